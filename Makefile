@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: setup run test lint signatory accuracy bench
+
+setup: $(READY)
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+run: $(READY)
+	$(BIN)/python scripts/train.py --config configs/lookback.yaml
+
+test: $(READY)
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# signatory's build imports torch, so it cannot be an ordinary dependency.
+signatory: $(READY)
+	$(BIN)/pip install --quiet wheel ninja setuptools
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pip install --quiet --no-build-isolation --no-deps signatory==1.2.6.1.9.0
+
+accuracy: $(READY)
+	$(BIN)/python -m benchmarks.accuracy
+
+bench: signatory
+	$(BIN)/python -m benchmarks.speed

@@ -1,0 +1,40 @@
+# Sun and Bao's Amerasian call on 5 assets. Their figure is `upper`, the max-projection.
+problem:
+  process:
+    class_path: lightning_fbsde.BlackScholes
+    init_args:
+      spot: 100.0
+      volatility: 0.15
+      rate: 0.05
+      assets: 5
+  payoff:
+    class_path: lightning_fbsde.BasketAsian
+    init_args:
+      kind: call
+      strike: 100.0
+  maturity: 1.0
+  exercise_dates: 20
+data:
+  steps: 20
+  substeps: 50
+  batch_size: 500
+  depth: 3
+  raw_path: true
+model:
+  class_path: lightning_fbsde.BackwardSigSolver
+  init_args:
+    hidden: [64, 64]
+    activation: relu
+    share_weights: false
+    state_inputs: false
+    asset_increments: false
+    directions: 0
+    learning_rate: 0.001
+    schedule: constant
+    tighten: false
+trainer:
+  max_steps: 300
+evaluation:
+  tolerance: 0.001
+  max_paths: 100000
+  hedge_paths: 0

@@ -1,0 +1,35 @@
+# Sun and Bao's squared integral in 100 dimensions by the backward method, embedded in 5.
+problem:
+  process:
+    class_path: lightning_fbsde.BrownianMotion
+    init_args:
+      dimension: 100
+  payoff:
+    class_path: lightning_fbsde.SquaredIntegral
+  driver:
+    class_path: lightning_fbsde.ZeroDriver
+  maturity: 1.0
+data:
+  steps: 5
+  substeps: 20
+  batch_size: 1000
+  depth: 3
+  raw_path: true
+model:
+  class_path: lightning_fbsde.BackwardSigSolver
+  init_args:
+    hidden: [64, 64]
+    activation: relu
+    share_weights: false
+    state_inputs: false
+    asset_increments: false
+    directions: 0
+    learning_rate: 0.001
+    schedule: constant
+    embedding: linear
+    embedding_size: 5
+trainer:
+  max_steps: 300
+evaluation:
+  tolerance: 0.0015
+  hedge_paths: 0

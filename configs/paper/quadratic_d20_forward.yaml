@@ -1,0 +1,34 @@
+# Sun and Bao's squared integral in 20 dimensions by the forward method, on log-signatures.
+problem:
+  process:
+    class_path: lightning_fbsde.BrownianMotion
+    init_args:
+      dimension: 20
+  payoff:
+    class_path: lightning_fbsde.SquaredIntegral
+  driver:
+    class_path: lightning_fbsde.ZeroDriver
+  maturity: 1.0
+data:
+  steps: 5
+  substeps: 20
+  batch_size: 100
+  depth: 3
+  log_signature: true
+  raw_path: true
+model:
+  class_path: lightning_fbsde.ForwardSigSolver
+  init_args:
+    hidden: [64, 64]
+    activation: relu
+    share_weights: false
+    state_inputs: false
+    asset_increments: false
+    directions: 0
+    learning_rate: 0.001
+    schedule: constant
+trainer:
+  max_steps: 1000
+evaluation:
+  tolerance: 0.0015
+  hedge_paths: 0

@@ -1,0 +1,101 @@
+"""A checkpoint that survives interruption."""
+
+import signal
+import threading
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+
+from lightning_fbsde.files import atomically
+from lightning_fbsde.settings import count
+
+# The checkpoint's entry for the resolved config, as YAML text.
+CONFIG_KEY = "lightning_fbsde_config"
+
+
+class Interrupted(SystemExit):
+    """A signal stopped the run, after its checkpoint was written."""
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """Writes beside the target and renames, so that a kill never leaves half a file."""
+
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        with atomically(Path(path)) as partial:
+            torch.save(checkpoint, partial)
+
+
+class LastCheckpoint(Checkpoint):
+    """Keeps one checkpoint current: at the start, at intervals, at the end and on a signal.
+
+    Ctrl-C and SIGTERM take effect between steps, and on every rank together. Lightning's own
+    handling could save in the middle of an optimiser step. A second Ctrl-C stops at once.
+
+    Args:
+        path: the file.
+        every: training steps between saves.
+        config: the run's config, to store in the checkpoint.
+    """
+
+    def __init__(self, path: str | Path, every: int = 100, config: str | None = None) -> None:
+        self.path = Path(path)
+        self.every = count("checkpoint_every", every)
+        self.config = config
+        self._signal = 0
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        trainer.strategy.checkpoint_io = AtomicCheckpointIO()
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._listen()
+        if trainer.global_step == 0:
+            self._save(trainer)
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if (batch_idx + 1) % trainer.accumulate_grad_batches:
+            return
+        signalled = self._signalled(trainer)
+        if signalled or trainer.global_step % self.every == 0:
+            self._save(trainer)
+        if signalled:
+            raise Interrupted(128 + (self._signal or signal.SIGTERM))
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._save(trainer)
+
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._listen()
+
+    def on_test_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+        if self._signalled(trainer):
+            raise Interrupted(128 + (self._signal or signal.SIGTERM))
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        if self.config is not None:
+            checkpoint[CONFIG_KEY] = self.config
+
+    def _save(self, trainer: Trainer) -> None:
+        trainer.save_checkpoint(self.path, weights_only=False)
+
+    def _listen(self) -> None:
+        """Lightning puts the earlier handlers back when it finishes."""
+
+        def note(number: int, frame: Any) -> None:
+            if self._signal == number == signal.SIGINT:
+                raise KeyboardInterrupt
+            self._signal = number
+
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, note)
+            signal.signal(signal.SIGTERM, note)
+
+    def _signalled(self, trainer: Trainer) -> bool:
+        return trainer.strategy.reduce_boolean_decision(bool(self._signal), all=False)

@@ -1,0 +1,116 @@
+"""Preparing the command line for the parser."""
+
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from importlib.machinery import PathFinder
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from lightning_fbsde.callbacks.checkpoints import CONFIG_KEY
+from lightning_fbsde.cli.config_files import TEXT_KEYS, clean, find_config, read_config
+from lightning_fbsde.solvers.checkpoint import description, read_checkpoint
+
+
+@dataclass
+class Arguments:
+    """The command line with each config file read, checked and put in its place as text.
+
+    Attributes:
+        name: the first config's name, for the default run folder.
+        import_paths: folders that hold the user's own classes.
+    """
+
+    argv: list[str] = field(default_factory=list)
+    name: str = "run"
+    import_paths: list[str] = field(default_factory=list)
+
+    @classmethod
+    def prepare(cls, argv: list[str]) -> "Arguments":
+        self = cls()
+        options = list(_options(argv))
+        files = [
+            find_config(v) for key, v in options if key in ("-c", "--config") and v is not None
+        ]
+        configs = [read_config(file) for file in files]
+        given = dict(options)
+        if files:
+            self.name = (
+                files[0].resolve().parent.name if files[0].stem == "config" else files[0].stem
+            )
+        if given.get("--ckpt_path") and not any("problem" in config for config in configs):
+            self.name = "resumed"
+            self._add(_stored_config(str(given["--ckpt_path"])), Path.cwd())
+        # Configs go first, so that an override wins wherever it stands.
+        for file, config in zip(files, configs, strict=True):
+            self._add(config, file.resolve().parent)
+        for key, value in options:
+            if value is None:
+                self.argv.append(key)
+            elif key not in ("-c", "--config"):
+                name = key.lstrip("-")
+                self._make_importable({"class_path": value}, Path.cwd())
+                self.argv.append(f"{key}={value if name in TEXT_KEYS else clean(name, value)}")
+        return self
+
+    def _add(self, config: dict[str, Any], folder: Path) -> None:
+        listed = config.get("import_paths")
+        for path in listed if isinstance(listed, list) else []:
+            self._allow(folder / str(path))
+        self._make_importable(config, folder)
+        self.argv.append(f"--config={yaml.safe_dump(config, sort_keys=False)}")
+
+    def _make_importable(self, value: Any, folder: Path) -> None:
+        """Let a `class_path` name a file beside its config, or in the working directory."""
+        if isinstance(value, dict | list):
+            for item in value.values() if isinstance(value, dict) else value:
+                self._make_importable(item, folder)
+        elif isinstance(value, str) and "." in value:
+            module = value.partition(".")[0]
+            if module.isidentifier() and module not in sys.modules:
+                for place in (folder, Path.cwd()):
+                    if PathFinder.find_spec(module, [str(place)]):
+                        self._allow(place)
+                        break
+
+    def _allow(self, folder: Path) -> None:
+        path = str(folder.resolve())
+        if path not in self.import_paths:
+            self.import_paths.append(path)
+        if path not in sys.path:
+            sys.path.append(path)
+
+
+def _options(argv: list[str]) -> Iterator[tuple[str, str | None]]:
+    """(option, value) pairs, from `--key value` and `--key=value` alike."""
+    rest = list(argv)
+    while rest:
+        key = rest.pop(0)
+        if key.startswith("-") and "=" in key:
+            key, _, value = key.partition("=")
+            yield key, value
+        elif (
+            key.startswith("-")
+            and rest
+            and not rest[0].startswith("--")
+            and rest[0] not in ("-c", "-h")
+        ):
+            yield key, rest.pop(0)
+        else:
+            yield key, None
+
+
+def _stored_config(path: str) -> dict[str, Any]:
+    """The config of the run that wrote a checkpoint, from the command line or from Python."""
+    checkpoint = read_checkpoint(path)
+    if CONFIG_KEY in checkpoint:
+        return yaml.safe_load(checkpoint[CONFIG_KEY])
+    saved = description(checkpoint)
+    return {
+        "seed_everything": saved["seed"],
+        "problem": saved["problem"]["init_args"],
+        "trainer": {"max_steps": checkpoint["global_step"]},
+        **{section: saved[section] for section in ("data", "model", "evaluation")},
+    }

@@ -1,0 +1,134 @@
+"""Finding and reading config files, however they were saved."""
+
+import codecs
+import difflib
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from lightning_fbsde.settings import SettingError
+
+_PACKAGE = Path(__file__).parents[1]
+_SCIENTIFIC = re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
+_COMMA = re.compile(r"[-+]?\d[\d.]*(,\d+)+(\.\d+)?([eE][-+]?\d+)?")
+_PERCENT = re.compile(r"[-+]?[\d.,]+\s*%")
+# Settings whose values are names, which may look like numbers.
+TEXT_KEYS = ("output_dir", "ckpt_path", "import_paths")
+
+
+def shipped_configs() -> dict[str, Path]:
+    """By name, such as `lookback` or `paper/amerasian_d5`."""
+    # A wheel holds them inside the package, and a checkout beside it.
+    root = next(p for p in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if p.is_dir())
+    files = sorted(root.rglob("*.yaml"), key=lambda file: (len(file.parts), file))
+    return {file.relative_to(root).with_suffix("").as_posix(): file for file in files}
+
+
+def find_config(name: str) -> Path:
+    """A file, or else the shipped config of that name."""
+    if Path(name).exists() and not Path(name).is_dir():
+        return Path(name)
+    shipped = shipped_configs()
+    if name in shipped:
+        return shipped[name]
+    close = difflib.get_close_matches(
+        name.removeprefix("configs/").removesuffix(".yaml"), shipped, 1
+    )
+    hint = f"Did you mean {close[0]}?" if close else "--list_configs shows the shipped ones."
+    raise SettingError(f"--config: there is no file or shipped config {name}. {hint}")
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    try:
+        config = yaml.load(_decode(path.read_bytes()), _Loader)
+    except SettingError as error:
+        raise SettingError(f"{path}: {error}") from error
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else "?"
+        raise SettingError(f"{path}, line {line}: not valid YAML: {error.problem}") from error
+    except (OSError, UnicodeError, yaml.YAMLError) as error:
+        raise SettingError(f"--config: cannot read {path}: {error}".splitlines()[0]) from error
+    if not isinstance(config, dict):
+        raise SettingError(f"{path} must hold sections such as `problem:` and `data:`")
+    return {k: v if k in TEXT_KEYS else clean(str(k), v) for k, v in config.items()}
+
+
+def clean(name: str, value: Any) -> Any:
+    """Read `1e6` as a whole number, and refuse numbers that could be misread."""
+    if isinstance(value, dict):
+        return {
+            key: clean(name if key == "init_args" else f"{name}.{key}", item)
+            for key, item in value.items()
+        }
+    if isinstance(value, list):
+        return [clean(name, item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        raise SettingError(f"{name} must be a finite number, got {value}")
+    if not isinstance(value, str):
+        return value
+    text = value.strip().replace("\N{MINUS SIGN}", "-")
+    if _PERCENT.fullmatch(text):
+        raise SettingError(f"{name}: {value} has a percent sign; write a fraction, as 0.05 for 5%")
+    if _COMMA.fullmatch(text):
+        raise SettingError(
+            f"{name}: {value} has a decimal comma or a thousands separator; write 0.25 or 1000"
+        )
+    if _SCIENTIFIC.match(text):
+        parsed = float(text)
+        return int(parsed) if parsed.is_integer() else parsed
+    return value
+
+
+def _decode(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = raw.decode("utf-32")
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = raw.decode("utf-16")
+    elif b"\0" in raw[:2]:
+        text = raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    else:
+        try:
+            text = raw.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            # Keys and numbers are ASCII, so the choice of code page can affect only names.
+            text = raw.decode("cp1252", errors="replace")
+    return text.replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses what plain YAML would silently misread."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        lines: dict[str, int] = {}
+        for key, value in node.value:
+            name, line = str(key.value), key.start_mark.line + 1
+            if name in lines:
+                raise SettingError(f"duplicate key {name}, on lines {lines[name]} and {line}")
+            lines[name] = line
+            _refuse_split_numbers(name, value)
+        return super().construct_mapping(node, deep)
+
+    def construct_decimal(self, node: yaml.ScalarNode) -> int:
+        """YAML 1.1 reads 0100 as octal."""
+        return int(node.value) if node.value.isdigit() else self.construct_yaml_int(node)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_decimal)
+
+
+def _refuse_split_numbers(name: str, node: yaml.Node) -> None:
+    """`[0,2, 0,3]` and `{rate: 0,05}` are valid YAML, but their commas were decimal ones."""
+    if isinstance(node, yaml.MappingNode):
+        split = any(str(key.value).isdigit() and value.value == "" for key, value in node.value)
+    elif isinstance(node, yaml.SequenceNode):
+        items = node.value
+        touching = [b.start_mark.index - a.end_mark.index == 1 for a, b in zip(items, items[1:])]
+        digits = all(str(item.value).lstrip("-").isdigit() for item in items)
+        split = digits and any(touching) and not all(touching)
+    else:
+        return
+    if split:
+        raise SettingError(f"{name}, line {node.start_mark.line + 1}: a decimal comma; write 0.25")

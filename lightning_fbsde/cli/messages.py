@@ -1,0 +1,90 @@
+"""The parser's nested error reports, as one line that names the setting."""
+
+import difflib
+import inspect
+import re
+from collections.abc import Iterable
+
+from jsonargparse import ArgumentParser
+
+import lightning_fbsde
+from lightning_fbsde.problems.component import import_class
+
+_UNKNOWN = re.compile(
+    r"Option '(.+?)' is not accepted|does not accept option '(.+?)'|unrecognized arguments: -*([^=\s]+)"
+)
+_TYPES = {"float": "a number", "int": "a whole number", "bool": "true or false", "str": "text"}
+
+
+def explain(report: str, parser: ArgumentParser) -> str:
+    keys = re.findall(r'Parser key "(.+?)"', report) + re.findall(r"Group '(.+?)'", report)
+    classes = re.findall(r"class_path '(.+?)'", report)
+    setting = ".".join(keys).replace(".init_args", "")
+
+    if unknown := _UNKNOWN.search(report):
+        name = next(filter(None, unknown.groups()))
+        prefix = f"{setting}." if setting else ""
+        known = _arguments(classes[-1]) if classes else _options(parser, prefix)
+        return _unknown(prefix, name, known)
+    if missing := re.search(r"arguments are required: (.+)", report):
+        return f"{setting} needs {missing[1]}" if setting else f"give --config, or {missing[1]}"
+    if wrong := re.search(r"dot import path string: (\S+)|has no attribute '(\w+)'", report):
+        name = wrong[1] or wrong[2]
+        return f"{setting}: there is no class {name}{_suggest(name, lightning_fbsde.__all__)}"
+    if "Not a valid subclass" in report:
+        return f"{setting} needs a class_path, and may have init_args"
+    if given := re.search(r"(?:Got|Given) value: (.*)", report):
+        wanted = dict.fromkeys(_wanted(kind) for kind in re.findall(r"Expected an? (.+)", report))
+        if wanted and "Problem with given class_path" not in report.rpartition("Parser key")[2]:
+            return f"{setting} must be {' or '.join(wanted)}, got {given[1]}"
+    lines = [line.strip(" -") for line in report.splitlines()]
+    noise = (
+        "Parser key",
+        "Does not validate",
+        "Subtypes",
+        "Errors",
+        "Given",
+        "Expected a <class 'None",
+    )
+    text = " ".join(line for line in lines if not line.startswith(noise))
+    return f"{setting}: {text}" if setting else text
+
+
+def _unknown(prefix: str, name: str, known: list[str]) -> str:
+    head = name.partition(".")[0]
+    hint = _suggest(name, known, prefix) or _suggest(head, known, prefix)
+    if not hint and prefix:
+        hint = f". {prefix[:-1]} takes {', '.join(known[:12])}" + ", ..." * (len(known) > 12)
+    return f"unknown setting {prefix}{name}{hint}"
+
+
+def _suggest(name: str, known: Iterable[str], prefix: str = "") -> str:
+    close = difflib.get_close_matches(name, list(known), 1)
+    return f". Did you mean {prefix}{close[0]}?" if close else ""
+
+
+def _options(parser: ArgumentParser, prefix: str) -> list[str]:
+    names = dict.fromkeys(action.dest for action in parser._actions)
+    return [
+        n.removeprefix(prefix) for n in names if n.startswith(prefix) and not n.endswith("help")
+    ]
+
+
+def _arguments(class_path: str) -> list[str]:
+    """The keys that a class takes, following `**kwargs` into its bases."""
+    names: list[str] = []
+    for cls in import_class(class_path, object).__mro__[:-1]:
+        if "__init__" in vars(cls):
+            parameters = list(inspect.signature(cls.__init__).parameters.values())[1:]
+            names += [p.name for p in parameters if p.kind is not p.VAR_KEYWORD]
+            if all(p.kind is not p.VAR_KEYWORD for p in parameters):
+                break
+    return [name for name in names if name != "problem"] or ["class_path", "init_args"]
+
+
+def _wanted(kind: str) -> str:
+    kind = kind.partition(". Got")[0]
+    if options := re.search(r"Literal\[(.+)\]", kind):
+        return "one of " + options[1].replace("'", "")
+    name = re.sub(r"<class '|'>|typing\.", "", kind)
+    return "null" if name == "NoneType" else _TYPES.get(name, f"a {name}")

@@ -1,0 +1,131 @@
+"""The LightningCLI: which settings exist, and how they become objects."""
+
+import argparse
+from importlib.metadata import version
+from typing import Any
+
+import torch
+from jsonargparse import ActionYesNo
+from pytorch_lightning import Trainer
+from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+
+from lightning_fbsde.cli.arguments import Arguments
+from lightning_fbsde.cli.config_files import shipped_configs
+from lightning_fbsde.cli.messages import explain
+from lightning_fbsde.data import Evaluation, PathDataModule
+from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.settings import SettingError, count
+from lightning_fbsde.solvers.base import SigSolver
+
+
+class _ListConfigs(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *args: Any, **kwargs: Any) -> None:
+        print("\n".join(shipped_configs()))
+        parser.exit()
+
+
+class SolverCLI(LightningCLI):
+    """Parses the settings and builds `model` and `datamodule`. `run` does the rest."""
+
+    model: SigSolver
+    datamodule: PathDataModule
+
+    def __init__(self, arguments: Arguments) -> None:
+        self.arguments = arguments
+        super().__init__(
+            SigSolver,
+            PathDataModule,
+            save_config_callback=None,
+            trainer_defaults={
+                # Not "auto": Apple's GPUs lack the float64 that the estimate is summed in.
+                "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
+                "devices": 1,
+                "max_steps": 1000,
+                "val_check_interval": 50,
+                "check_val_every_n_epoch": None,
+                "num_sanity_val_steps": 0,
+                "log_every_n_steps": 10,
+                "enable_model_summary": False,
+            },
+            seed_everything_default=0,
+            parser_kwargs={
+                "prog": "lightning-fbsde",
+                "description": "Solve a path-dependent forward-backward SDE with signatures. "
+                "--config takes a file or the name of a shipped config, and may be repeated.",
+                "usage": "%(prog)s --config FILE_OR_NAME [--section.key VALUE ...]",
+                "exit_on_error": False,
+                "allow_abbrev": False,
+                "version": version("lightning-fbsde"),
+                "dump_header": [f"lightning-fbsde {version('lightning-fbsde')}"],
+            },
+            run=False,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument(
+            "--list_configs",
+            action=_ListConfigs,
+            nargs=0,
+            default=argparse.SUPPRESS,
+            help="List the shipped configs and exit.",
+        )
+        for key, kind, default, text in (
+            ("output_dir", str | None, None, "The run folder; by default a new one under runs/."),
+            ("ckpt_path", str | None, None, "Resume from this checkpoint."),
+            ("runs", int, 1, "Repeat over this many seeds, and report the mean."),
+            ("loss_margin", float | None, None, "Stop training once the loss is below this."),
+            ("checkpoint_every", int, 100, "Training steps between checkpoints."),
+            ("import_paths", list[str], [], "Folders that hold your own classes."),
+        ):
+            parser.add_argument(f"--{key}", type=kind, default=default, help=text)
+        parser.add_argument(
+            "--evaluate_only",
+            action=ActionYesNo(no_prefix="no_"),
+            nargs="?",
+            default=False,
+            help="Evaluate ckpt_path without training it.",
+        )
+        parser.add_class_arguments(Problem, "problem")
+        parser.add_class_arguments(PathDataModule, "data", skip={"seed"})
+        parser.add_subclass_arguments(
+            SigSolver, "model", default={"class_path": "lightning_fbsde.BackwardSigSolver"}
+        )
+        parser.add_class_arguments(Evaluation, "evaluation")
+        parser.add_lightning_class_args(Trainer, "trainer")
+        parser.set_defaults({f"trainer.{k}": v for k, v in self.trainer_defaults.items()})
+        parser.link_arguments("problem", "data.problem", apply_on="instantiate")
+        parser.link_arguments("evaluation", "data.evaluation", apply_on="instantiate")
+        parser.link_arguments("problem", "model.init_args.problem", apply_on="instantiate")
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        try:
+            self.config = parser.parse_args(self.arguments.argv)
+        except argparse.ArgumentError as error:
+            raise SettingError(explain(str(error), parser)) from error
+        self.config.import_paths = self.arguments.import_paths
+        count("runs", self.config.runs)
+        count("trainer.max_steps", self.config.trainer.max_steps, low=0)
+        seed = self.config.seed_everything
+        if seed is False:
+            self.config.seed_everything = True  # The seed is always recorded, so one is needed.
+        elif seed is not True and not 0 <= seed < 2**32 - self.config.runs:
+            raise SettingError(f"seed_everything must be from 0 to about 2^32, got {seed}")
+
+    def instantiate_classes(self) -> None:
+        try:
+            self.config_init = self.parser.instantiate(self.config)
+        except (ValueError, TypeError) as error:
+            cause: BaseException | None = error
+            while cause is not None and not isinstance(cause, SettingError):
+                cause = cause.__cause__
+            raise cause or SettingError(explain(str(error), self.parser)) from None
+        self.model, self.datamodule = self.config_init.model, self.config_init.data
+
+    def resolved_config(self) -> str:
+        """YAML that repeats this run from the start, in a folder of its own."""
+        config = self.config.clone()
+        config.output_dir = config.ckpt_path = None
+        config.evaluate_only = False
+        return self.parser.dump(config, skip_unset=False)

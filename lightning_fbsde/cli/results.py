@@ -1,0 +1,100 @@
+"""result.json and the closing summary."""
+
+from dataclasses import asdict
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from lightning_fbsde.problems.references import reference
+from lightning_fbsde.signatures.backend import load_backend
+from lightning_fbsde.solvers.base import SigSolver
+from lightning_fbsde.solvers.estimate import with_error
+
+FORMAT = 1
+Result = dict[str, Any]
+
+
+def single_result(solver: SigSolver, steps: int, seconds: dict[str, float]) -> Result:
+    assert solver.estimate is not None
+    known = reference(solver.problem, solver.grid)
+    device = solver.trainer.strategy.root_device.type
+    return _with_error(
+        {
+            "format": FORMAT,
+            **asdict(solver.estimate),
+            "reference": known and known.value,
+            "reference_source": known and known.source,
+            "steps": steps,
+            "seconds": seconds,
+            "seed": solver.data.seed,
+            "world_size": solver.trainer.world_size,
+            "signature_backend": load_backend(solver.data.sampler.signature.backend, device).NAME,
+            "versions": {n: version(n) for n in ("lightning-fbsde", "torch", "pytorch-lightning")},
+        }
+    )
+
+
+def mean_result(results: list[Result]) -> Result:
+    """The mean over seeds. Errors come from the spread between runs, with Student's t."""
+    from scipy.stats import t as student  # Slow to import, and seldom needed.
+
+    def mean(values: list[Any]) -> Any:
+        return None if values[0] is None else np.mean(values, 0).tolist()
+
+    def stderr(values: list[Any]) -> Any:
+        return (np.std(values, 0, ddof=1) / np.sqrt(len(values))).tolist()
+
+    def column(key: str) -> list[Any]:
+        return [result[key] for result in results]
+
+    merged = dict(results[0])
+    for key in ("y0", "z0", "delta", "residual_variance", "payoff_variance", "trained_y0"):
+        merged[key] = mean(column(key))
+    merged["stderr"], merged["z0_stderr"] = stderr(column("y0")), stderr(column("z0"))
+    ends = [{"value": merged["y0"], "stderr": merged["stderr"]}] * 2
+    if merged["lower"] is not None:
+        bounds = ([bound["value"] for bound in column(key)] for key in ("lower", "upper"))
+        ends = [{"value": mean(values), "stderr": stderr(values)} for values in bounds]
+        merged["lower"], merged["upper"] = ends
+    width = student.ppf(0.975, len(results) - 1) * np.array([end["stderr"] for end in ends])
+    values = np.array([end["value"] for end in ends])
+    merged["ci95"] = np.stack([(values - width).min(0), (values + width).max(0)], -1).tolist()
+    merged["paths"], merged["steps"] = sum(column("paths")), sum(column("steps"))
+    merged["seconds"] = {k: sum(s[k] for s in column("seconds")) for k in merged["seconds"]}
+    merged["stopped_by"] = "max_paths" if "max_paths" in column("stopped_by") else "tolerance"
+    merged["runs"] = [{key: result[key] for key in ("seed", "y0", "stderr")} for result in results]
+    return _with_error(merged)
+
+
+def summary(result: Result) -> str:
+    """A few lines for the terminal."""
+
+    def numbers(value: Any, stderr: Any) -> str:
+        return ", ".join(map(with_error, np.atleast_1d(value), np.atleast_1d(stderr)))
+
+    intervals = (f"[{low:.6g}, {high:.6g}]" for low, high in np.atleast_2d(result["ci95"]))
+    rows = {"y0": numbers(result["y0"], result["stderr"]), "95% interval": ", ".join(intervals)}
+    if result["lower"] is not None:
+        labels = ("lower bound", "upper bound")
+        labels = labels if result["bounds_hold"] else ("exercise rule", "max-projection")
+        for label, key in zip(labels, ("lower", "upper"), strict=True):
+            rows[label] = numbers(**result[key])
+    if result["reference"] is not None:
+        rows["reference"] = f"{result['reference']:.6g} ({result['reference_source']})"
+    if result["relative_error"] is not None:
+        rows["reference"] += f", error {result['relative_error']:.3%}"
+    if result["delta"] is not None:
+        delta = np.ravel(result["delta"])
+        rows["delta"] = ", ".join(f"{x:.4g}" for x in delta[:5]) + ", ..." * (len(delta) > 5)
+    reason = {"tolerance": "tolerance met", "max_paths": "evaluation.max_paths reached first"}
+    rows["paths"] = f"{result['paths']:,} ({reason[result['stopped_by']]})"
+    rows["time"] = "{train:.0f} s training, {evaluate:.0f} s evaluating".format(**result["seconds"])
+    if "runs" in result:
+        rows["runs"] = f"{len(result['runs'])}; the errors are from their spread"
+    return "\n".join(f"{label:<15}{text}" for label, text in rows.items())
+
+
+def _with_error(result: Result) -> Result:
+    known = result["reference"]
+    return {**result, "relative_error": abs(result["y0"] / known - 1) if known else None}

@@ -1,0 +1,129 @@
+"""One command, from parsed settings to the run folder."""
+
+import json
+import shutil
+import time
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning import Callback, Trainer, seed_everything
+from pytorch_lightning.callbacks import ProgressBar
+from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.utilities import rank_zero_only
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from lightning_fbsde.callbacks.checkpoints import LastCheckpoint
+from lightning_fbsde.callbacks.figure import ConvergenceFigure
+from lightning_fbsde.callbacks.progress import Progress
+from lightning_fbsde.callbacks.reference_errors import ReferenceErrors
+from lightning_fbsde.callbacks.stopping import LossMargin
+from lightning_fbsde.cli.folder import CHECKPOINT, CONFIG, FIGURE, RESULT, claim_folder
+from lightning_fbsde.cli.parser import SolverCLI
+from lightning_fbsde.cli.results import Result, mean_result, single_result, summary
+from lightning_fbsde.files import atomically
+from lightning_fbsde.settings import SettingError
+from lightning_fbsde.solvers.checkpoint import description, read_checkpoint, require_same
+
+
+class Run:
+    """Checks everything that can be checked, and only then creates the run folder."""
+
+    def __init__(self, cli: SolverCLI) -> None:
+        self.cli = cli
+        config = self.config = cli.config
+        self.checkpoint = read_checkpoint(config.ckpt_path) if config.ckpt_path else None
+        if self.checkpoint is None and config.evaluate_only:
+            raise SettingError("evaluate_only needs ckpt_path")
+        if self.checkpoint is not None:
+            if config.runs > 1:
+                raise SettingError("ckpt_path resumes one run, so runs must be 1")
+            require_same(description(self.checkpoint), cli.model.describe(cli.datamodule))
+            if not config.evaluate_only:
+                config.seed_everything = description(self.checkpoint)["seed"]
+        cli.datamodule.trainer = self._trainer(Path())[0]
+        cli.model.check(cli.datamodule)
+
+        resumed = Path(config.ckpt_path) if config.ckpt_path and not config.evaluate_only else None
+        # Other ranks write nothing, so they need not know the folder.
+        claim = rank_zero_only(claim_folder, default=Path())
+        self.folder: Path = claim(config.output_dir, cli.arguments.name, resumed)
+        self.current = self.folder
+
+    def __call__(self) -> None:
+        config = self.config
+        if config.runs == 1:
+            result = self._solve()
+        else:
+            _write(self.folder / CONFIG, self.cli.resolved_config())
+            seeds = range(config.seed_everything, config.seed_everything + config.runs)
+            config.runs, results = 1, []
+            for config.seed_everything in seeds:
+                self.current = self.folder / f"seed_{config.seed_everything}"
+                results.append(self._solve())
+            result = mean_result(results)
+            _write_result(self.folder, result)
+        rank_zero_only(print)(f"{summary(result)}\n{'run folder':<15}{self.folder}")
+
+    def _solve(self) -> Result:
+        cli, folder, saved = self.cli, self.current, self.checkpoint
+        seed_everything(self.config.seed_everything, verbose=False)
+        cli.instantiate_classes()
+        _write(folder / CONFIG, cli.resolved_config())
+        trainer, figure = self._trainer(folder)
+        source = {"ckpt_path": self.config.ckpt_path, "weights_only": True}
+
+        started = time.perf_counter()
+        if saved and (self.config.evaluate_only or saved["global_step"] >= trainer.max_steps):
+            steps = saved["global_step"]
+            figure.load_state_dict(saved["callbacks"].get(figure.state_key, figure.state_dict()))
+            _copy(self.config.ckpt_path, folder / CHECKPOINT)
+        else:
+            if saved:
+                _copy(self.config.ckpt_path, folder / CHECKPOINT)
+            trainer.fit(cli.model, cli.datamodule, **source)
+            steps, source = trainer.global_step, {}
+        trained = time.perf_counter()
+        trainer.test(cli.model, datamodule=cli.datamodule, verbose=False, **source)
+        seconds = {"train": trained - started, "evaluate": time.perf_counter() - trained}
+
+        result = single_result(cli.model, steps, seconds)
+        _write_result(folder, result)
+        return result
+
+    def _trainer(self, folder: Path) -> tuple[Trainer, ConvergenceFigure]:
+        config, options = self.config, dict(vars(self.cli.config_init.trainer))
+        given = options["callbacks"] or []
+        callbacks: list[Callback] = list(given) if isinstance(given, list) else [given]
+        figure = ConvergenceFigure(folder / FIGURE)
+        callbacks += [figure, ReferenceErrors()]
+        if config.loss_margin is not None:
+            callbacks.append(LossMargin(config.loss_margin))
+        if options["enable_checkpointing"] is not False:
+            text = self.cli.resolved_config()
+            callbacks.append(LastCheckpoint(folder / CHECKPOINT, config.checkpoint_every, text))
+        own_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+        if options["enable_progress_bar"] is not False and not own_bar:
+            callbacks.append(Progress())
+        logger: Any = options["logger"]
+        if logger is None or logger is True:
+            logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+        try:
+            return self.cli.instantiate_trainer(callbacks=callbacks, logger=logger), figure
+        except (MisconfigurationException, ValueError, TypeError) as error:
+            raise SettingError(f"trainer: {' '.join(str(error).split())}") from error
+
+
+@rank_zero_only
+def _write(path: Path, text: str) -> None:
+    with atomically(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+@rank_zero_only
+def _copy(source: str, target: Path) -> None:
+    with atomically(target) as partial:
+        shutil.copyfile(source, partial)
+
+
+def _write_result(folder: Path, result: Result) -> None:
+    _write(folder / RESULT, json.dumps(result, indent=2, allow_nan=False) + "\n")

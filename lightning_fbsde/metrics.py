@@ -1,0 +1,58 @@
+"""Streaming means with their standard errors."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+
+class Moments(NamedTuple):
+    """Sample statistics. `mean` and `variance` have the shape of one sample."""
+
+    paths: int
+    mean: Tensor
+    variance: Tensor
+
+    @property
+    def stderr(self) -> Tensor:
+        return (self.variance / self.paths).sqrt()
+
+
+class MeanWithError(Metric):
+    """The mean and variance of samples of a given shape, in float64, merged across ranks.
+
+    It keeps sums of squared deviations, so a small spread about a large mean loses no digits.
+    """
+
+    full_state_update = False
+    summary: Tensor  # (3, *shape): count, mean, sum of squared deviations
+
+    def __init__(self, *shape: int) -> None:
+        super().__init__()
+        self.add_state("summary", torch.zeros(3, *shape, dtype=torch.float64), _merge)
+
+    def update(self, samples: Tensor) -> None:
+        """samples: (B, *shape)."""
+        samples = samples.double()
+        mean = samples.mean(0)
+        squares = (samples - mean).square().sum(0)
+        batch = torch.stack([torch.full_like(mean, len(samples)), mean, squares])
+        self.summary = _merge(torch.stack([self.summary, batch]))
+
+    def compute(self) -> Tensor:
+        """(3, *shape): the count, the mean and the variance."""
+        size, mean, squares = self.summary
+        return torch.stack([size, mean, squares / (size - 1).clamp(min=1)])
+
+    def moments(self) -> Moments:
+        size, mean, variance = self.compute().reshape(self.summary.shape)
+        return Moments(int(size.max()), mean, variance)
+
+
+def _merge(summaries: Tensor) -> Tensor:
+    """(parts, 3, *shape) -> (3, *shape), by Chan's formula."""
+    sizes, means, squares = summaries.unbind(1)
+    size = sizes.sum(0)
+    mean = (sizes * means).sum(0) / size.clamp(min=1)
+    return torch.stack([size, mean, (squares + sizes * (means - mean).square()).sum(0)])

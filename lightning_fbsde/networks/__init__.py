@@ -1,0 +1,1 @@
+"""Networks and their scaling. Nothing here imports Lightning."""

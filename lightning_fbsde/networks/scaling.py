@@ -1,0 +1,36 @@
+"""Input scaling, fitted once on a pilot batch."""
+
+import torch
+from torch import Tensor, nn
+
+from lightning_fbsde.tensors import reciprocal_or_zero
+
+# Far outliers would otherwise make the networks extrapolate wildly.
+_LIMIT = 8.0
+
+
+class StepScaler(nn.Module):
+    """Standardises each feature at each step, and clips outliers. Constant features become zero."""
+
+    mean: Tensor
+    gain: Tensor
+
+    def __init__(self, steps: int, features: int) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(steps, 1, features))
+        self.register_buffer("gain", torch.ones(steps, 1, features))
+
+    def fit(self, inputs: Tensor) -> None:
+        """inputs: (N, B, features)."""
+        self.mean.copy_(inputs.mean(1, keepdim=True))
+        self.gain.copy_(reciprocal_or_zero(spread(inputs, 1)))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        """(N, B, features) -> the same shape."""
+        return (inputs - self.mean).mul_(self.gain).clamp_(-_LIMIT, _LIMIT)
+
+
+def spread(x: Tensor, dim: int) -> Tensor:
+    """The standard deviation along `dim`, which is kept; zero where it is only rounding noise."""
+    deviation = x.std(dim, keepdim=True)
+    return torch.where(deviation > 1e-6 * x.mean(dim, keepdim=True).abs(), deviation, 0.0)

@@ -1,0 +1,59 @@
+"""One network per time step, evaluated together."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Literal
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+Activation = Literal["relu", "silu"]
+
+
+class StepNetworks(nn.Module):
+    """N perceptrons as stacked weights, so that a layer is one batched product.
+
+    With `shared`, the steps use the same weights, see the time as an input, and keep their own
+    biases; each weight then learns from N times as many samples. The output starts at zero.
+    """
+
+    clock: Tensor
+
+    def __init__(
+        self,
+        steps: int,
+        inputs: int,
+        hidden: Sequence[int],
+        outputs: int,
+        activation: Activation = "relu",
+        shared: bool = False,
+    ) -> None:
+        super().__init__()
+        self.activation = {"relu": F.relu, "silu": F.silu}[activation]
+        sizes = [inputs, *hidden, outputs]
+        self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
+        for layer, (fan_in, fan_out) in enumerate(pairwise(sizes)):
+            gain = 0.0 if layer == len(hidden) else math.sqrt(1 / max(fan_in, 1))
+            self.weights.append(gain * torch.randn(1 if shared else steps, fan_in, fan_out))
+            self.biases.append(torch.zeros(steps, 1, fan_out))
+        left = 1 - torch.arange(steps).reshape(steps, 1, 1) / steps
+        # Hedges sharpen like the root and the log of the time left.
+        clock = torch.cat([3 * left - 1.5, 3 * left.sqrt() - 2, left.log() + 1], 2)
+        self.register_buffer("clock", clock, persistent=False)
+        self.clock_weight = nn.Parameter(torch.zeros(3, sizes[1])) if shared else None
+        self.common = nn.ParameterList(torch.zeros(size) for size in sizes[1:] if shared)
+
+    def forward(self, x: Tensor, steps: slice = slice(None)) -> Tensor:
+        """(N, B, inputs) -> (N, B, outputs), or the same for a slice of the steps."""
+        dtype, x = x.dtype, x[steps]
+        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            x = self.activation(x) if layer else x
+            if self.clock_weight is None:
+                x = torch.baddbmm(bias[steps], x, weight[steps])
+            else:
+                bias = 0.2 * bias + self.common[layer]
+                bias = bias if layer else bias + self.clock @ self.clock_weight
+                x = (x @ weight[0]).add_(bias[steps])
+        return x.to(dtype)

@@ -1,0 +1,1 @@
+"""Problems: a process, a payoff and a driver. Nothing here imports Lightning."""

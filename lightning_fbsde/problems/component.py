@@ -1,0 +1,103 @@
+"""Objects that can be written down as `class_path` and `init_args`, and built again."""
+
+import importlib
+import inspect
+from abc import ABCMeta
+from typing import Any
+
+from lightning_fbsde.settings import SettingError, as_list
+
+_OPAQUE = "unsaved_type"
+
+
+class _RecordsArguments(ABCMeta):
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        instance = super().__call__(*args, **kwargs)
+        signature = inspect.signature(instance.__init__)
+        bound = signature.bind(*args, **kwargs)
+        bound.apply_defaults()
+        arguments: dict[str, Any] = {}
+        for name, value in bound.arguments.items():
+            kind = signature.parameters[name].kind
+            if kind is inspect.Parameter.VAR_KEYWORD:
+                arguments.update(value)
+            elif kind is not inspect.Parameter.VAR_POSITIONAL or value:
+                arguments[name] = value
+        instance._init_args = {name: plain(value) for name, value in arguments.items()}
+        return instance
+
+
+class Component(metaclass=_RecordsArguments):
+    """Remembers its constructor's arguments, so that a checkpoint can rebuild it.
+
+    Treat a component as immutable: build a new one to change a parameter.
+    """
+
+    _init_args: dict[str, Any]
+
+    def describe(self) -> dict[str, Any]:
+        """The class and arguments, in plain numbers, strings, lists and dicts."""
+        return {"class_path": class_path(type(self)), "init_args": dict(self._init_args)}
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self._init_args.items())
+        return f"{type(self).__name__}({arguments})"
+
+
+def class_path(cls: type) -> str:
+    """Where to import `cls` from: ours by public name, which outlives a move between files."""
+    package = __name__.partition(".")[0]
+    public = getattr(importlib.import_module(package), cls.__name__, None) is cls
+    return f"{package if public else cls.__module__}.{cls.__qualname__}"
+
+
+def import_class(path: str, base: type) -> Any:
+    """The subclass of `base` at `path`."""
+    module, _, name = path.rpartition(".")
+    try:
+        cls = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise SettingError(f"cannot import {path} ({error}): put its file on the path") from error
+    if not (isinstance(cls, type) and issubclass(cls, base)):
+        raise SettingError(f"{path} is not a {base.__name__}")
+    return cls
+
+
+def plain(value: Any) -> Any:
+    """`value` in types that YAML and `torch.load(weights_only=True)` accept."""
+    if isinstance(value, Component):
+        return value.describe()
+    if (items := as_list(value)) is not None:
+        return [plain(item) for item in items]
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    value = value.item() if hasattr(value, "item") else value
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    return {_OPAQUE: type(value).__name__}
+
+
+def rebuild(description: Any) -> Any:
+    """The inverse of `plain`."""
+    if isinstance(description, list):
+        return [rebuild(item) for item in description]
+    if not isinstance(description, dict):
+        return description
+    if _OPAQUE in description:
+        raise SettingError(f"an argument of type {description[_OPAQUE]} could not be saved")
+    if "class_path" in description:
+        cls = import_class(description["class_path"], Component)
+        return cls(**rebuild(description.get("init_args", {})))
+    return {key: rebuild(item) for key, item in description.items()}
+
+
+def differences(saved: Any, current: Any, name: str) -> list[str]:
+    """Where two descriptions disagree. An argument that `saved` predates is no difference."""
+    if not (isinstance(saved, dict) and isinstance(current, dict)):
+        return [] if saved == current else [f"{name} is {saved!r} there and {current!r} here"]
+    if saved.get("class_path") != current.get("class_path"):
+        return differences(saved.get("class_path"), current.get("class_path"), name)
+    saved, current = saved.get("init_args", saved), current.get("init_args", current)
+    return [
+        line for key in saved for line in differences(saved[key], current.get(key), f"{name}.{key}")
+    ]

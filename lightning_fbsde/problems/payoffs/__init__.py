@@ -1,0 +1,1 @@
+"""Payoffs of a path."""

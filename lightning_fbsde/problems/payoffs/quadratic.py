@@ -1,0 +1,20 @@
+"""The paper's high-dimensional test payoff."""
+
+import torch
+from torch import Tensor
+
+from lightning_fbsde.problems.paths import Paths
+from lightning_fbsde.problems.payoffs.base import Payoff
+
+
+class SquaredIntegral(Payoff):
+    """(int_0^t sum_i X_i ds)^2, by the trapezoid rule on the fine grid."""
+
+    nonnegative = True
+
+    def exercise(self, paths: Paths) -> Tensor:
+        return paths.integral(paths.prices.sum(2)).square()
+
+    def state(self, paths: Paths) -> Tensor:
+        total = paths.prices.sum(2)
+        return torch.stack([paths.at_steps(total), paths.integral(total)], 2)

@@ -1,0 +1,91 @@
+"""What a forward process must provide."""
+
+from abc import abstractmethod
+
+import torch
+from torch import Tensor
+
+from lightning_fbsde.problems.component import Component
+from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.settings import SettingError
+
+
+class Process(Component):
+    """The forward process X: a map from Brownian increments to a path.
+
+    Attributes:
+        noise_size: how many independent Brownian motions drive it.
+        assets: how many leading components of the state are traded prices.
+        rate: the interest rate at which the default driver discounts.
+    """
+
+    noise_size: int
+    assets: int = 0
+    rate: float = 0.0
+
+    @property
+    def price_count(self) -> int | None:
+        """How many components payoffs read as prices; None for all of them."""
+        return self.assets or None
+
+    @abstractmethod
+    def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
+        """Increments (B, F, noise) -> path (B, F+1, state). `dw` must be left unchanged."""
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        """(..., state) -> (..., state): the state as the networks should see it."""
+        return x
+
+    def holdings(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor | None:
+        """The units of each asset whose risk is closest to z; None if that has no meaning.
+
+        t is a scalar; x (B, state) and z (B, V, noise) -> (B, V, assets).
+        """
+        return None
+
+    def step_variance(self, grid: TimeGrid, x: Tensor) -> Tensor | float:
+        """(B, F) the variance of the first coordinate over each fine step of x (B, F+1, state)."""
+        raise SettingError(
+            f"{type(self).__name__} has no step_variance, which continuous monitoring needs: "
+            "set problem.payoff.monitoring to grid"
+        )
+
+    def bridge_extreme(self, left: Tensor, right: Tensor, spread: Tensor, sign: int) -> Tensor:
+        """The maximum (sign +1) or minimum (-1) of a Brownian bridge from `left` to `right`.
+
+        `spread` is -2 * variance * log(U) for a uniform U. All are (B, F).
+        """
+        return (left + right + sign * ((right - left).square() + spread).sqrt()) / 2
+
+
+class Market(Process):
+    """Positive prices that, discounted and with dividends, are exact martingales on the grid.
+
+    The solvers can then hedge with the assets themselves in place of dW.
+    """
+
+    @abstractmethod
+    def carry(self, like: Tensor) -> Tensor | float:
+        """(assets,) the growth rate of each price: the interest rate less its dividend yield."""
+
+    @abstractmethod
+    def exposure(self, x: Tensor, holdings: Tensor) -> Tensor:
+        """The z of a position: x (..., state) and holdings (..., assets) -> (..., noise)."""
+
+    def gains(self, grid: TimeGrid, x: Tensor) -> Tensor:
+        """(B, N+1, state) -> (B, N, assets): each step's gain per unit held, of mean zero."""
+        prices = x[..., : self.assets]
+        shrink = torch.expm1(-grid.dt * self.carry(x) * torch.ones_like(prices[0, 0]))
+        return torch.addcmul(prices.diff(dim=1), prices[:, 1:], shrink)
+
+    def bridge_extreme(self, left: Tensor, right: Tensor, spread: Tensor, sign: int) -> Tensor:
+        return super().bridge_extreme(left.log(), right.log(), spread, sign).exp()
+
+
+def accumulate(increments: Tensor) -> Tensor:
+    """(B, F, ...) -> (B, F+1, ...): running sums that start at zero."""
+    size, length, *rest = increments.shape
+    sums = increments.new_empty(size, length + 1, *rest)
+    sums[:, 0] = 0
+    sums[:, 1:] = increments
+    return sums.cumsum_(1)

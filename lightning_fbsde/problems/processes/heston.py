@@ -1,0 +1,99 @@
+"""The Heston model, by the quadratic-exponential scheme."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.problems.processes.stochastic_volatility import StochasticVolatility
+from lightning_fbsde.settings import number
+
+# Above this ratio of variance to squared mean, the next variance has an atom at zero.
+_SWITCH = 1.5
+# The scheme divides by xi; below this the variance is taken to follow its mean.
+_SMALLEST_XI = 1e-4
+
+
+class Heston(StochasticVolatility):
+    """dv = kappa (theta - v) dt + xi sqrt(v) dW, by Andersen's quadratic-exponential scheme.
+
+    The variance stays non-negative when the Feller condition fails, and the discounted price is
+    an exact martingale. A small bias from the fine step remains.
+
+    Args:
+        spot: the price at time 0.
+        rate: the interest rate.
+        dividend: the continuous yield.
+        v0: the variance at time 0.
+        kappa: the speed of mean reversion.
+        theta: the long-run variance.
+        xi: the volatility of variance.
+        rho: the correlation of price and variance.
+    """
+
+    noise_size = 2
+
+    def __init__(
+        self,
+        spot: float = 100.0,
+        rate: float = 0.0,
+        dividend: float = 0.0,
+        v0: float = 0.04,
+        kappa: float = 1.5,
+        theta: float = 0.04,
+        xi: float = 0.5,
+        rho: float = -0.7,
+    ) -> None:
+        super().__init__(spot, rate, dividend, rho)
+        self.v0 = number("problem.process.v0", v0, low=0)
+        self.kappa = number("problem.process.kappa", kappa, low=0)
+        self.theta = number("problem.process.theta", theta, low=0)
+        self.xi = number("problem.process.xi", xi, low=0)
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        return torch.stack([x[..., 0].log(), x[..., 1].sqrt()], -1)
+
+    def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
+        h = grid.fine_dt
+        if self.xi < _SMALLEST_XI:
+            decay = torch.exp(-self.kappa * grid.fine_times(dw)).expand(len(dw), -1)
+            v = self.theta + (self.v0 - self.theta) * decay
+            return self._state(grid, self._euler_returns(grid, (v[:, 1:] + v[:, :-1]) / 2, dw), v)
+
+        normal = dw[..., 0].T.contiguous() / math.sqrt(h)
+        log_tail = torch.special.log_ndtr(-normal)
+        path = [dw.new_full((len(dw),), self.v0)]
+        for n, tail in zip(normal, log_tail, strict=True):
+            quadratic, a, b2, alive, beta = self._transition(path[-1], h)
+            exponential = (alive.log() - tail).clamp(min=0) / beta
+            path.append(torch.where(quadratic, a * (b2.sqrt() + n).square(), exponential))
+        v = torch.stack(path, 1)
+
+        # The return's part along W[0] is slope * v', less the log of its exponential moment.
+        slope = self.rho / self.xi * (1 + self.kappa * h / 2) - self.rho**2 * h / 4
+        quadratic, a, b2, alive, beta = self._transition(v[:, :-1], h)
+        log_moment = torch.where(
+            quadratic,
+            slope * a * b2 / (1 - 2 * slope * a) - torch.log1p(-2 * slope * a) / 2,
+            torch.log1p(alive * slope / (beta - slope)),
+        )
+        rest = (1 - self.rho**2) * (v[:, 1:] + v[:, :-1]) / 2
+        returns = slope * v[:, 1:] - log_moment + rest.sqrt() * dw[..., 1] - rest * (h / 2)
+        return self._state(grid, returns, v)
+
+    def _transition(self, v: Tensor, h: float) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """The law of the next variance, with its first two moments exact.
+
+        It is a (b + normal)^2 where `quadratic`; elsewhere exponential with rate `beta`, with
+        probability `alive`, or else zero.
+        """
+        decay = math.exp(-self.kappa * h)
+        span = -math.expm1(-self.kappa * h) / self.kappa if self.kappa else h
+        pull = self.theta * (1 - decay)
+        mean = (v * decay + pull).clamp(min=1e-15)
+        ratio = (mean - pull / 2) * (self.xi**2 * span) / mean.square()
+        inverse = 2 / ratio.clamp(max=_SWITCH)
+        b2 = inverse - 1 + (inverse * (inverse - 1)).sqrt()
+        alive = 2 / (ratio + 1)
+        return ratio <= _SWITCH, mean / (1 + b2), b2, alive, alive / mean

@@ -1,0 +1,63 @@
+"""The rough Bergomi model, by the hybrid scheme."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.problems.processes.stochastic_volatility import StochasticVolatility
+from lightning_fbsde.settings import number, positive
+
+
+class RoughBergomi(StochasticVolatility):
+    """v = forward_variance * exp(eta U - eta^2 t^2H / 2), U = sqrt(2H) int (t-s)^(H-1/2) dW.
+
+    The hybrid scheme of Bennedsen, Lunde and Pakkanen: the kernel is exact over the latest fine
+    step, which takes a third noise, and averaged over each earlier one. The state (price,
+    variance) is not Markovian. Prices converge slowly in the fine step, at a cost of F^2 a path.
+
+    Args:
+        spot: the price at time 0.
+        rate: the interest rate.
+        dividend: the continuous yield.
+        forward_variance: the flat forward variance curve.
+        hurst: H, in (0, 1/2].
+        eta: the volatility of variance.
+        rho: the correlation of price and variance.
+    """
+
+    noise_size = 3
+
+    def __init__(
+        self,
+        spot: float = 1.0,
+        rate: float = 0.0,
+        dividend: float = 0.0,
+        forward_variance: float = 0.09,
+        hurst: float = 0.1,
+        eta: float = 1.9,
+        rho: float = -0.9,
+    ) -> None:
+        super().__init__(spot, rate, dividend, rho)
+        self.forward_variance = number("problem.process.forward_variance", forward_variance, low=0)
+        self.hurst = number(
+            "problem.process.hurst", positive("problem.process.hurst", hurst), 0, 0.5
+        )
+        self.eta = number("problem.process.eta", eta, low=0)
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        return x.clamp(min=1e-30).log()
+
+    def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
+        power = self.hurst + 0.5
+        lags = torch.arange(grid.fine_steps + 1, device=dw.device)
+        means = lags.double().pow(power).diff().to(dw.dtype) / power
+        kernel = means[(lags[:-1] - lags[:-1, None]).clamp(min=0)].triu()
+        remainder = math.sqrt(max(1 / (2 * self.hurst) - 1 / power**2, 0))
+        scale = math.sqrt(2 * self.hurst) * grid.fine_dt ** (self.hurst - 0.5)
+        u = F.pad(scale * (dw[..., 0] @ kernel + remainder * dw[..., 2]), (1, 0))
+        compensator = self.eta**2 / 2 * grid.fine_times(dw).pow(2 * self.hurst)
+        v = self.forward_variance * torch.exp(self.eta * u - compensator)
+        return self._state(grid, self._euler_returns(grid, v[:, :-1], dw), v)

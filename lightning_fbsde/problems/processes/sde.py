@@ -1,0 +1,84 @@
+"""Any Ito SDE, by Euler-Maruyama."""
+
+from abc import abstractmethod
+
+import torch
+from torch import Tensor
+
+from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.problems.processes.base import Process
+from lightning_fbsde.settings import SettingError, as_list, choice, count, number
+from lightning_fbsde.tensors import Constant
+
+
+class SDE(Process):
+    """dX = f(t, X) dt + g(t, X) dW by Euler-Maruyama on the fine grid, in torchsde's convention.
+
+    Prices converge at first order in the fine step; that bias is not in the standard error.
+    Subclass it, define `f` and `g`, and declare `noise_type`.
+
+    Args:
+        start: the state at time 0.
+        noise_size: how many Brownian motions; needed for general noise.
+        rate: the interest rate at which the default driver discounts.
+        assets: how many leading components are traded prices, for which holdings are reported.
+    """
+
+    noise_type: str = "diagonal"
+    sde_type: str = "ito"
+
+    def __init__(
+        self,
+        start: float | list[float],
+        noise_size: int | None = None,
+        rate: float = 0.0,
+        assets: int = 0,
+    ) -> None:
+        name = type(self).__name__
+        choice(f"{name}.noise_type", self.noise_type, ("diagonal", "general"))
+        choice(f"{name}.sde_type", self.sde_type, ("ito",))
+        values = [number("problem.process.start", value) for value in as_list(start) or [start]]
+        if self.noise_type == "diagonal":
+            noise_size = len(values) if noise_size is None else noise_size
+            choice(f"with diagonal noise, {name}'s noise_size", noise_size, (len(values),))
+        self.noise_size = count(f"{name}'s noise_size", noise_size)
+        self.rate = number("problem.process.rate", rate)
+        self.assets = count("problem.process.assets", assets, low=0)
+        number("problem.process.assets", assets, 0, len(values))
+        self.start = Constant(values)
+
+    @abstractmethod
+    def f(self, t: Tensor, x: Tensor) -> Tensor:
+        """The drift: scalar t and x (B, state) -> (B, state)."""
+
+    @abstractmethod
+    def g(self, t: Tensor, x: Tensor) -> Tensor:
+        """The diffusion: (B, state) for diagonal noise, (B, state, noise) for general."""
+
+    def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
+        x = self.start.like(dw).repeat(len(dw), 1)
+        path = [x]
+        for t, step in zip(grid.fine_times(dw), dw.unbind(1), strict=False):
+            g = self.g(t, x)
+            noise = g * step if self.noise_type == "diagonal" else (g * step[:, None]).sum(2)
+            x = x + self.f(t, x) * grid.fine_dt + noise
+            path.append(x)
+        return torch.stack(path, 1)
+
+    def holdings(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor | None:
+        return z @ torch.linalg.pinv(self._matrix(t, x)[:, : self.assets]) if self.assets else None
+
+    def step_variance(self, grid: TimeGrid, x: Tensor) -> Tensor:
+        steps = zip(grid.fine_times(x), x[:, :-1].unbind(1), strict=False)
+        rows = torch.stack([self._matrix(t, state)[:, 0] for t, state in steps], 1)
+        return rows.square().sum(2) * grid.fine_dt
+
+    def _matrix(self, t: Tensor, x: Tensor) -> Tensor:
+        g = self.g(t, x)
+        return g.diag_embed() if self.noise_type == "diagonal" else g
+
+    def require_start(self) -> Tensor:
+        """(state,) the start, or an error if the subclass never called `SDE.__init__`."""
+        if not isinstance(getattr(self, "start", None), Constant):
+            raise SettingError(f"{type(self).__name__}.__init__ must call super().__init__(start)")
+        return self.start.values

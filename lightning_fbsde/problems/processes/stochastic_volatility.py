@@ -1,0 +1,54 @@
+"""What Heston and rough Bergomi share."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.problems.processes.base import Market, accumulate
+from lightning_fbsde.settings import number, positive
+from lightning_fbsde.tensors import Constant, reciprocal_or_zero
+
+
+class StochasticVolatility(Market):
+    """One asset whose variance is random. The state is (price, variance).
+
+    W[0] drives the variance, and rho W[0] + sqrt(1 - rho^2) W[1] the price. The asset cannot
+    hedge everything, so its holding is the minimum-variance one.
+    """
+
+    assets = 1
+
+    def __init__(self, spot: float, rate: float, dividend: float, rho: float) -> None:
+        self.spot = positive("problem.process.spot", spot)
+        self.rate = number("problem.process.rate", rate)
+        self.dividend = number("problem.process.dividend", dividend)
+        self.rho = number("problem.process.rho", rho, -1, 1)
+        self._loading = Constant([rho, math.sqrt(1 - rho**2)] + [0] * (self.noise_size - 2))
+
+    def carry(self, like: Tensor) -> float:
+        return self.rate - self.dividend
+
+    def exposure(self, x: Tensor, holdings: Tensor) -> Tensor:
+        return holdings * _price_volatility(x) * self._loading.like(x)
+
+    def holdings(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor:
+        along_price = z @ self._loading.like(x)[:, None]
+        return along_price * reciprocal_or_zero(_price_volatility(x))[:, None]
+
+    def step_variance(self, grid: TimeGrid, x: Tensor) -> Tensor:
+        return x[:, :-1, 1] * grid.fine_dt
+
+    def _euler_returns(self, grid: TimeGrid, variance: Tensor, dw: Tensor) -> Tensor:
+        """(B, F) log returns before carry, with the variance (B, F) held over each step."""
+        return variance.sqrt() * (dw @ self._loading.like(dw)) - variance * (grid.fine_dt / 2)
+
+    def _state(self, grid: TimeGrid, returns: Tensor, variance: Tensor) -> Tensor:
+        """Log returns before carry (B, F) and variance (B, F+1) -> (B, F+1, 2)."""
+        growth = accumulate(returns) + self.carry(returns) * grid.fine_times(returns)
+        return torch.stack([self.spot * growth.exp(), variance], 2)
+
+
+def _price_volatility(x: Tensor) -> Tensor:
+    return x[..., :1] * x[..., 1:].sqrt()

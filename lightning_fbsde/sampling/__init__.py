@@ -1,0 +1,1 @@
+"""Batches of simulated paths. Nothing here imports Lightning."""

@@ -1,0 +1,75 @@
+"""What the solvers receive. Time is the first axis, so that each step's inputs are contiguous."""
+
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+
+@dataclass
+class History:
+    """What is known of B paths. Entry n of each series depends on the path up to t_n alone.
+
+    Attributes:
+        x: (N+1, B, state) the process at the step dates.
+        terminal: (B, V) the payoff at maturity.
+        exercise: (N+1, B, V) what exercise pays, if the payoff says.
+        payoff_state: (N+1, B, k) the payoff's running state, if it has one.
+        driver_state: (N+1, B, k) the driver's, unless it only discounts or reads X.
+        signature: (N, B, size) of the path so far, unless the solver signs it.
+        path: pieces (b, F+1, state) of the fine paths, if the solver signs them.
+    """
+
+    x: Tensor
+    terminal: Tensor
+    exercise: Tensor | None
+    payoff_state: Tensor | None
+    driver_state: Tensor | None
+    signature: Tensor | None
+    path: list[Tensor]
+
+
+@dataclass
+class Increments:
+    """What happens over each step. Each has mean zero given the path before the step.
+
+    Attributes:
+        dw: (N, B, noise) the Brownian increment.
+        area: (N, B, noise) how early in the step it came: independent of dw and of the same
+            law, or zero if there is one substep.
+        gains: (N, B, assets) the discounted gain per unit of each asset, for a `Market`.
+    """
+
+    dw: Tensor
+    area: Tensor
+    gains: Tensor | None
+
+
+@dataclass
+class Batch:
+    """B simulated paths."""
+
+    history: History
+    increments: Increments
+
+    @property
+    def size(self) -> int:
+        return len(self.history.terminal)
+
+
+Record = TypeVar("Record", History, Increments)
+
+
+def concatenate(records: list[Record]) -> Record:
+    """Join records along the path axis. Fine paths stay in pieces: they are too large to copy."""
+    joined: dict[str, Any] = {}
+    for field in fields(records[0]):
+        parts = [getattr(record, field.name) for record in records]
+        if field.name == "path":
+            joined[field.name] = [piece for part in parts for piece in part]
+        elif parts[0] is None or (len(parts) == 1 and parts[0].is_contiguous()):
+            joined[field.name] = parts[0]
+        else:
+            joined[field.name] = torch.cat(parts, 0 if field.name == "terminal" else 1).contiguous()
+    return type(records[0])(**joined)

@@ -1,0 +1,84 @@
+"""How much memory a run needs, worked out before anything is allocated."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+import torch
+from torch import Tensor
+
+from lightning_fbsde.sampling.sampler import CHUNK, Sampler
+from lightning_fbsde.settings import SettingError
+from lightning_fbsde.signatures.algebra import signature_size
+
+# Copies alive at once, counting temporaries and gradients.
+_COPIES = 4
+_COMFORTABLE_BYTES = 2**28
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """A rough count of what one training step holds.
+
+    Attributes:
+        signed_dimension: the dimension of the path that is signed, after any embedding.
+        width: the hidden units of a step's networks, summed over layers.
+        input_copies: weights per signature feature: first-layer widths times networks.
+    """
+
+    sampler: Sampler
+    signed_dimension: int
+    width: int = 0
+    input_copies: int = 0
+
+    @property
+    def signature_size(self) -> int:
+        return signature_size(self.signed_dimension + 1, self.sampler.signature.depth)
+
+    def numbers_per_path(self, like: Tensor) -> int:
+        grid, noise = self.sampler.grid, self.sampler.problem.process.noise_size
+        kept = _COPIES * grid.steps * (self.signature_size + self.width + 4 * noise)
+        fine = grid.fine_steps * noise
+        if not like.is_cpu:
+            kept += _COPIES * fine
+        if not self.sampler.signed:
+            kept += fine + _COPIES * grid.fine_steps * (self.signed_dimension + 1)
+        return kept
+
+    def bytes(self, paths: int, like: Tensor) -> int:
+        fine = self.sampler.grid.fine_steps * self.sampler.problem.process.noise_size
+        fixed = _COPIES * (self.signature_size * self.input_copies + 2 * max(CHUNK, fine))
+        return (paths * self.numbers_per_path(like) + fixed) * like.element_size()
+
+    def comfortable_size(self, least: int, most: int, like: Tensor) -> int:
+        """As many paths as fit a small budget, up to `most` and at least `least`."""
+        fit = _COMFORTABLE_BYTES // (self.numbers_per_path(like) * like.element_size())
+        return max(least, min(most, fit))
+
+    def require(self, setting: str, paths: int, like: Tensor) -> None:
+        """Raise `SettingError` if a step on `paths` paths cannot fit on the device of `like`."""
+        needed, total = self.bytes(paths, like), _device_memory(like.device)
+        if needed <= total:
+            return
+        advice = f"lower {setting}, data.steps or data.substeps"
+        if self.signature_size > self.width + 4 * self.sampler.problem.process.noise_size:
+            shrink = "set model.embedding to linear" if self.sampler.signed else None
+            advice = (
+                f"a signature of {self.signed_dimension} dimensions at data.depth "
+                f"{self.sampler.signature.depth} has {self.signature_size:,} terms; "
+                f"{shrink or 'lower model.embedding_size'}, or lower data.depth or {setting}"
+            )
+        raise SettingError(
+            f"a step on {paths:,} paths needs about {needed / 1e9:,.0f} GB of memory, and there "
+            f"are {total / 1e9:,.0f} GB: {advice}"
+        )
+
+
+def _device_memory(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    total = psutil.virtual_memory().total
+    with suppress(OSError, ValueError):  # A container's limit; absent, or "max", if there is none.
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total

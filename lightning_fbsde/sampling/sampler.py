@@ -1,0 +1,136 @@
+"""From a seed to a batch."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_fbsde.problems.drivers import Driver
+from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.problems.paths import Paths
+from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.problems.processes.base import Market
+from lightning_fbsde.sampling.batch import Batch, History, Increments, concatenate
+from lightning_fbsde.signatures.expanding import ExpandingSignature
+from lightning_fbsde.tensors import full_precision
+
+# Numbers simulated at a time on a CPU, so that they stay in cache.
+CHUNK = 2**20
+
+
+@dataclass
+class Sampler:
+    """Simulates paths and keeps only what a training step needs of them.
+
+    Attributes:
+        raw_path: sign X itself, not the process's coordinates (such as log prices).
+        signed: compute signatures here. If not, batches carry the fine paths instead.
+    """
+
+    problem: Problem
+    grid: TimeGrid
+    signature: ExpandingSignature
+    raw_path: bool = False
+    signed: bool = True
+
+    def sample(self, size: int, seed: int, like: Tensor) -> Batch:
+        """`size` paths with the device and dtype of `like`."""
+        return _join([self._simulate(dw, u) for dw, u in self._noise(size, seed, like)])
+
+    def sample_shifted(self, shift: Tensor, seed: int) -> tuple[Batch, Batch]:
+        """The same paths twice, with W moved by +shift and -shift (B, noise) just after time 0.
+
+        Both keep the first step's increments without the shift, which is thus left unhedged.
+        """
+        process, ups, downs, done = self.problem.process, [], [], 0
+        for dw, uniform in self._noise(len(shift), seed, shift):
+            jump = torch.zeros_like(dw)
+            jump[:, 0] = shift[done : done + len(dw)]
+            done += len(dw)
+            up, down = (process.simulate(self.grid, moved) for moved in (dw + jump, dw - jump))
+            # The first bridge must start from the moved price, or it would blur the jump.
+            start, half = up[:, 0, 0], (up[:, 1, 0] - down[:, 1, 0]) / 2
+            if isinstance(process, Market):
+                half = half * start / (up[:, 1, 0] - half)
+            ups.append(self._assemble(up, dw, uniform, start + half))
+            downs.append(self._assemble(down, dw, uniform, start - half))
+        above, below = _join(ups), _join(downs)
+        if above.increments.gains is not None and below.increments.gains is not None:
+            first = (above.increments.gains[0] + below.increments.gains[0]) / 2
+            above.increments.gains[0] = below.increments.gains[0] = first
+        return above, below
+
+    def observe(self, paths: Paths) -> History:
+        """Everything that can be read off the paths themselves."""
+        problem, x = self.problem, paths.x
+        with full_precision(x.device):
+            exercise = problem.payoff.exercise(paths)
+            terminal = problem.payoff.terminal_given(paths, exercise)
+            own_state = type(problem.driver).state is not Driver.state
+            path = x if self.raw_path else problem.process.coordinates(x)
+            return History(
+                x=paths.at_steps(x).transpose(0, 1).contiguous(),
+                terminal=terminal.reshape(len(x), -1).to(x.dtype, copy=True),
+                exercise=_time_first(exercise, x),
+                payoff_state=_time_first(problem.payoff.state(paths), x),
+                driver_state=_time_first(problem.driver.state(paths) if own_state else None, x),
+                signature=self.signature(path, self.grid.steps) if self.signed else None,
+                path=[] if self.signed else [path],
+            )
+
+    def _noise(self, size: int, seed: int, like: Tensor) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Pieces of dw (b, F, noise), each with its uniforms (b, F) if extremes need them."""
+        fine, noise = self.grid.fine_steps, self.problem.process.noise_size
+        generator = None if like.is_meta else torch.Generator(like.device).manual_seed(seed)
+        pieces = math.ceil(size * fine * noise / CHUNK) if like.is_cpu else 1
+        chunk = math.ceil(size / pieces)
+        for start in range(0, size, chunk):
+            shape = (min(chunk, size - start), fine)
+            dw = like.new_empty(*shape, noise).normal_(
+                0, self.grid.fine_dt**0.5, generator=generator
+            )
+            bridged = self.problem.payoff.continuous
+            yield dw, like.new_empty(shape).uniform_(generator=generator) if bridged else None
+
+    def _simulate(self, dw: Tensor, uniform: Tensor | None) -> Batch:
+        with full_precision(dw.device):
+            return self._assemble(self.problem.process.simulate(self.grid, dw), dw, uniform)
+
+    def _assemble(
+        self, x: Tensor, dw: Tensor, uniform: Tensor | None, opening: Tensor | None = None
+    ) -> Batch:
+        process, grid = self.problem.process, self.grid
+        paths = Paths(process, grid, x.to(dw.dtype), uniform, opening)
+        total, area = _step_sums(dw.unflatten(1, (grid.steps, grid.substeps)))
+        gains = process.gains(grid, paths.at_steps(x)) if isinstance(process, Market) else None
+        return Batch(self.observe(paths), Increments(total, area, _time_first(gains, dw)))
+
+
+def _step_sums(dw: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, N, M, noise) -> the increment and the area, each (N, B, noise)."""
+    substeps = dw.shape[2]
+    edge = math.sqrt(3 * (substeps - 1) / (substeps + 1))  # gives the ramp a mean square of one
+    ramp = torch.linspace(edge, -edge, substeps, device=dw.device, dtype=dw.dtype)
+    weights = torch.stack([torch.ones_like(ramp), ramp])
+    if dw.shape[3] == 1:
+        sums = (dw[..., 0] @ weights.T)[..., None]
+    else:
+        sums = weights @ dw
+    return sums[:, :, 0].transpose(0, 1), sums[:, :, 1].transpose(0, 1)
+
+
+def _time_first(series: Tensor | None, like: Tensor) -> Tensor | None:
+    """(B, T) or (B, T, k) -> (T, B, k), no longer a view of the fine path."""
+    if series is None:
+        return None
+    series = series if series.ndim == 3 else series[..., None]
+    return series.transpose(0, 1).to(like.dtype).contiguous()
+
+
+def _join(batches: list[Batch]) -> Batch:
+    return Batch(
+        concatenate([batch.history for batch in batches]),
+        concatenate([batch.increments for batch in batches]),
+    )

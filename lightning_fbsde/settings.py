@@ -1,0 +1,63 @@
+"""Checks on single settings, with errors that name the setting."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+
+class SettingError(ValueError):
+    """A setting, or a class that it names, cannot be used. The message says which and why."""
+
+
+class NonFiniteError(RuntimeError):
+    """Training or evaluation produced NaN or infinity."""
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """A finite number in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise SettingError(f"{name} must be a finite number, got {value!r}")
+    if not low <= float(value) <= high:
+        span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise SettingError(f"{name} must be {span}, got {value!r}")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """A finite number above zero."""
+    if number(name, value) <= 0:
+        raise SettingError(f"{name} must be positive, got {value!r}")
+    return float(value)
+
+
+def count(name: str, value: Any, low: int = 1) -> int:
+    """A whole number, at least `low`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < low:
+        raise SettingError(f"{name} must be a whole number, at least {low}, got {value!r}")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Sequence[Any]) -> None:
+    """One of `options`."""
+    if value not in options:
+        raise SettingError(f"{name} must be one of {', '.join(map(str, options))}, got {value!r}")
+
+
+def as_list(value: Any) -> list[Any] | None:
+    """The items of a list, tuple, array or tensor; None for anything else."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return list(value) if isinstance(value, list | tuple) else None
+
+
+def per_asset(name: str, value: Any, assets: int, low: float = -math.inf) -> list[float]:
+    """One number per asset, from one number or a list of the right length."""
+    items = as_list(value)
+    if items is None:
+        return [number(name, value, low)] * assets
+    if len(items) != assets:
+        raise SettingError(
+            f"{name} has {len(items)} entries for {assets} asset(s): give one number, or one per "
+            "asset, with a decimal point"
+        )
+    return [number(name, item, low) for item in items]

@@ -1,0 +1,1 @@
+"""Signatures of expanding windows. Nothing here imports Lightning."""

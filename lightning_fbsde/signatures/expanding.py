@@ -1,0 +1,77 @@
+"""Signatures of the path so far, at every step."""
+
+from dataclasses import dataclass
+from typing import get_args
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lightning_fbsde.settings import choice, count
+from lightning_fbsde.signatures.algebra import levels, outer, signature_size
+from lightning_fbsde.signatures.backend import BackendName, load_backend
+
+
+@dataclass(frozen=True)
+class ExpandingSignature:
+    """Signs a time-augmented path over [0, t_n] for n = 0 to N-1.
+
+    Each segment is signed once, and Chen's identity chains them. The last segment is never
+    signed, because no network looks at it. Time is channel 0 and runs from 0 to 1. Depth 0 gives
+    no features.
+    """
+
+    depth: int
+    log: bool = False
+    backend: BackendName = "auto"
+
+    def __post_init__(self) -> None:
+        count("data.depth", self.depth, low=0)
+        choice("data.signature_backend", self.backend, get_args(BackendName))
+
+    def size(self, dimension: int) -> int:
+        """How many features a path with `dimension` components gives."""
+        return signature_size(dimension + 1, self.depth, self.log)
+
+    def __call__(self, path: Tensor, steps: int) -> Tensor:
+        """(B, F+1, dimension) -> (N, B, size)."""
+        size, points, dimension = path.shape
+        if steps == 1 or self.depth == 0:
+            return path.new_zeros(steps, size, self.size(dimension))
+        backend = load_backend(self.backend, path.device.type)
+        segments = _segments(path, steps, (points - 1) // steps)
+        signed = backend.sign(segments, self.depth).unflatten(0, (steps - 1, size))
+        windows = _chain(levels(signed, dimension + 1, self.depth))
+        if self.log:
+            logs = backend.logarithm(windows.flatten(0, 1), dimension + 1, self.depth)
+            windows = logs.unflatten(0, (steps - 1, size))
+        return F.pad(windows, (0, 0, 0, 0, 1, 0))
+
+
+def _segments(path: Tensor, steps: int, substeps: int) -> Tensor:
+    """(B, F+1, dimension) -> ((N-1) * B, M+1, 1 + dimension), with time added."""
+    used = path[:, : (steps - 1) * substeps + 1]
+    pieces = used.unfold(1, substeps + 1, substeps).permute(1, 0, 3, 2)
+    # Signatures ignore translation, so every segment's clock can start at zero.
+    clock = torch.linspace(0, 1 / steps, substeps + 1, device=path.device, dtype=path.dtype)
+    segments = path.new_empty((steps - 1) * len(path), substeps + 1, 1 + path.shape[2])
+    segments[..., 0] = clock
+    segments.unflatten(0, (steps - 1, -1))[..., 1:] = pieces
+    return segments
+
+
+def _chain(segments: list[Tensor]) -> Tensor:
+    """Levels of each segment (N-1, B, channels^k) -> signatures from time 0, (N-1, B, size).
+
+    By Chen's identity, a level's growth over a segment involves only lower levels of the path
+    before it, so each level is one cumulative sum.
+    """
+    windows: list[Tensor] = []
+    before: list[Tensor] = []
+    for k, growth in enumerate(segments):
+        for j, level in enumerate(before):
+            growth = growth + outer(level, segments[k - 1 - j])
+        windows.append(growth.cumsum(0))
+        if k + 1 < len(segments):
+            before.append(F.pad(windows[-1][:-1], (0, 0, 0, 0, 1, 0)))
+    return torch.cat(windows, 2)

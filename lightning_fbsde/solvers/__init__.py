@@ -1,0 +1,1 @@
+"""The solvers. They know no particular process or payoff."""

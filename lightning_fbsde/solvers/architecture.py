@@ -1,0 +1,60 @@
+"""The settings that fix a model's shape."""
+
+from dataclasses import dataclass
+from typing import get_args
+
+from torch import Tensor
+
+from lightning_fbsde.networks.embedding import EmbeddingKind
+from lightning_fbsde.networks.steps import Activation
+from lightning_fbsde.problems.checks import check_problem
+from lightning_fbsde.sampling.memory import Footprint
+from lightning_fbsde.sampling.sampler import Sampler
+from lightning_fbsde.settings import SettingError, choice, count
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """See `SigSolver` for the meaning of each field."""
+
+    hidden: list[int]
+    value_hidden: list[int]
+    activation: Activation
+    share_weights: bool
+    state_inputs: bool
+    asset_increments: bool
+    directions: int
+    embedding: EmbeddingKind | None
+    embedding_size: int
+
+    def __post_init__(self) -> None:
+        for name in ("hidden", "value_hidden"):
+            for width in getattr(self, name):
+                count(f"model.{name}", width)
+        choice("model.activation", self.activation, get_args(Activation))
+        count("model.directions", self.directions, low=0)
+        choice("model.embedding", self.embedding, (None, *get_args(EmbeddingKind)))
+        count("model.embedding_size", self.embedding_size)
+
+    def embeds(self, sampler: Sampler) -> bool:
+        """Whether there is anything to embed. An unused embedding would stall distributed runs."""
+        return bool(self.embedding and sampler.signature.depth and sampler.grid.steps > 1)
+
+    def check(self, sampler: Sampler, batch_size: int, like: Tensor) -> Footprint:
+        """Raise `SettingError` if such a model cannot run on these paths. It allocates little."""
+        if not (self.state_inputs or sampler.signature.depth):
+            raise SettingError("data.depth 0 leaves no inputs unless model.state_inputs is true")
+        # The state's size is known only after a trial run, which must itself fit.
+        self._footprint(sampler, 1).require("data.batch_size", batch_size, like)
+        footprint = self._footprint(sampler, check_problem(sampler.problem, sampler.grid, like))
+        footprint.require("data.batch_size", batch_size, like)
+        return footprint
+
+    def _footprint(self, sampler: Sampler, state: int) -> Footprint:
+        networks = 1 if self.share_weights else sampler.grid.steps
+        return Footprint(
+            sampler,
+            signed_dimension=state if sampler.signed else self.embedding_size,
+            width=sum(self.hidden + self.value_hidden),
+            input_copies=networks * sum(self.hidden[:1] + self.value_hidden[:1]),
+        )

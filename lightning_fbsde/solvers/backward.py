@@ -1,0 +1,79 @@
+"""The backward solver."""
+
+from typing import Any
+
+import torch
+from pytorch_lightning.utilities import rank_zero_warn
+from torch import Tensor
+
+from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.solvers.base import Fit, SigSolver
+from lightning_fbsde.solvers.recursion import Recursion
+
+# The weight of the gap between the bounds, beside variances, in units of the payoff's spread.
+_GAP_WEIGHT = 0.3
+
+
+class BackwardSigSolver(SigSolver):
+    """Runs Y back from the payoff, path by path, and minimises the variance of Y_0.
+
+    This is Algorithm 2 of Sun and Bao. With a linear driver the mean of Y_0 is unbiased whatever
+    the networks are. With early exercise the max-projection is then an upper bound, and a learned
+    exercise rule gives a lower one. Its Y sees the future, which biases a driver that is nonlinear
+    in y by an amount that shrinks with the loss.
+
+    Args:
+        problem: what to solve.
+        tighten: with early exercise, also minimise the upper bound itself, and leave dates where
+            exercise pays nothing out of the max-projection.
+    """
+
+    def __init__(self, problem: Problem, tighten: bool = True, **kwargs: Any) -> None:
+        super().__init__(problem, **kwargs)
+        self.tighten = tighten
+
+    def settings(self) -> dict[str, Any]:
+        return {**super().settings(), "tighten": self.tighten}
+
+    def accept(self, problem: Problem) -> None:
+        driver = type(problem.driver).__name__
+        if problem.early_exercise and problem.discount_rate is None:
+            rank_zero_warn(
+                f"with {driver}, lower and upper are estimates that can be biased, not bounds"
+            )
+        elif problem.discount_rate is None and not problem.driver.affine_in_y:
+            rank_zero_warn(
+                f"the backward estimate can be biased, because {driver} is fed a Y that has seen "
+                "the future: prefer ForwardSigSolver"
+            )
+
+    def fit_batch(self, recursion: Recursion, continuation: Tensor) -> Fit:
+        if not self.problem.early_exercise:
+            y = recursion.backward()
+            loss = y[0].var(0)
+            return Fit(loss, loss, y[0].mean(0), y[:-1])
+        stopped, upper = self._bounds(recursion, continuation[self.model.rule.early_steps])
+        realised = recursion.held(stopped)
+        loss = objective = upper.var(0)
+        if self.tighten:
+            gap = (upper - stopped[0]).mean(0)
+            # Only this term trains the hedge on dates that come after the best one.
+            unhedged = (realised - continuation).square().mean((0, 1))
+            objective = loss + _GAP_WEIGHT * self.model.scale * gap + unhedged
+        bounds = torch.stack([stopped[0].mean(0), upper.mean(0)]).detach()
+        return Fit(loss, objective, bounds.mean(0), realised, bounds)
+
+    def pathwise(self, recursion: Recursion, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.problem.early_exercise:
+            y0 = recursion.backward()[0]
+            return y0, y0
+        continuation = self.model.value(inputs, recursion.history, self.model.rule.early_steps)
+        stopped, upper = self._bounds(recursion, continuation)
+        return stopped[0], upper
+
+    def _bounds(self, recursion: Recursion, continuation: Tensor) -> tuple[Tensor, Tensor]:
+        """Y under the learned rule (N+1, B, V), and the max-projection's Y_0 (B, V)."""
+        rule, exercise = self.model.rule, recursion.history.exercise
+        assert exercise is not None
+        stopped = recursion.backward(rule.stop(exercise, continuation))
+        return stopped, recursion.max_projection(rule.allowed(exercise, self.tighten))[0]

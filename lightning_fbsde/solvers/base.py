@@ -1,0 +1,311 @@
+"""What the forward and backward solvers share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any, NamedTuple, get_args
+
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor
+from torch.nn.utils import clip_grad_norm_
+
+from lightning_fbsde.data import Evaluation, PathDataModule
+from lightning_fbsde.metrics import MeanWithError
+from lightning_fbsde.networks.embedding import EmbeddingKind
+from lightning_fbsde.networks.steps import Activation
+from lightning_fbsde.problems.component import class_path, import_class, plain, rebuild
+from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.sampling.batch import Batch
+from lightning_fbsde.sampling.seeds import Purpose
+from lightning_fbsde.settings import NonFiniteError, SettingError, choice, positive
+from lightning_fbsde.signatures.backend import BackendName
+from lightning_fbsde.solvers import checkpoint as checkpoints
+from lightning_fbsde.solvers.architecture import Architecture
+from lightning_fbsde.solvers.estimate import Column, Estimate, precise_enough
+from lightning_fbsde.solvers.evaluation import make_estimate
+from lightning_fbsde.solvers.model import Model
+from lightning_fbsde.solvers.optimiser import Schedule, adam
+from lightning_fbsde.solvers.prediction import Prediction, predict
+from lightning_fbsde.solvers.recursion import Recursion
+from lightning_fbsde.tensors import reciprocal_or_zero
+
+
+class Fit(NamedTuple):
+    """How a batch went.
+
+    Attributes:
+        loss: (V,) the paper's loss, in squared money.
+        objective: (V,) what to minimise, in squared money; often the loss itself.
+        y0: (V,) the current value of Y_0.
+        realised: (N, B, V) the regression target of the continuation value.
+        bounds: (2, V) the batch means of the lower and upper estimates, with early exercise.
+    """
+
+    loss: Tensor
+    objective: Tensor
+    y0: Tensor
+    realised: Tensor
+    bounds: Tensor | None = None
+
+
+class SigSolver(LightningModule, ABC):
+    """Learns Z from signatures of the path so far. `trainer.test` then sets `estimate`.
+
+    Args:
+        problem: what to solve.
+        hidden: the widths of the hidden layers for Z.
+        value_hidden: the same for the continuation value.
+        activation: the hidden layers' nonlinearity.
+        share_weights: one network for all steps, given the time; false for one per step.
+        state_inputs: feed X and the payoff's running state beside the signature.
+        asset_increments: hedge with the assets' gains in place of dW, where there are assets.
+        directions: how many learned directions carry higher-order martingale terms.
+        embedding: a trainable map to fewer dimensions, ahead of the signature.
+        embedding_size: its output dimension.
+        learning_rate: Adam's peak rate.
+        schedule: one_cycle warms up and then decays to zero at `trainer.max_steps`.
+    """
+
+    model: Model
+
+    def __init__(
+        self,
+        problem: Problem,
+        hidden: Sequence[int] = (64, 64),
+        value_hidden: Sequence[int] = (32, 32),
+        activation: Activation = "silu",
+        share_weights: bool = True,
+        state_inputs: bool = True,
+        asset_increments: bool = True,
+        directions: int = 1,
+        embedding: EmbeddingKind | None = None,
+        embedding_size: int = 3,
+        learning_rate: float = 0.02,
+        schedule: Schedule = "one_cycle",
+    ) -> None:
+        super().__init__()
+        choice("model.schedule", schedule, get_args(Schedule))
+        self.problem = problem
+        self.architecture = Architecture(
+            list(hidden),
+            list(value_hidden),
+            activation,
+            share_weights,
+            state_inputs,
+            asset_increments,
+            directions,
+            embedding,
+            embedding_size,
+        )
+        self.learning_rate = positive("model.learning_rate", learning_rate)
+        self.schedule = schedule
+        self.estimate: Estimate | None = None
+        self._data: PathDataModule | None = None
+        self.accept(problem)
+
+    # The method
+
+    @abstractmethod
+    def accept(self, problem: Problem) -> None:
+        """Refuse a problem that the method cannot solve, or warn where it solves it badly."""
+
+    @abstractmethod
+    def fit_batch(self, recursion: Recursion, continuation: Tensor) -> Fit:
+        """The loss on one batch, given the continuation value (N, B, V)."""
+
+    @abstractmethod
+    def pathwise(self, recursion: Recursion, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Each path's lower and upper estimate of Y_0, (B, V); equal without early exercise."""
+
+    def start_at(self, y0: Tensor) -> None:
+        """Called once the model is built, with the pilot batch's estimate (V,)."""
+
+    @property
+    def trained_y0(self) -> Tensor | None:
+        """(V,) the trainable Y_0, if the method has one."""
+        return None
+
+    def samples(self, batch: Batch) -> Tensor:
+        """(B, 4, V): each path's estimates, in the order of `Column`."""
+        inputs = self.model.inputs(batch.history)
+        lower, upper = self.pathwise(self.model.recursion(inputs, batch), inputs)
+        return torch.stack([(lower + upper) / 2, lower, upper, batch.history.terminal], 1)
+
+    @torch.no_grad()
+    def predict(self, paths: Any) -> Prediction:
+        """Y, Z, holdings and exercise decisions along histories, using nothing from their future.
+
+        Args:
+            paths: (B, points, state) on the fine grid from time 0, whole or up to today. The
+                first axis may be left out, and the last if the state is one number.
+        """
+        sampler = self.data.sampler
+        return predict(self.model, sampler, paths)
+
+    # Building
+
+    @property
+    def data(self) -> PathDataModule:
+        if self._data is None:
+            raise SettingError("this solver has no networks yet: fit it, or load a checkpoint")
+        return self._data
+
+    @property
+    def grid(self) -> TimeGrid:
+        return self.data.sampler.grid
+
+    def setup(self, stage: str) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, PathDataModule):
+            raise SettingError("give the trainer a PathDataModule, as in trainer.fit(solver, data)")
+        if stage == "fit" and self.trainer.max_steps < 0:
+            raise SettingError("set trainer.max_steps: the paths never run out")
+        self.attach(data)
+
+    def check(self, data: PathDataModule) -> None:
+        """Tell `data` what the model needs, or raise `SettingError` if they cannot work together."""
+        if data.sampler.problem.describe() != self.problem.describe():
+            raise SettingError("the solver and the data module were given different problems")
+        data.sampler.signed = not self.architecture.embeds(data.sampler)
+        data.fit_in(self.architecture.check(data.sampler, data.batch_size, data.like))
+
+    def attach(self, data: PathDataModule, pilot: bool = True) -> None:
+        """Take paths from `data`. The first time, build the model and scale it on a pilot batch."""
+        self.check(data)
+        if self._data is not None:
+            checkpoints.require_same(self.describe(self._data), self.describe(data), "the solver")
+            self.model.inputs.signature = data.sampler.signature
+        else:
+            # Weights come from the data's seed, so they are the same on every rank.
+            with torch.random.fork_rng(devices=[]), torch.no_grad():
+                torch.default_generator.manual_seed(data.seed_of(Purpose.PILOT, 1))
+                example = data.batch(Purpose.PILOT, 0, 2).history
+                self.model = Model(data.sampler, self.architecture, example).to(data.like)
+                y0 = example.terminal[0]
+                if pilot:
+                    y0 = self.model.fit(data.batch(Purpose.PILOT, 0, data.pilot_size))
+                self.start_at(y0)
+        self._data = data
+
+    # Training
+
+    def training_step(self, batch: Batch, batch_idx: int = 0) -> dict[str, Any]:
+        model = self.model
+        inputs = model.inputs(batch.history)
+        continuation = model.value(inputs, batch.history)
+        fit = self.fit_batch(model.recursion(inputs, batch), continuation.detach())
+        loss = (fit.objective * reciprocal_or_zero(model.scale).square()).mean()
+        loss = loss + model.value.loss(continuation, fit.realised)
+        self._finite = loss.detach().isfinite()
+        return {
+            "loss": loss,
+            "residual": fit.loss.detach().mean(),
+            "y0": fit.y0.detach(),
+            "bounds": fit.bounds,
+        }
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # Clipped apart, so that the value's error never slows the hedge.
+        value = set(self.model.value.parameters())
+        for in_value in (False, True):
+            norm = clip_grad_norm_([p for p in self.parameters() if (p in value) == in_value], 1.0)
+            if self.trainer.precision != "16-mixed":  # Its scaler overflows on purpose.
+                self._finite &= norm.isfinite()
+        if not self.trainer.strategy.reduce_boolean_decision(bool(self._finite)):
+            raise NonFiniteError(
+                f"the loss is not finite at step {self.global_step + 1}. Try a lower "
+                "model.learning_rate, more data.steps or trainer.precision 64, and check the "
+                "payoff and driver on extreme paths"
+            )
+
+    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
+        values = {"loss": outputs["residual"], "y0": outputs["y0"][0]}
+        self.log_dict(values, prog_bar=True, logger=bool(self.loggers), batch_size=batch.size)
+
+    def configure_optimizers(self) -> Any:
+        fused = self.device.type in ("cpu", "cuda") and self.trainer.precision != "16-mixed"
+        steps = self.trainer.max_steps
+        return adam(self.parameters(), self.learning_rate, self.schedule, steps, fused)
+
+    # Evaluation
+
+    def validation_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
+        return self.samples(batch)
+
+    def on_test_start(self) -> None:
+        self.metric = MeanWithError(len(Column), self.model.values).to(self.device)
+        self.estimate = None
+
+    def test_step(self, batch: Batch, batch_idx: int = 0) -> dict[str, Any]:
+        self.metric.update(self.samples(batch))
+        moments, evaluation = self.metric.moments(), self.data.evaluation
+        if not moments.variance.isfinite().all():
+            raise NonFiniteError(
+                "the estimate is not finite. Check the process, payoff and driver on extreme paths"
+            )
+        enough = moments.paths >= evaluation.min_paths
+        self.data.evaluation_done = enough and precise_enough(moments, evaluation.tolerance)
+        first = (Column.Y0, 0)
+        return {"paths": moments.paths, "y0": moments.mean[first], "stderr": moments.stderr[first]}
+
+    def on_test_epoch_end(self) -> None:
+        moments = self.metric.moments()
+        self.estimate = make_estimate(self.model, self.data, moments, self.samples, self.trained_y0)
+
+    # Checkpoints
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments, but for the problem."""
+        training = {"learning_rate": self.learning_rate, "schedule": self.schedule}
+        return {**asdict(self.architecture), **training}
+
+    def describe(self, data: PathDataModule) -> dict[str, Any]:
+        """Everything needed to rebuild the solver on `data`, as plain values."""
+        return {
+            "format": checkpoints.FORMAT,
+            "problem": self.problem.describe(),
+            "model": {"class_path": class_path(type(self)), "init_args": plain(self.settings())},
+            "data": plain(data.settings()),
+            "evaluation": plain(asdict(data.evaluation)),
+            "seed": data.seed,
+        }
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[checkpoints.KEY] = self.describe(self.data)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoints.require_same(checkpoints.description(checkpoint), self.describe(self.data))
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        problem: Problem | None = None,
+        signature_backend: BackendName = "auto",
+    ) -> "SigSolver":
+        """Rebuild a trained solver. Its `data` is ready for `trainer.test`.
+
+        Args:
+            checkpoint_path: the file.
+            map_location: the device to put it on; by default, the CPU.
+            problem: needed only if the checkpoint's own classes cannot be imported.
+            signature_backend: any backend serves any checkpoint.
+        """
+        checkpoint = checkpoints.read_checkpoint(checkpoint_path)
+        saved, weights = checkpoints.description(checkpoint), checkpoint["state_dict"]
+        problem = problem or rebuild(saved["problem"])
+        data = PathDataModule(
+            problem,
+            **{**saved["data"], "signature_backend": signature_backend},
+            evaluation=Evaluation(**saved["evaluation"]),
+            seed=saved["seed"],
+        )
+        solver_class = import_class(saved["model"]["class_path"], cls)
+        solver = solver_class(problem, **saved["model"]["init_args"])
+        solver.attach(data, pilot=False)
+        solver.on_load_checkpoint(checkpoint)
+        solver.to(weights["model.start"].dtype).load_state_dict(weights)
+        return solver.to(map_location or "cpu")

@@ -1,0 +1,84 @@
+"""The answer: a value on fresh paths, with its error."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+from lightning_fbsde.metrics import Moments
+
+NORMAL_95 = 1.959963984540054
+
+# One number, or a list of them for a vector Y.
+Values = Any
+
+
+class Column(IntEnum):
+    """What is sampled on each path. Without early exercise, the first three are the same."""
+
+    Y0 = 0
+    LOWER = 1
+    UPPER = 2
+    PAYOFF = 3
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A mean and its standard error."""
+
+    value: Values
+    stderr: Values
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Y at time 0, from fresh paths and frozen weights. For a vector Y, values are lists.
+
+    Attributes:
+        y0: the estimate; with early exercise, the midpoint of `lower` and `upper`.
+        stderr: its standard error.
+        ci95: [low, high]; with early exercise it spans both bounds.
+        lower: the value of the learned exercise rule.
+        upper: the mean of the max-projection.
+        bounds_hold: whether theory makes those two bounds, which needs a linear driver.
+        z0: Z at time 0.
+        z0_stderr: its standard error; None if it is the network's own Z.
+        delta: the holding of each asset that `z0` implies, where that has meaning.
+        paths: how many paths were used.
+        stopped_by: tolerance or max_paths.
+        residual_variance: the variance of one path's estimate.
+        payoff_variance: the variance of the payoff at maturity, for comparison.
+        trained_y0: the forward solver's parameter.
+    """
+
+    y0: Values
+    stderr: Values
+    ci95: list[Values]
+    lower: Bound | None
+    upper: Bound | None
+    bounds_hold: bool | None
+    z0: list[Values]
+    z0_stderr: list[Values] | None
+    delta: list[Values] | None
+    paths: int
+    stopped_by: str
+    residual_variance: Values
+    payoff_variance: Values
+    trained_y0: Values | None
+
+    def __str__(self) -> str:
+        if isinstance(self.y0, list):
+            return ", ".join(map(with_error, self.y0, self.stderr))
+        return with_error(self.y0, self.stderr)
+
+
+def with_error(value: float, stderr: float) -> str:
+    return f"{value:.6g} +- {stderr:.2g}"
+
+
+def precise_enough(moments: Moments, tolerance: float) -> bool:
+    """Whether each standard error is within `tolerance` of its value.
+
+    A value of exactly zero never is: a rare payoff may not have happened yet.
+    """
+    size = moments.mean[Column.Y0].abs()
+    return bool(((moments.stderr[: Column.PAYOFF] <= tolerance * size) & (size > 0)).all())

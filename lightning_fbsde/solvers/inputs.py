@@ -1,0 +1,51 @@
+"""The networks' inputs."""
+
+import torch
+from torch import Tensor, nn
+
+from lightning_fbsde.networks.embedding import Embedding
+from lightning_fbsde.networks.scaling import StepScaler
+from lightning_fbsde.sampling.batch import History
+from lightning_fbsde.sampling.sampler import Sampler
+from lightning_fbsde.tensors import full_precision
+
+
+class StepInputs(nn.Module):
+    """The signature of the path so far and, optionally, the running states, standardised."""
+
+    def __init__(
+        self, sampler: Sampler, embedding: Embedding | None, state_inputs: bool, example: History
+    ) -> None:
+        super().__init__()
+        self.process = sampler.problem.process
+        self.steps = sampler.grid.steps
+        self.signature = sampler.signature
+        self.embedding = embedding
+        self.state_inputs = state_inputs
+        self.to(example.x)
+        self.size = self._gather(example).shape[2]
+        self.scaler = StepScaler(self.steps, self.size)
+
+    def fit(self, pilot: History) -> None:
+        if self.embedding is not None:
+            ends = (torch.cat([piece[:, i] for piece in pilot.path]) for i in (0, -1))
+            self.embedding.fit(*ends)
+        self.scaler.fit(self._gather(pilot))
+
+    def forward(self, history: History) -> Tensor:
+        """(N, B, size)."""
+        with full_precision(history.x.device):
+            return self.scaler(self._gather(history))
+
+    def _gather(self, history: History) -> Tensor:
+        signature = history.signature
+        if self.embedding is not None:
+            path = torch.cat([self.embedding(piece) for piece in history.path])
+            signature = self.signature(path, self.steps)
+        assert signature is not None
+        if not self.state_inputs:
+            return signature
+        # An embedded X is already there, as the first level of the signature.
+        x = self.process.coordinates(history.x) if self.embedding is None else None
+        states = (x, history.exercise, history.payoff_state, history.driver_state)
+        return torch.cat([signature, *(state[:-1] for state in states if state is not None)], 2)

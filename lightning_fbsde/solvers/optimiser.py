@@ -1,0 +1,31 @@
+"""Adam and its schedule."""
+
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import torch
+from torch import nn
+
+Schedule = Literal["one_cycle", "constant"]
+_WARM_UP = 0.1
+
+
+def adam(
+    parameters: Iterable[nn.Parameter], rate: float, schedule: Schedule, steps: int, fused: bool
+) -> dict[str, Any]:
+    """What `configure_optimizers` returns.
+
+    The schedule is a function of the step alone, so a run can resume with more steps, which
+    torch's OneCycleLR does not allow.
+    """
+    # Losses end many orders below one, where the default epsilon would damp the steps.
+    optimizer = torch.optim.Adam(parameters, rate, betas=(0.9, 0.99), eps=1e-12, fused=fused)
+    steps = max(steps, 1)
+
+    def factor(step: int) -> float:
+        if schedule == "constant":
+            return 1.0
+        return min((step + 1) / steps / _WARM_UP, (1 - step / steps) / (1 - _WARM_UP))
+
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}

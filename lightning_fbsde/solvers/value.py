@@ -1,0 +1,46 @@
+"""The continuation value: what holding on is worth, given the path so far."""
+
+import torch
+from torch import Tensor, nn
+
+from lightning_fbsde.networks.steps import StepNetworks
+from lightning_fbsde.sampling.batch import History
+from lightning_fbsde.tensors import reciprocal_or_zero
+
+
+class ContinuationValue(nn.Module):
+    """Regresses realised cash flows, less the martingale, on the inputs.
+
+    It gives the exercise rule and an adapted Y. With `over_exercise` the networks learn the
+    excess over the exercise value, which is small and flat where the decision is close.
+    """
+
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(
+        self, networks: StepNetworks, steps: int, values: int, over_exercise: bool
+    ) -> None:
+        super().__init__()
+        self.networks = networks
+        self.over_exercise = over_exercise
+        self.register_buffer("mean", torch.zeros(steps, 1, values))
+        self.register_buffer("scale", torch.ones(values))
+
+    def fit(self, realised: Tensor, pilot: History, spread: Tensor) -> None:
+        """Start from the mean of `realised` (N, B, V), with outputs scaled by spread (V,)."""
+        self.mean.copy_((realised - self._base(pilot, slice(None))).mean(1, keepdim=True))
+        self.scale.copy_(spread)
+
+    def forward(self, inputs: Tensor, history: History, steps: slice = slice(None)) -> Tensor:
+        """inputs (N, B, features) -> (N, B, V), or the same for a slice of the steps."""
+        excess = self.mean[steps] + self.scale * self.networks(inputs.detach(), steps)
+        return excess + self._base(history, steps)
+
+    def loss(self, predicted: Tensor, realised: Tensor) -> Tensor:
+        return ((predicted - realised.detach()) * reciprocal_or_zero(self.scale)).square().mean()
+
+    def _base(self, history: History, steps: slice) -> Tensor | float:
+        if self.over_exercise and history.exercise is not None:
+            return history.exercise[:-1][steps]
+        return 0.0
