@@ -2,16 +2,22 @@
 problem:
   process:
     class_path: lightning_fbsde.BlackScholes
-    init_args: {spot: 1.0, volatility: 1.0, rate: 0.01}
+    init_args:
+      spot: 1.0
+      volatility: 1.0
+      rate: 0.01
   payoff:
     class_path: lightning_fbsde.FloatingLookback
-    init_args: {kind: call, monitoring: continuous}
+    init_args:
+      kind: call
+      monitoring: continuous
   maturity: 1.0
 data:
   steps: 20
   substeps: 4
   batch_size: 256
+  depth: 2
 model:
   class_path: lightning_fbsde.BackwardSigSolver
 trainer:
-  max_steps: 1000
+  max_steps: 800

@@ -12,7 +12,7 @@ from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.memory import Footprint
 from lightning_fbsde.sampling.sampler import Sampler
-from lightning_fbsde.sampling.seeds import Purpose, batch_seed
+from lightning_fbsde.sampling.seeds import Purpose, batch_seeds
 from lightning_fbsde.settings import SettingError, count, number
 from lightning_fbsde.signatures.backend import BackendName, load_backend
 from lightning_fbsde.signatures.expanding import ExpandingSignature
@@ -129,15 +129,15 @@ class PathDataModule(LightningDataModule):
         if self.trainer is not None:
             self.seed = self.trainer.strategy.broadcast(self.seed)
 
-    def seed_of(self, purpose: Purpose, index: int) -> int:
-        """This rank's seed for a batch. The pilot batch is the same on every rank."""
-        if self.trainer is None or purpose is Purpose.PILOT:
-            return batch_seed(self.seed, purpose, index)
+    def seeds_of(self, purpose: Purpose, index: int) -> list[int]:
+        """This rank's seeds for a batch. The pilot and the weights are the same on every rank."""
+        if self.trainer is None or purpose in (Purpose.PILOT, Purpose.WEIGHTS):
+            return batch_seeds(self.seed, purpose, index)
         rank, world_size = self.trainer.global_rank, self.trainer.world_size
-        return batch_seed(self.seed, purpose, index, rank, world_size)
+        return batch_seeds(self.seed, purpose, index, rank, world_size)
 
     def batch(self, purpose: Purpose, index: int, size: int) -> Batch:
-        return self.sampler.sample(size, self.seed_of(purpose, index), self.like)
+        return self.sampler.sample(size, self.seeds_of(purpose, index), self.like)
 
     def batch_sizes(self, paths: int) -> list[int]:
         """This rank's evaluation batches, if all ranks together draw at most `paths`."""

@@ -22,6 +22,7 @@ model:
   class_path: lightning_fbsde.BackwardSigSolver
   init_args:
     hidden: [64, 64]
+    value_hidden: [16]
     activation: relu
     share_weights: false
     state_inputs: false

@@ -19,6 +19,7 @@ model:
   class_path: lightning_fbsde.ForwardSigSolver
   init_args:
     hidden: [64, 64]
+    value_hidden: [16]
     activation: relu
     share_weights: false
     state_inputs: false

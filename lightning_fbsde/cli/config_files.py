@@ -4,6 +4,7 @@ import codecs
 import difflib
 import math
 import re
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -125,7 +126,7 @@ def _refuse_split_numbers(name: str, node: yaml.Node) -> None:
         split = any(str(key.value).isdigit() and value.value == "" for key, value in node.value)
     elif isinstance(node, yaml.SequenceNode):
         items = node.value
-        touching = [b.start_mark.index - a.end_mark.index == 1 for a, b in zip(items, items[1:])]
+        touching = [b.start_mark.index - a.end_mark.index == 1 for a, b in pairwise(items)]
         digits = all(str(item.value).lstrip("-").isdigit() for item in items)
         split = digits and any(touching) and not all(touching)
     else:

@@ -10,7 +10,6 @@ from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
 from lightning_fbsde.callbacks.checkpoints import Interrupted
-from lightning_fbsde.cli.allocator import keep_freed_memory
 from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.folder import CHECKPOINT
 from lightning_fbsde.cli.parser import SolverCLI
@@ -20,7 +19,6 @@ from lightning_fbsde.settings import NonFiniteError, SettingError
 
 def main(argv: list[str] | None = None) -> int:
     """Returns 0; 2 for bad input; 1 for a non-finite run; 128 + n after signal n."""
-    keep_freed_memory()
     with _quiet():
         try:
             run = Run(SolverCLI(Arguments.prepare(sys.argv[1:] if argv is None else argv)))

@@ -11,7 +11,8 @@ import lightning_fbsde
 from lightning_fbsde.problems.component import import_class
 
 _UNKNOWN = re.compile(
-    r"Option '(.+?)' is not accepted|does not accept option '(.+?)'|unrecognized arguments: -*([^=\s]+)"
+    r"Option '(.+?)' is not accepted|does not accept option '(.+?)'"
+    r"|unrecognized arguments: -*([^=\s]+)"
 )
 _TYPES = {"float": "a number", "int": "a whole number", "bool": "true or false", "str": "text"}
 

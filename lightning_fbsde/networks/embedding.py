@@ -42,7 +42,9 @@ class Embedding(nn.Module):
     def forward(self, path: Tensor) -> Tensor:
         """(B, F+1, dimension) -> (B, F+1, size)."""
         # Scaling the weights spares a pass over the path; signatures ignore the missing shift.
-        embedded = path @ (self.gain[:, None] * F.normalize(self.weight, dim=0))
+        weight = self.gain[:, None] * F.normalize(self.weight, dim=0)
+        # BLAS is several times faster when the narrow axis comes first.
+        embedded = (weight.T.contiguous() @ path.flatten(0, 1).T).T.unflatten(0, path.shape[:2])
         if self.mlp is None:
             return embedded
         return embedded + self.mlp((path - self.start) * self.gain)

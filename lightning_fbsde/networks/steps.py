@@ -31,7 +31,7 @@ class StepNetworks(nn.Module):
         shared: bool = False,
     ) -> None:
         super().__init__()
-        self.activation = {"relu": F.relu, "silu": F.silu}[activation]
+        self.activation = {"relu": F.relu_, "silu": F.silu}[activation]
         sizes = [inputs, *hidden, outputs]
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
         for layer, (fan_in, fan_out) in enumerate(pairwise(sizes)):

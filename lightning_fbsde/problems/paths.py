@@ -1,5 +1,6 @@
 """A batch of paths, and the running quantities that contracts are written in."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
 import torch
@@ -26,7 +27,7 @@ class Paths:
     x: Tensor
     uniform: Tensor | None = None
     opening: Tensor | None = None
-    _extremes: dict[tuple[int, bool], Tensor] = field(default_factory=dict, init=False, repr=False)
+    _known: dict[Hashable, Tensor] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def t(self) -> Tensor:
@@ -55,28 +56,31 @@ class Paths:
 
     def running_minimum(self, continuous: bool = False) -> Tensor:
         """(B, N+1) the first price's minimum so far. `continuous` needs `Payoff.continuous`."""
-        return self._running_extreme(-1, continuous)
+        return self.once(("minimum", continuous), lambda: self._running_extreme(-1, continuous))
 
     def running_maximum(self, continuous: bool = False) -> Tensor:
         """(B, N+1) the first price's maximum so far. `continuous` needs `Payoff.continuous`."""
-        return self._running_extreme(+1, continuous)
+        return self.once(("maximum", continuous), lambda: self._running_extreme(+1, continuous))
+
+    def once(self, key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
+        """Share a pass over the fine grid between a payoff's `exercise` and its `state`."""
+        if key not in self._known:
+            self._known[key] = compute()
+        return self._known[key]
 
     def _by_step(self, series: Tensor) -> Tensor:
         return series.unflatten(1, (self.grid.steps, self.grid.substeps))
 
     def _running_extreme(self, sign: int, continuous: bool) -> Tensor:
-        if (sign, continuous) not in self._extremes:
-            price = self.x[..., 0]
-            left, right = price[:, :-1], price[:, 1:]
-            if continuous and self.uniform is not None:
-                if self.opening is not None:
-                    left = torch.cat([self.opening[:, None], left[:, 1:]], 1)
-                # Opposite draws: a step with a deep minimum seldom has a high maximum.
-                tail = 1 - self.uniform if sign < 0 else self.uniform.clamp(min=1e-12)
-                spread = -2 * self.process.step_variance(self.grid, self.x) * tail.log()
-                right = self.process.bridge_extreme(left, right, spread, sign)
-            by_step = self._by_step(right)
-            reached = torch.cat([price[:, :1], by_step.amax(2) if sign > 0 else by_step.amin(2)], 1)
-            running = reached.cummax(1) if sign > 0 else reached.cummin(1)
-            self._extremes[sign, continuous] = running.values
-        return self._extremes[sign, continuous]
+        price = self.x[..., 0]
+        left, right = price[:, :-1], price[:, 1:]
+        if continuous and self.uniform is not None:
+            if self.opening is not None:
+                left = torch.cat([self.opening[:, None], left[:, 1:]], 1)
+            # Opposite draws: a step with a deep minimum seldom has a high maximum.
+            tail = 1 - self.uniform if sign < 0 else self.uniform.clamp(min=1e-12)
+            spread = -2 * self.process.step_variance(self.grid, self.x) * tail.log()
+            right = self.process.bridge_extreme(left, right, spread, sign)
+        by_step = self._by_step(right)
+        reached = torch.cat([price[:, :1], by_step.amax(2) if sign > 0 else by_step.amin(2)], 1)
+        return (reached.cummax(1) if sign > 0 else reached.cummin(1)).values

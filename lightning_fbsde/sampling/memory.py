@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.sampling.sampler import CHUNK, Sampler
+from lightning_fbsde.sampling.seeds import PIECES
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.signatures.algebra import signature_size
 
 # Copies alive at once, counting temporaries and gradients.
 _COPIES = 4
+# Fixed, not the thread count: batch sizes, and so results, must not depend on that.
+_PIECES_AT_ONCE = 8
 _COMFORTABLE_BYTES = 2**28
 
 
@@ -40,8 +43,8 @@ class Footprint:
         grid, noise = self.sampler.grid, self.sampler.problem.process.noise_size
         kept = _COPIES * grid.steps * (self.signature_size + self.width + 4 * noise)
         fine = grid.fine_steps * noise
-        if not like.is_cpu:
-            kept += _COPIES * fine
+        # A CPU simulates a few pieces of the batch at a time.
+        kept += _COPIES * fine * (_PIECES_AT_ONCE if like.is_cpu else PIECES) // PIECES
         if not self.sampler.signed:
             kept += fine + _COPIES * grid.fine_steps * (self.signed_dimension + 1)
         return kept

@@ -1,7 +1,7 @@
 """From a seed to a batch."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -13,11 +13,13 @@ from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.base import Market
 from lightning_fbsde.sampling.batch import Batch, History, Increments, concatenate
+from lightning_fbsde.sampling.workers import in_parallel
+from lightning_fbsde.signatures.algebra import signature_size
 from lightning_fbsde.signatures.expanding import ExpandingSignature
 from lightning_fbsde.tensors import full_precision
 
 # Numbers simulated at a time on a CPU, so that they stay in cache.
-CHUNK = 2**20
+CHUNK = 2**19
 
 
 @dataclass
@@ -35,28 +37,39 @@ class Sampler:
     raw_path: bool = False
     signed: bool = True
 
-    def sample(self, size: int, seed: int, like: Tensor) -> Batch:
-        """`size` paths with the device and dtype of `like`."""
-        return _join([self._simulate(dw, u) for dw, u in self._noise(size, seed, like)])
+    def sample(self, size: int, seeds: list[int], like: Tensor) -> Batch:
+        """`size` paths with the device and dtype of `like`, from `batch_seeds`."""
+        sizes = self._piece_sizes(size, len(seeds), like)
 
-    def sample_shifted(self, shift: Tensor, seed: int) -> tuple[Batch, Batch]:
+        def piece(i: int) -> Batch:
+            dw, uniform = self._noise(sizes[i], seeds[i], like)
+            return self._assemble(self.problem.process.simulate(self.grid, dw), dw, uniform)
+
+        with full_precision(like.device):
+            return _join(in_parallel(piece, len(sizes)))
+
+    def sample_shifted(self, shift: Tensor, seeds: list[int]) -> tuple[Batch, Batch]:
         """The same paths twice, with W moved by +shift and -shift (B, noise) just after time 0.
 
         Both keep the first step's increments without the shift, which is thus left unhedged.
         """
-        process, ups, downs, done = self.problem.process, [], [], 0
-        for dw, uniform in self._noise(len(shift), seed, shift):
+        process = self.problem.process
+        shifts = shift.split(self._piece_sizes(len(shift), len(seeds), shift))
+
+        def piece(i: int) -> tuple[Batch, Batch]:
+            dw, uniform = self._noise(len(shifts[i]), seeds[i], shift)
             jump = torch.zeros_like(dw)
-            jump[:, 0] = shift[done : done + len(dw)]
-            done += len(dw)
+            jump[:, 0] = shifts[i]
             up, down = (process.simulate(self.grid, moved) for moved in (dw + jump, dw - jump))
             # The first bridge must start from the moved price, or it would blur the jump.
             start, half = up[:, 0, 0], (up[:, 1, 0] - down[:, 1, 0]) / 2
             if isinstance(process, Market):
                 half = half * start / (up[:, 1, 0] - half)
-            ups.append(self._assemble(up, dw, uniform, start + half))
-            downs.append(self._assemble(down, dw, uniform, start - half))
-        above, below = _join(ups), _join(downs)
+            above = self._assemble(up, dw, uniform, start + half)
+            return above, self._assemble(down, dw, uniform, start - half)
+
+        with full_precision(shift.device):
+            above, below = map(_join, zip(*in_parallel(piece, len(shifts)), strict=True))
         if above.increments.gains is not None and below.increments.gains is not None:
             first = (above.increments.gains[0] + below.increments.gains[0]) / 2
             above.increments.gains[0] = below.increments.gains[0] = first
@@ -80,23 +93,21 @@ class Sampler:
                 path=[] if self.signed else [path],
             )
 
-    def _noise(self, size: int, seed: int, like: Tensor) -> Iterator[tuple[Tensor, Tensor | None]]:
-        """Pieces of dw (b, F, noise), each with its uniforms (b, F) if extremes need them."""
-        fine, noise = self.grid.fine_steps, self.problem.process.noise_size
-        generator = None if like.is_meta else torch.Generator(like.device).manual_seed(seed)
-        pieces = math.ceil(size * fine * noise / CHUNK) if like.is_cpu else 1
-        chunk = math.ceil(size / pieces)
-        for start in range(0, size, chunk):
-            shape = (min(chunk, size - start), fine)
-            dw = like.new_empty(*shape, noise).normal_(
-                0, self.grid.fine_dt**0.5, generator=generator
-            )
-            bridged = self.problem.payoff.continuous
-            yield dw, like.new_empty(shape).uniform_(generator=generator) if bridged else None
+    def _piece_sizes(self, size: int, most: int, like: Tensor) -> list[int]:
+        noise = self.problem.process.noise_size
+        signed = self.grid.steps * signature_size(noise + 1, self.signature.depth) * self.signed
+        numbers = size * max(self.grid.fine_steps * noise, signed)
+        pieces = min(math.ceil(numbers / CHUNK), most, size) if like.is_cpu else 1
+        return [size // pieces + (piece < size % pieces) for piece in range(pieces)]
 
-    def _simulate(self, dw: Tensor, uniform: Tensor | None) -> Batch:
-        with full_precision(dw.device):
-            return self._assemble(self.problem.process.simulate(self.grid, dw), dw, uniform)
+    def _noise(self, size: int, seed: int, like: Tensor) -> tuple[Tensor, Tensor | None]:
+        """dw (B, F, noise), and uniforms (B, F) if the payoff's extremes need them."""
+        generator = None if like.is_meta else torch.Generator(like.device).manual_seed(seed)
+        dw = like.new_empty(size, self.grid.fine_steps, self.problem.process.noise_size)
+        dw.normal_(0, math.sqrt(self.grid.fine_dt), generator=generator)
+        if not self.problem.payoff.continuous:
+            return dw, None
+        return dw, like.new_empty(dw.shape[:2]).uniform_(generator=generator)
 
     def _assemble(
         self, x: Tensor, dw: Tensor, uniform: Tensor | None, opening: Tensor | None = None
@@ -114,10 +125,8 @@ def _step_sums(dw: Tensor) -> tuple[Tensor, Tensor]:
     edge = math.sqrt(3 * (substeps - 1) / (substeps + 1))  # gives the ramp a mean square of one
     ramp = torch.linspace(edge, -edge, substeps, device=dw.device, dtype=dw.dtype)
     weights = torch.stack([torch.ones_like(ramp), ramp])
-    if dw.shape[3] == 1:
-        sums = (dw[..., 0] @ weights.T)[..., None]
-    else:
-        sums = weights @ dw
+    # One noise allows one plain product, which is much faster than many tiny ones.
+    sums = (dw[..., 0] @ weights.T)[..., None] if dw.shape[3] == 1 else weights @ dw
     return sums[:, :, 0].transpose(0, 1), sums[:, :, 1].transpose(0, 1)
 
 
@@ -129,7 +138,7 @@ def _time_first(series: Tensor | None, like: Tensor) -> Tensor | None:
     return series.transpose(0, 1).to(like.dtype).contiguous()
 
 
-def _join(batches: list[Batch]) -> Batch:
+def _join(batches: Sequence[Batch]) -> Batch:
     return Batch(
         concatenate([batch.history for batch in batches]),
         concatenate([batch.increments for batch in batches]),

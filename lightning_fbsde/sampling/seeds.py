@@ -13,18 +13,24 @@ class Purpose(IntEnum):
     EVALUATE = 2
     PILOT = 3
     HEDGE = 4
+    DIRECTIONS = 5
+    WEIGHTS = 6
 
 
 _PURPOSES = 8
+# The most pieces that a batch is simulated in.
+PIECES = 64
 
 
-def batch_seed(seed: int, purpose: Purpose, index: int, rank: int = 0, world_size: int = 1) -> int:
-    """The generator seed of one batch.
+def batch_seeds(
+    seed: int, purpose: Purpose, index: int, rank: int = 0, world_size: int = 1
+) -> list[int]:
+    """A generator seed for each piece of one batch.
 
     torch's CPU generator keeps 32 bits of a seed, so hashed seeds would now and then collide.
-    An odd multiplier modulo 2^32 is a bijection: no two batches of a run share a seed, up to
-    2^29 batches for each purpose.
+    An odd multiplier modulo 2^32 is a bijection: no two pieces of a run share a seed, up to
+    2^23 batches for each purpose.
     """
     multiplier, offset = np.random.SeedSequence(seed).generate_state(2).tolist()
-    position = (index * world_size + rank) * _PURPOSES + purpose
-    return ((multiplier | 1) * position + offset) % 2**32
+    first = ((index * world_size + rank) * _PURPOSES + purpose) * PIECES
+    return [((multiplier | 1) * (first + piece) + offset) % 2**32 for piece in range(PIECES)]

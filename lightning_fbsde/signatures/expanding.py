@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_fbsde.settings import choice, count
-from lightning_fbsde.signatures.algebra import levels, outer, signature_size
+from lightning_fbsde.signatures.algebra import levels, signature_size
 from lightning_fbsde.signatures.backend import BackendName, load_backend
 
 
@@ -54,10 +54,7 @@ def _segments(path: Tensor, steps: int, substeps: int) -> Tensor:
     pieces = used.unfold(1, substeps + 1, substeps).permute(1, 0, 3, 2)
     # Signatures ignore translation, so every segment's clock can start at zero.
     clock = torch.linspace(0, 1 / steps, substeps + 1, device=path.device, dtype=path.dtype)
-    segments = path.new_empty((steps - 1) * len(path), substeps + 1, 1 + path.shape[2])
-    segments[..., 0] = clock
-    segments.unflatten(0, (steps - 1, -1))[..., 1:] = pieces
-    return segments
+    return torch.cat([clock[:, None].expand(*pieces.shape[:3], 1), pieces], 3).flatten(0, 1)
 
 
 def _chain(segments: list[Tensor]) -> Tensor:
@@ -70,7 +67,9 @@ def _chain(segments: list[Tensor]) -> Tensor:
     before: list[Tensor] = []
     for k, growth in enumerate(segments):
         for j, level in enumerate(before):
-            growth = growth + outer(level, segments[k - 1 - j])
+            right = segments[k - 1 - j][..., None, :]
+            blocks = growth.unflatten(2, (level.shape[2], -1))
+            growth = torch.addcmul(blocks, level[..., None], right).flatten(2)
         windows.append(growth.cumsum(0))
         if k + 1 < len(segments):
             before.append(F.pad(windows[-1][:-1], (0, 0, 0, 0, 1, 0)))

@@ -1,7 +1,10 @@
 """Signatures from pysiglib."""
 
+from collections.abc import Callable
 from functools import cache
+from typing import Any
 
+import numpy as np
 import torch
 from pysiglib import torch_api
 from torch import Tensor
@@ -11,16 +14,23 @@ _LYNDON_WORDS = 1
 
 
 def sign(path: Tensor, depth: int) -> Tensor:
-    return _own_gradient(torch_api.sig(_own(path), depth, n_jobs=torch.get_num_threads()))
+    return _apply(torch_api.sig, path, depth)
 
 
 def logarithm(signature: Tensor, channels: int, depth: int) -> Tensor:
     _prepare(channels, depth)
-    return _own_gradient(
-        torch_api.sig_to_log_sig(
-            _own(signature), channels, depth, method=_LYNDON_WORDS, n_jobs=torch.get_num_threads()
-        )
-    )
+    return _apply(torch_api.sig_to_log_sig, signature, channels, depth, method=_LYNDON_WORDS)
+
+
+def _apply(function: Callable[..., Any], x: Tensor, *args: int, **options: int) -> Tensor:
+    options["n_jobs"] = torch.get_num_threads()
+    if x.is_cpu and not x.requires_grad:  # Its checks cost less on arrays.
+        array = np.require(x.numpy(), requirements=["C_CONTIGUOUS", "OWNDATA"])
+        return torch.from_numpy(function(array, *args, **options))
+    result = function(_own(x), *args, **options)
+    if result.requires_grad:
+        result.register_hook(lambda gradient: None if gradient is None else _own(gradient))
+    return result
 
 
 @cache
@@ -33,9 +43,3 @@ def _own(x: Tensor) -> Tensor:
     if x._base is None and x.is_contiguous():
         return x
     return x.clone(memory_format=torch.contiguous_format)
-
-
-def _own_gradient(x: Tensor) -> Tensor:
-    if x.requires_grad:
-        x.register_hook(lambda gradient: None if gradient is None else _own(gradient))
-    return x

@@ -165,7 +165,7 @@ class SigSolver(LightningModule, ABC):
         self.attach(data)
 
     def check(self, data: PathDataModule) -> None:
-        """Tell `data` what the model needs, or raise `SettingError` if they cannot work together."""
+        """Tell `data` what the model needs, or raise `SettingError` if the two do not fit."""
         if data.sampler.problem.describe() != self.problem.describe():
             raise SettingError("the solver and the data module were given different problems")
         data.sampler.signed = not self.architecture.embeds(data.sampler)
@@ -180,7 +180,7 @@ class SigSolver(LightningModule, ABC):
         else:
             # Weights come from the data's seed, so they are the same on every rank.
             with torch.random.fork_rng(devices=[]), torch.no_grad():
-                torch.default_generator.manual_seed(data.seed_of(Purpose.PILOT, 1))
+                torch.default_generator.manual_seed(data.seeds_of(Purpose.WEIGHTS, 0)[0])
                 example = data.batch(Purpose.PILOT, 0, 2).history
                 self.model = Model(data.sampler, self.architecture, example).to(data.like)
                 y0 = example.terminal[0]

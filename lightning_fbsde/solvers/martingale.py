@@ -27,6 +27,8 @@ class Hedge(NamedTuple):
         direction: (N, B, V, K, noise) unit vectors.
         size: (N, B, V, K, 4) coefficients of the higher-order terms along each.
         knot: (N, B, V, K) where each kink lies, in standard deviations.
+
+    The last three are empty if K is 0.
     """
 
     z: Tensor
@@ -98,6 +100,9 @@ class Martingale(nn.Module):
         linear = linear * (self.unit * self.scale)
         z = self._exposure(x[:, :, None], linear)
 
+        if not self.directions:
+            return Hedge(z, linear, rest, rest, rest)
+
         rest = rest.unflatten(3, (self.directions, self.turning + _COEFFICIENTS))
         turn, size, knot = rest.tensor_split([self.turning, -1], 4)
         loading = (
@@ -111,8 +116,7 @@ class Martingale(nn.Module):
         size = size * (length * self.scale[..., None])
         knot = 3 * knot[..., 0] + self.start_knot
         direction = vector / length
-        if self.directions:
-            z = z + ((size[..., 3] * torch.special.ndtr(-knot))[..., None] * direction).sum(3)
+        z = z + ((size[..., 3] * torch.special.ndtr(-knot))[..., None] * direction).sum(3)
         return Hedge(z, linear, direction, size, knot)
 
     def increments(self, hedge: Hedge, step: Increments) -> Tensor:

@@ -14,12 +14,15 @@ class BasketAsian(Basket):
     the fine grid.
     """
 
+    def average(self, paths: Paths) -> Tensor:
+        """(B, N+1) A at the step dates."""
+        return paths.once((self, "average"), lambda: paths.average(self.level(paths.prices)))
+
     def exercise(self, paths: Paths) -> Tensor:
-        return self.intrinsic(paths.average(self.level(paths.prices)))
+        return self.intrinsic(self.average(paths))
 
     def state(self, paths: Paths) -> Tensor:
-        basket = self.level(paths.prices)
-        now, average = paths.at_steps(basket), paths.average(basket)
+        now, average = self.level(paths.at_steps(paths.prices)), self.average(paths)
         # The final average if prices stay where they are.
         projected = torch.lerp(now, average, paths.t / paths.grid.maturity)
         return torch.stack([now, average, now - average, projected], 2)

@@ -1,0 +1,27 @@
+# European call under Heston, with the Feller condition broken.
+problem:
+  process:
+    class_path: lightning_fbsde.Heston
+    init_args:
+      spot: 100.0
+      rate: 0.03
+      v0: 0.04
+      kappa: 1.5
+      theta: 0.04
+      xi: 0.5
+      rho: -0.7
+  payoff:
+    class_path: lightning_fbsde.Vanilla
+    init_args:
+      kind: call
+      strike: 100.0
+  maturity: 1.0
+data:
+  steps: 25
+  substeps: 4
+  batch_size: 256
+  depth: 1
+model:
+  class_path: lightning_fbsde.BackwardSigSolver
+trainer:
+  max_steps: 600

@@ -1,0 +1,27 @@
+# Floating-strike lookback call whose hedger lends at 1% and borrows at 5%.
+problem:
+  process:
+    class_path: lightning_fbsde.BlackScholes
+    init_args:
+      spot: 100.0
+      volatility: 0.3
+      rate: 0.01
+  payoff:
+    class_path: lightning_fbsde.FloatingLookback
+    init_args:
+      kind: call
+      monitoring: continuous
+  driver:
+    class_path: lightning_fbsde.FundingRates
+    init_args:
+      borrowing_rate: 0.05
+  maturity: 1.0
+data:
+  steps: 20
+  substeps: 4
+  batch_size: 256
+  depth: 2
+model:
+  class_path: lightning_fbsde.ForwardSigSolver
+trainer:
+  max_steps: 1000

@@ -1,0 +1,27 @@
+# Call on the best of 2 assets, with 9 exercise dates.
+problem:
+  process:
+    class_path: lightning_fbsde.BlackScholes
+    init_args:
+      spot: 100.0
+      volatility: 0.2
+      rate: 0.05
+      dividend: 0.1
+      assets: 2
+  payoff:
+    class_path: lightning_fbsde.MaxCall
+    init_args:
+      strike: 100.0
+  maturity: 3.0
+  exercise_dates: 9
+data:
+  steps: 27
+  substeps: 1
+  batch_size: 256
+  depth: 1
+model:
+  class_path: lightning_fbsde.BackwardSigSolver
+  init_args:
+    directions: 2
+trainer:
+  max_steps: 1200

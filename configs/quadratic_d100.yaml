@@ -1,0 +1,23 @@
+# The squared time integral of the sum of 100 Brownian motions. The exact value is 100/3.
+problem:
+  process:
+    class_path: lightning_fbsde.BrownianMotion
+    init_args:
+      dimension: 100
+  payoff:
+    class_path: lightning_fbsde.SquaredIntegral
+  driver:
+    class_path: lightning_fbsde.ZeroDriver
+  maturity: 1.0
+data:
+  steps: 10
+  substeps: 10
+  batch_size: 256
+  depth: 2
+model:
+  class_path: lightning_fbsde.BackwardSigSolver
+  init_args:
+    embedding: linear
+    embedding_size: 1
+trainer:
+  max_steps: 400
