@@ -16,10 +16,12 @@ problem:
   exercise_dates: 20
 data:
   steps: 20
-  substeps: 5
+  substeps: 2
   batch_size: 256
   depth: 2
 model:
   class_path: lightning_fbsde.BackwardSigSolver
+  init_args:
+    directions: 2
 trainer:
-  max_steps: 600
+  max_steps: 500

@@ -16,7 +16,7 @@ problem:
   exercise_dates: 20
 data:
   steps: 20
-  substeps: 5
+  substeps: 2
   batch_size: 256
   depth: 2
 model:
@@ -25,4 +25,4 @@ model:
     embedding: linear
     embedding_size: 1
 trainer:
-  max_steps: 700
+  max_steps: 500

@@ -16,7 +16,7 @@ problem:
   exercise_dates: 20
 data:
   steps: 20
-  substeps: 5
+  substeps: 2
   batch_size: 256
   depth: 2
 model:
@@ -24,5 +24,6 @@ model:
   init_args:
     embedding: linear
     embedding_size: 1
+    directions: 2
 trainer:
-  max_steps: 600
+  max_steps: 500

@@ -20,4 +20,4 @@ data:
 model:
   class_path: lightning_fbsde.ForwardSigSolver
 trainer:
-  max_steps: 800
+  max_steps: 600

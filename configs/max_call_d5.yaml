@@ -24,4 +24,4 @@ model:
   init_args:
     directions: 3
 trainer:
-  max_steps: 1200
+  max_steps: 1000

@@ -11,7 +11,7 @@ problem:
   maturity: 1.0
 data:
   steps: 10
-  substeps: 10
+  substeps: 2
   batch_size: 256
   depth: 2
 model:

@@ -30,11 +30,10 @@ model:
     state_inputs: false
     asset_increments: false
     directions: 0
-    learning_rate: 0.001
-    schedule: constant
+    learning_rate: 0.005
     tighten: false
 trainer:
-  max_steps: 400
+  max_steps: 300
 evaluation:
   tolerance: 0.001
   max_paths: 100000

@@ -30,13 +30,12 @@ model:
     state_inputs: false
     asset_increments: false
     directions: 0
-    learning_rate: 0.001
-    schedule: constant
+    learning_rate: 0.005
     embedding: linear
     embedding_size: 5
     tighten: false
 trainer:
-  max_steps: 150
+  max_steps: 250
 evaluation:
   tolerance: 0.0005
   max_paths: 100000

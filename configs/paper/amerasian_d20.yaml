@@ -30,13 +30,12 @@ model:
     state_inputs: false
     asset_increments: false
     directions: 0
-    learning_rate: 0.001
-    schedule: constant
+    learning_rate: 0.005
     embedding: linear
     embedding_size: 5
     tighten: false
 trainer:
-  max_steps: 300
+  max_steps: 200
 evaluation:
   tolerance: 0.001
   max_paths: 100000

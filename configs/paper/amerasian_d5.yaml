@@ -30,8 +30,7 @@ model:
     state_inputs: false
     asset_increments: false
     directions: 0
-    learning_rate: 0.001
-    schedule: constant
+    learning_rate: 0.005
     tighten: false
 trainer:
   max_steps: 300

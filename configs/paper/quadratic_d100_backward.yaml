@@ -25,8 +25,7 @@ model:
     state_inputs: false
     asset_increments: false
     directions: 0
-    learning_rate: 0.001
-    schedule: constant
+    learning_rate: 0.003
     embedding: linear
     embedding_size: 5
 trainer:

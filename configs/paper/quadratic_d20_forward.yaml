@@ -26,8 +26,7 @@ model:
     state_inputs: false
     asset_increments: false
     directions: 0
-    learning_rate: 0.001
-    schedule: constant
+    learning_rate: 0.003
 trainer:
   max_steps: 1000
 evaluation:

@@ -11,7 +11,7 @@ from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from lightning_fbsde.files import atomically
-from lightning_fbsde.settings import count
+from lightning_fbsde.settings import NonFiniteError, count
 
 # The checkpoint's entry for the resolved config, as YAML text.
 CONFIG_KEY = "lightning_fbsde_config"
@@ -46,6 +46,8 @@ class LastCheckpoint(Checkpoint):
         self.every = count("checkpoint_every", every)
         self.config = config
         self._signal = 0
+        # The checkpoint before the latest, kept until a step shows that the latest is sound.
+        self._previous: bytes | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         trainer.strategy.checkpoint_io = AtomicCheckpointIO()
@@ -60,14 +62,23 @@ class LastCheckpoint(Checkpoint):
     ) -> None:
         if (batch_idx + 1) % trainer.accumulate_grad_batches:
             return
-        signalled = self._signalled(trainer)
+        signalled, self._previous = self._signalled(trainer), None
         if signalled or trainer.global_step % self.every == 0:
+            if trainer.is_global_zero and self.path.exists():
+                self._previous = self.path.read_bytes()
             self._save(trainer)
         if signalled:
             raise Interrupted(128 + (self._signal or signal.SIGTERM))
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._save(trainer)
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        if isinstance(exception, NonFiniteError) and self._previous is not None:
+            with atomically(self.path) as partial:
+                partial.write_bytes(self._previous)
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._listen()

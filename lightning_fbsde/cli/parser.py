@@ -1,12 +1,13 @@
 """The LightningCLI: which settings exist, and how they become objects."""
 
 import argparse
+import secrets
 from importlib.metadata import version
 from typing import Any
 
 import torch
 from jsonargparse import ActionYesNo
-from pytorch_lightning import Trainer
+from pytorch_lightning import Trainer, seed_everything
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
 from lightning_fbsde.cli.arguments import Arguments
@@ -108,10 +109,14 @@ class SolverCLI(LightningCLI):
         count("runs", self.config.runs)
         count("trainer.max_steps", self.config.trainer.max_steps, low=0)
         seed = self.config.seed_everything
-        if seed is False:
-            self.config.seed_everything = True  # The seed is always recorded, so one is needed.
-        elif seed is not True and not 0 <= seed < 2**32 - self.config.runs:
+        if not 0 <= seed < 2**32 - self.config.runs:
             raise SettingError(f"seed_everything must be from 0 to about 2^32, got {seed}")
+
+    def _set_seed(self) -> None:
+        seed = self.config.seed_everything
+        # Every run has a recorded seed, so true and false both mean a random one. Rank 0's counts.
+        chosen = secrets.randbits(31) if isinstance(seed, bool) else seed
+        self.config.seed_everything = seed_everything(chosen, verbose=False)
 
     def instantiate_classes(self) -> None:
         try:

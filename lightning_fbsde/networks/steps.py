@@ -10,6 +10,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 Activation = Literal["relu", "silu"]
+# With shared weights, a step's own biases see the fewest samples, so they learn more slowly.
+_OWN_BIAS = 0.2
 
 
 class StepNetworks(nn.Module):
@@ -37,7 +39,8 @@ class StepNetworks(nn.Module):
         for layer, (fan_in, fan_out) in enumerate(pairwise(sizes)):
             gain = 0.0 if layer == len(hidden) else math.sqrt(1 / max(fan_in, 1))
             self.weights.append(gain * torch.randn(1 if shared else steps, fan_in, fan_out))
-            self.biases.append(torch.zeros(steps, 1, fan_out))
+            # Step 0 has no inputs, so without a bias its hidden units would be dead.
+            self.biases.append(torch.full((steps, 1, fan_out), 0.1 if gain else 0.0))
         left = 1 - torch.arange(steps).reshape(steps, 1, 1) / steps
         # Hedges sharpen like the root and the log of the time left.
         clock = torch.cat([3 * left - 1.5, 3 * left.sqrt() - 2, left.log() + 1], 2)
@@ -53,7 +56,7 @@ class StepNetworks(nn.Module):
             if self.clock_weight is None:
                 x = torch.baddbmm(bias[steps], x, weight[steps])
             else:
-                bias = 0.2 * bias + self.common[layer]
+                bias = _OWN_BIAS * bias + self.common[layer]
                 bias = bias if layer else bias + self.clock @ self.clock_weight
                 x = (x @ weight[0]).add_(bias[steps])
         return x.to(dtype)

@@ -1,7 +1,8 @@
 """A trial run of a problem's parts, to catch faults in user classes before training."""
 
+import math
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -15,7 +16,8 @@ from lightning_fbsde.settings import SettingError
 
 # A prime, so that a transposed result seldom has the right shape by luck.
 _PATHS = 61
-_MOST_CUTS = 6
+# Paths on which to try each date, and the most rounds to spend on that.
+_TRIES, _ROUNDS = 16, 12
 
 Shape = tuple[int | str, ...]
 
@@ -35,18 +37,19 @@ def check_problem(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
         return sample(shape, generator=generator).to(like)
 
     def simulate(dw: Tensor, uniform: Tensor) -> Paths:
-        x = _call(process.simulate, [(size, grid.fine_steps + 1, "state")], grid, dw.clone())
+        x = _call(process, "simulate", [(size, grid.fine_steps + 1, "state")], grid, dw.clone())
         return Paths(process, grid, x, uniform if payoff.continuous else None)
 
     def running(paths: Paths) -> dict[str, Tensor]:
-        values = {_name(process.simulate): paths.at_steps(paths.x)}
-        for method, shapes in (
-            (payoff.exercise, [(size, dates), (size, dates, "values"), None]),
-            (payoff.state, [(size, dates, "k"), None]),
-            (driver.state, [(size, dates, "k")]),
-        ):
-            if (value := _call(method, shapes, paths)) is not None:
-                values[_name(method)] = value
+        values = {_name(process, "simulate"): paths.at_steps(paths.x)}
+        wanted: list[tuple[object, str, list[Shape | None]]] = [
+            (payoff, "exercise", [(size, dates), (size, dates, "values"), None]),
+            (payoff, "state", [(size, dates, "k"), None]),
+            (driver, "state", [(size, dates, "k")]),
+        ]
+        for owner, method, shapes in wanted:
+            if (value := _call(owner, method, shapes, paths)) is not None:
+                values[_name(owner, method)] = value
         return values
 
     if isinstance(process, SDE):
@@ -54,25 +57,31 @@ def check_problem(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
     dw = draw(torch.randn, 2, size, grid.fine_steps, process.noise_size) * grid.fine_dt**0.5
     uniform = draw(torch.rand, 2, size, grid.fine_steps)
     paths = simulate(dw[0], uniform[0])
-    _call(process.coordinates, [tuple(paths.x.shape)], paths.x)
+    _call(process, "coordinates", [tuple(paths.x.shape)], paths.x)
     original = running(paths)
-    if problem.early_exercise and _name(payoff.exercise) not in original:
+    if problem.early_exercise and _name(payoff, "exercise") not in original:
         raise SettingError(
-            f"problem.exercise_dates needs {_name(payoff.exercise)}, which is not defined"
+            f"problem.exercise_dates needs {type(payoff).__name__}.exercise, which is not defined"
         )
-    y = _call(payoff.terminal, [(size,), (size, "values")], paths).reshape(size, -1)
+    y = _call(payoff, "terminal", [(size,), (size, "values")], paths).reshape(size, -1)
     z = draw(torch.randn, *y.shape, process.noise_size)
     for n in (0, grid.steps):
-        _call(driver.f, [tuple(y.shape)], paths.t[n], original[_name(driver.state)][:, n], y, z)
+        _call(
+            driver, "f", [tuple(y.shape)], paths.t[n], original[_name(driver, "state")][:, n], y, z
+        )
 
-    for n in sorted({round(k * (grid.steps - 1) / (_MOST_CUTS - 1)) for k in range(_MOST_CUTS)}):
-        cut = n * grid.substeps
-        spliced = [torch.cat([a[0, :, :cut], a[1, :, cut:]], 1) for a in (dw, uniform)]
-        for name, value in running(simulate(*spliced)).items():
-            before, after = original[name][:, : n + 1], value[:, : n + 1]
-            if (before - after).abs().max() > 1e-5 * original[name].abs().max():
+    # Each path is cut at a date of its own, so that a few rounds try every date.
+    for start in range(0, size * min(math.ceil(_TRIES * grid.steps / size), _ROUNDS), size):
+        cut = torch.arange(start, start + size, device=like.device)[:, None] % grid.steps
+        past = torch.arange(grid.fine_steps, device=like.device) < cut * grid.substeps
+        spliced = simulate(dw[0].where(past[..., None], dw[1]), uniform[0].where(past, uniform[1]))
+        for name, value in running(spliced).items():
+            change = (value - original[name]).abs().reshape(size, dates, -1).amax(2)
+            early = torch.arange(dates, device=like.device) <= cut
+            moved = (early & (change > 1e-5 * original[name].abs().max())).any(0)
+            if moved.any():
                 raise SettingError(
-                    f"{name} looks into the future: its values up to t = {n * grid.dt:g} changed "
+                    f"{name} looks into the future: its value at t = {paths.t[moved][0]:g} changed "
                     "when only the path after that date did"
                 )
     return paths.x.shape[2]
@@ -80,19 +89,19 @@ def check_problem(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
 
 def _check_coefficients(sde: SDE, x: Tensor) -> None:
     noise = () if sde.noise_type == "diagonal" else (sde.noise_size,)
-    _call(sde.f, [tuple(x.shape)], x.new_zeros(()), x)
-    _call(sde.g, [(*x.shape, *noise)], x.new_zeros(()), x)
+    _call(sde, "f", [tuple(x.shape)], x.new_zeros(()), x)
+    _call(sde, "g", [(*x.shape, *noise)], x.new_zeros(()), x)
 
 
-def _name(method: Any) -> str:
-    return f"{type(method.__self__).__name__}.{method.__name__}"
+def _name(owner: object, method: str) -> str:
+    return f"{type(owner).__name__}.{method}"
 
 
-def _call(method: Any, shapes: list[Shape | None] | list[Shape], *args: Any) -> Any:
-    """Call `method` and check its result. A string in a shape is any size; None allows None."""
-    name = _name(method)
+def _call(owner: object, method: str, shapes: Sequence[Shape | None], *args: Any) -> Any:
+    """Call a method and check its result. A string in a shape is any size; None allows None."""
+    name = _name(owner, method)
     try:
-        value = method(*args)
+        value = getattr(owner, method)(*args)
     except SettingError:
         raise
     except Exception as error:
@@ -110,8 +119,7 @@ def _call(method: Any, shapes: list[Shape | None] | list[Shape], *args: Any) -> 
     if not value.is_floating_point():
         raise SettingError(f"{name} must return floating-point numbers, got {value.dtype}")
     if not value.isfinite().all():
-        owner = method.__self__
-        if isinstance(owner, SDE) and method == owner.simulate:
+        if isinstance(owner, SDE) and method == "simulate":
             _blame_coefficients(owner, args[0], value)
         raise SettingError(f"{name} returned a non-finite value")
     return value
@@ -121,9 +129,9 @@ def _blame_coefficients(sde: SDE, grid: TimeGrid, x: Tensor) -> None:
     """Name `f` or `g` if one of them broke the path x (B, F+1, state)."""
     last = int(x.isfinite().all(2).all(0).sum()) - 1
     t = grid.fine_times(x)[last]
-    for method in (sde.f, sde.g):
-        if not method(t, x[:, last]).isfinite().all():
-            raise SettingError(f"{_name(method)} returned a non-finite value at t = {t:g}")
+    for method in ("f", "g"):
+        if not getattr(sde, method)(t, x[:, last]).isfinite().all():
+            raise SettingError(f"{_name(sde, method)} returned a non-finite value at t = {t:g}")
 
 
 def _fits(value: Tensor, shape: Shape) -> bool:

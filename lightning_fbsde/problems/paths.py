@@ -1,5 +1,6 @@
 """A batch of paths, and the running quantities that contracts are written in."""
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
@@ -44,9 +45,17 @@ class Paths:
         return series[:, :: self.grid.substeps]
 
     def integral(self, series: Tensor) -> Tensor:
-        """(B, F+1) -> (B, N+1): the time integral from 0, by the trapezoid rule."""
-        sums = F.pad(self._by_step(series[:, 1:]).sum(2).cumsum(1), (1, 0))
-        return (sums + (series[:, :1] - self.at_steps(series)) / 2) * self.grid.fine_dt
+        """(B, F+1) -> (B, N+1): the time integral from 0.
+
+        Over a step, the trapezoid rule on M substeps finds only 1 - 1/M^2 of the variance of a
+        diffusion's area about its chord. That area is scaled up to have all of it, which removes
+        the leading bias from prices. One substep leaves no area to scale.
+        """
+        m, ends = self.grid.substeps, self.at_steps(series)
+        chord = (ends[:, :-1] + ends[:, 1:]) / 2
+        inside = self._by_step(series[:, :-1])[..., 1:]
+        area = (inside.sum(2) - (m - 1) * chord) / math.sqrt(max(m**2 - 1, 1))
+        return F.pad((chord + area).cumsum(1), (1, 0)) * self.grid.dt
 
     def average(self, series: Tensor) -> Tensor:
         """(B, F+1) -> (B, N+1): the time average from 0."""

@@ -40,8 +40,9 @@ def reference(problem: Problem, grid: TimeGrid) -> Reference | None:
         assert isinstance(process, BlackScholes) and isinstance(payoff, FloatingLookback)
         market = (process.volatility[0], process.rate, process.dividend[0], payoff.sign)
         if not payoff.continuous:
-            dates = (process.spot[0], grid.maturity, grid.fine_steps)
-            value = closed_forms.floating_lookback_on_grid(*dates, *market)
+            value = closed_forms.floating_lookback_on_grid(
+                process.spot[0], grid.maturity, grid.fine_steps, *market
+            )
             return Reference(value, "Spitzer's identity")
         spot, maturity = torch.tensor([process.spot[0], grid.maturity], dtype=torch.float64)
         exact = closed_forms.floating_lookback(spot, spot, maturity, *market)

@@ -11,6 +11,9 @@ from lightning_fbsde.settings import choice, count
 from lightning_fbsde.signatures.algebra import levels, signature_size
 from lightning_fbsde.signatures.backend import BackendName, load_backend
 
+# Up to this many steps, a triangular matrix product is faster than cumsum.
+_LONGEST_PRODUCT = 64
+
 
 @dataclass(frozen=True)
 class ExpandingSignature:
@@ -42,35 +45,42 @@ class ExpandingSignature:
         segments = _segments(path, steps, (points - 1) // steps)
         signed = backend.sign(segments, self.depth).unflatten(0, (steps - 1, size))
         windows = _chain(levels(signed, dimension + 1, self.depth))
-        if self.log:
-            logs = backend.logarithm(windows.flatten(0, 1), dimension + 1, self.depth)
-            windows = logs.unflatten(0, (steps - 1, size))
-        return F.pad(windows, (0, 0, 0, 0, 1, 0))
+        if not self.log:
+            return windows
+        logs = backend.logarithm(windows[1:].flatten(0, 1), dimension + 1, self.depth)
+        return F.pad(logs.unflatten(0, (steps - 1, size)), (0, 0, 0, 0, 1, 0))
 
 
 def _segments(path: Tensor, steps: int, substeps: int) -> Tensor:
     """(B, F+1, dimension) -> ((N-1) * B, M+1, 1 + dimension), with time added."""
     used = path[:, : (steps - 1) * substeps + 1]
-    pieces = used.unfold(1, substeps + 1, substeps).permute(1, 0, 3, 2)
+    pieces = used.unfold(1, substeps + 1, substeps).transpose(0, 1)
     # Signatures ignore translation, so every segment's clock can start at zero.
     clock = torch.linspace(0, 1 / steps, substeps + 1, device=path.device, dtype=path.dtype)
-    return torch.cat([clock[:, None].expand(*pieces.shape[:3], 1), pieces], 3).flatten(0, 1)
+    # Stored with the points last: they are the long axis, which loops should run along.
+    return torch.cat([clock.expand(*pieces.shape[:2], 1, -1), pieces], 2).flatten(0, 1).mT
 
 
 def _chain(segments: list[Tensor]) -> Tensor:
-    """Levels of each segment (N-1, B, channels^k) -> signatures from time 0, (N-1, B, size).
+    """Levels of each segment (N-1, B, channels^k) -> signatures from time 0, (N, B, size).
 
     By Chen's identity, a level's growth over a segment involves only lower levels of the path
     before it, so each level is one cumulative sum.
     """
     windows: list[Tensor] = []
-    before: list[Tensor] = []
     for k, growth in enumerate(segments):
-        for j, level in enumerate(before):
+        for j, level in enumerate(windows):
             right = segments[k - 1 - j][..., None, :]
             blocks = growth.unflatten(2, (level.shape[2], -1))
-            growth = torch.addcmul(blocks, level[..., None], right).flatten(2)
-        windows.append(growth.cumsum(0))
-        if k + 1 < len(segments):
-            before.append(F.pad(windows[-1][:-1], (0, 0, 0, 0, 1, 0)))
+            growth = torch.addcmul(blocks, level[:-1, ..., None], right).flatten(2)
+        windows.append(_sums_before(growth))
     return torch.cat(windows, 2)
+
+
+def _sums_before(growth: Tensor) -> Tensor:
+    """(N-1, B, k) -> (N, B, k): entry n sums the entries before n."""
+    length = len(growth)
+    if length > _LONGEST_PRODUCT:
+        return F.pad(growth.cumsum(0), (0, 0, 0, 0, 1, 0))
+    earlier = growth.new_ones(length + 1, length).tril(-1)
+    return (earlier @ growth.flatten(1)).unflatten(1, growth.shape[1:])

@@ -25,7 +25,8 @@ def logarithm(signature: Tensor, channels: int, depth: int) -> Tensor:
 def _apply(function: Callable[..., Any], x: Tensor, *args: int, **options: int) -> Tensor:
     options["n_jobs"] = torch.get_num_threads()
     if x.is_cpu and not x.requires_grad:  # Its checks cost less on arrays.
-        array = np.require(x.numpy(), requirements=["C_CONTIGUOUS", "OWNDATA"])
+        array = np.empty(x.shape, x.numpy().dtype)
+        torch.from_numpy(array).copy_(x)
         return torch.from_numpy(function(array, *args, **options))
     result = function(_own(x), *args, **options)
     if result.requires_grad:

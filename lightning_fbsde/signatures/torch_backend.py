@@ -12,7 +12,32 @@ NAME = "torch"
 
 
 def sign(path: Tensor, depth: int) -> Tensor:
-    dx = path.diff(dim=1)
+    return _by_midpoints(path.mT, depth) if depth <= 3 else _by_horner(path.diff(dim=1), depth)
+
+
+def _by_midpoints(x: Tensor, depth: int) -> Tensor:
+    """Levels up to 3 of x (S, channels, points), with no running sums.
+
+    With a the midpoint of a piece, measured from the start, S^ij = sum a_i dx_j, and
+    S^ijk = S^ij S^k - sum (a_i a_k + dx_i dx_k / 12) dx_j.
+    """
+    channels, total = x.shape[1], x[..., -1] - x[..., 0]
+    if depth == 1:
+        return total
+    dx = x.diff(dim=2)
+    middle = (x[..., :-1] - x[..., :1]).add_(dx, alpha=0.5)
+    second = (middle @ dx.mT).flatten(1)
+    if depth == 2:
+        return torch.cat([total, second], 1)
+    pairs = (middle[:, :, None] * middle[:, None]).addcmul_(
+        dx[:, :, None], dx[:, None], value=1 / 12
+    )
+    sums = (pairs.flatten(1, 2) @ dx.mT).unflatten(1, (channels, channels))
+    return torch.cat([total, second, outer(second, total) - sums.mT.flatten(1)], 1)
+
+
+def _by_horner(dx: Tensor, depth: int) -> Tensor:
+    """Any depth, from the increments (S, M, channels)."""
     before: list[Tensor] = []  # level k of the path before each increment: (S, M, channels^k)
     totals = []
     for k in range(1, depth + 1):

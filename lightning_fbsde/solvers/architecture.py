@@ -56,5 +56,5 @@ class Architecture:
             sampler,
             signed_dimension=state if sampler.signed else self.embedding_size,
             width=sum(self.hidden + self.value_hidden),
-            input_copies=networks * sum(self.hidden[:1] + self.value_hidden[:1]),
+            input_copies=networks * sum(self.hidden[:1]) + sum(self.value_hidden[:1]),
         )

@@ -296,7 +296,10 @@ class SigSolver(LightningModule, ABC):
         """
         checkpoint = checkpoints.read_checkpoint(checkpoint_path)
         saved, weights = checkpoints.description(checkpoint), checkpoint["state_dict"]
-        problem = problem or rebuild(saved["problem"])
+        try:
+            problem = problem or rebuild(saved["problem"])
+        except SettingError as error:
+            raise SettingError(f"{error}; or pass problem= to load_from_checkpoint") from error
         data = PathDataModule(
             problem,
             **{**saved["data"], "signature_backend": signature_backend},

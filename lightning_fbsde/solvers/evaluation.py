@@ -83,11 +83,11 @@ def _initial_z(
     step = _SHIFT * (model.grid.maturity / noise) ** 0.5
     metric = MeanWithError(*z.shape).to(z.device)
     for index, size in enumerate(data.batch_sizes(data.evaluation.hedge_paths)):
-        generator = torch.Generator(z.device).manual_seed(data.seeds_of(Purpose.DIRECTIONS, index)[0])
-        signs = 2 * z.new_empty(size, noise).bernoulli_(generator=generator) - 1
-        up, down = data.sampler.sample_shifted(
-            step * signs, data.seeds_of(Purpose.HEDGE, index)
+        generator = torch.Generator(z.device).manual_seed(
+            data.seeds_of(Purpose.DIRECTIONS, index)[0]
         )
+        signs = 2 * z.new_empty(size, noise).bernoulli_(generator=generator) - 1
+        up, down = data.sampler.sample_shifted(step * signs, data.seeds_of(Purpose.HEDGE, index))
         change = samples(up)[:, Column.Y0] - samples(down)[:, Column.Y0]
         missed = change / (2 * step) - (z * signs[:, None]).sum(2)
         metric.update(z + missed[..., None] * signs[:, None])

@@ -11,17 +11,21 @@ from lightning_fbsde.tensors import full_precision
 
 
 class StepInputs(nn.Module):
-    """The signature of the path so far and, optionally, the running states, standardised."""
+    """The signature of the path so far, then the running states, standardised.
 
-    def __init__(
-        self, sampler: Sampler, embedding: Embedding | None, state_inputs: bool, example: History
-    ) -> None:
+    Attributes:
+        size: how many features there are.
+        signature_size: how many of them, at the front, are the signature's.
+    """
+
+    def __init__(self, sampler: Sampler, embedding: Embedding | None, example: History) -> None:
         super().__init__()
         self.process = sampler.problem.process
         self.steps = sampler.grid.steps
         self.signature = sampler.signature
         self.embedding = embedding
-        self.state_inputs = state_inputs
+        signed = example.x.shape[2] if embedding is None else embedding.weight.shape[1]
+        self.signature_size = self.signature.size(signed)
         self.to(example.x)
         self.size = self._gather(example).shape[2]
         self.scaler = StepScaler(self.steps, self.size)
@@ -43,8 +47,6 @@ class StepInputs(nn.Module):
             path = torch.cat([self.embedding(piece) for piece in history.path])
             signature = self.signature(path, self.steps)
         assert signature is not None
-        if not self.state_inputs:
-            return signature
         # An embedded X is already there, as the first level of the signature.
         x = self.process.coordinates(history.x) if self.embedding is None else None
         states = (x, history.exercise, history.payoff_state, history.driver_state)

@@ -14,8 +14,12 @@ from lightning_fbsde.sampling.batch import Increments
 from lightning_fbsde.solvers.architecture import Architecture
 from lightning_fbsde.tensors import reciprocal_or_zero
 
-# For each direction: the sizes of its square, area, product and kink terms, and the kink's place.
-_COEFFICIENTS = 5
+# For each direction: the sizes of its square, area, product and kink terms, and the kink's place
+# and tilt.
+_COEFFICIENTS = 6
+_WIDEST_KNOT = 2.0
+# Gives the polynomial terms about the spread of the kink, so that they learn at its pace.
+_SMOOTH_GAIN = 0.3
 
 
 class Hedge(NamedTuple):
@@ -27,8 +31,9 @@ class Hedge(NamedTuple):
         direction: (N, B, V, K, noise) unit vectors.
         size: (N, B, V, K, 4) coefficients of the higher-order terms along each.
         knot: (N, B, V, K) where each kink lies, in standard deviations.
+        tilt: (N, B, V, K) the angle by which each kink turns from the increment to the area.
 
-    The last three are empty if K is 0.
+    The last four are empty if K is 0.
     """
 
     z: Tensor
@@ -36,6 +41,7 @@ class Hedge(NamedTuple):
     direction: Tensor
     size: Tensor
     knot: Tensor
+    tilt: Tensor
 
 
 class Martingale(nn.Module):
@@ -43,12 +49,15 @@ class Martingale(nn.Module):
 
     The first-order term is Z dW, or holdings times the assets' gains. Along each of K learned
     directions, with u and a the step's standardised increment and area, it adds multiples of
-    u^2 - 1, a, u a and (u - b)+ - E(u - b)+. The means vanish whatever the networks output, so
-    the estimates are unbiased and the bounds hold before training as after.
+    u^2 - 1, a, u a and the nonlinear part of (w - b)+, where w = u cos c + a sin c. The means vanish
+    whatever the networks output, so the estimates are unbiased and the bounds hold before
+    training as after.
     """
 
     scale: Tensor
     unit: Tensor
+    start_direction: Tensor
+    start_knot: Tensor
 
     def __init__(
         self, process: Process, grid: TimeGrid, shape: Architecture, state: int, values: int
@@ -101,10 +110,10 @@ class Martingale(nn.Module):
         z = self._exposure(x[:, :, None], linear)
 
         if not self.directions:
-            return Hedge(z, linear, rest, rest, rest)
+            return Hedge(z, linear, rest, rest, rest, rest)
 
         rest = rest.unflatten(3, (self.directions, self.turning + _COEFFICIENTS))
-        turn, size, knot = rest.tensor_split([self.turning, -1], 4)
+        turn, size, place = rest.tensor_split([self.turning, -2], 4)
         loading = (
             self.start_direction + turn / math.sqrt(self.loadings)
             if self.turning
@@ -114,10 +123,11 @@ class Martingale(nn.Module):
         # Terms shrink with the vector, so one that vanishes cannot leave a mean behind.
         length = (vector.square().sum(-1, keepdim=True) + 1e-30).sqrt()
         size = size * (length * self.scale[..., None])
-        knot = 3 * knot[..., 0] + self.start_knot
+        # Left free, a kink drifts out of the data's range and never comes back.
+        knot = _WIDEST_KNOT * torch.tanh((place[..., 0] + self.start_knot) / _WIDEST_KNOT)
+        tilt = place[..., 1] * (self.grid.substeps > 1)  # With one substep there is no area.
         direction = vector / length
-        z = z + ((size[..., 3] * torch.special.ndtr(-knot))[..., None] * direction).sum(3)
-        return Hedge(z, linear, direction, size, knot)
+        return Hedge(z, linear, direction, size, knot, tilt)
 
     def increments(self, hedge: Hedge, step: Increments) -> Tensor:
         """(N, B, V), in money at the start of each step."""
@@ -129,11 +139,13 @@ class Martingale(nn.Module):
         root = math.sqrt(self.grid.dt)
         u = (hedge.direction * step.dw[:, :, None, None]).sum(4) / root
         a = (hedge.direction * step.area[:, :, None, None]).sum(4) / root
-        b = hedge.knot
-        kink_mean = torch.exp(-b.square() / 2) / math.sqrt(2 * math.pi) - b * torch.special.ndtr(-b)
+        w, b = u * hedge.tilt.cos() + a * hedge.tilt.sin(), hedge.knot
+        density = torch.exp(-b.square() / 2) / math.sqrt(2 * math.pi)
+        # Less its mean and its projection on w, so that it leaves Z alone.
+        bend = F.relu(w - b) - density - (w - b) * torch.special.ndtr(-b)
         square, area, product, kink = hedge.size.unbind(4)
         smooth = square * (u.square() - 1) + a * (area + product * u)
-        return total + root * (0.3 * smooth + kink * (F.relu(u - b) - kink_mean)).sum(3)
+        return total + root * (_SMOOTH_GAIN * smooth + kink * bend).sum(3)
 
     def _exposure(self, x: Tensor, loadings: Tensor) -> Tensor:
         if not self.market:

@@ -38,18 +38,22 @@ class Model(nn.Module):
         self.register_buffer("start", example.x[0, 0].clone())
         self.rule = ExerciseRule(problem, grid)
 
-        def networks(hidden: list[int], outputs: int) -> StepNetworks:
-            kind = (shape.activation, shape.share_weights)
-            return StepNetworks(grid.steps, self.inputs.size, hidden, outputs, *kind)
-
         embedding = None
         if shape.embedding and not sampler.signed:
             embedding = Embedding(shape.embedding, len(self.start), shape.embedding_size)
-        self.inputs = StepInputs(sampler, embedding, shape.state_inputs, example)
+        self.inputs = StepInputs(sampler, embedding, example)
+        self.hedge_inputs = self.inputs.size if shape.state_inputs else self.inputs.signature_size
         self.martingale = Martingale(problem.process, grid, shape, len(self.start), self.values)
-        self.networks = networks(shape.hidden, self.martingale.outputs)
+        self.networks = StepNetworks(
+            grid.steps,
+            self.hedge_inputs,
+            shape.hidden,
+            self.martingale.outputs,
+            shape.activation,
+            shape.share_weights,
+        )
         self.value = ContinuationValue(
-            networks(shape.value_hidden, self.values), grid.steps, self.values, shape.state_inputs
+            grid.steps, self.inputs.size, shape.value_hidden, self.values
         )
 
     @property
@@ -58,7 +62,7 @@ class Model(nn.Module):
 
     def hedge(self, inputs: Tensor, history: History) -> Hedge:
         """Z and the other martingale coefficients at every step."""
-        outputs = self.networks(inputs)
+        outputs = self.networks(inputs[..., : self.hedge_inputs])
         with full_precision(outputs.device):
             return self.martingale(outputs, history.x[:-1])
 

@@ -11,19 +11,17 @@ from lightning_fbsde.tensors import reciprocal_or_zero
 class ContinuationValue(nn.Module):
     """Regresses realised cash flows, less the martingale, on the inputs.
 
-    It gives the exercise rule and an adapted Y. With `over_exercise` the networks learn the
-    excess over the exercise value, which is small and flat where the decision is close.
+    It gives the exercise rule and an adapted Y. The network learns the excess over the exercise
+    value, which is small and flat where the decision is close. It is no part of the paper's
+    method, so the options that restore that method leave it alone.
     """
 
     mean: Tensor
     scale: Tensor
 
-    def __init__(
-        self, networks: StepNetworks, steps: int, values: int, over_exercise: bool
-    ) -> None:
+    def __init__(self, steps: int, inputs: int, hidden: list[int], values: int) -> None:
         super().__init__()
-        self.networks = networks
-        self.over_exercise = over_exercise
+        self.networks = StepNetworks(steps, inputs, hidden, values, "silu", shared=True)
         self.register_buffer("mean", torch.zeros(steps, 1, values))
         self.register_buffer("scale", torch.ones(values))
 
@@ -41,6 +39,4 @@ class ContinuationValue(nn.Module):
         return ((predicted - realised.detach()) * reciprocal_or_zero(self.scale)).square().mean()
 
     def _base(self, history: History, steps: slice) -> Tensor | float:
-        if self.over_exercise and history.exercise is not None:
-            return history.exercise[:-1][steps]
-        return 0.0
+        return 0.0 if history.exercise is None else history.exercise[:-1][steps]

@@ -10,8 +10,7 @@ from lightning_fbsde.problems.payoffs.vanilla import Basket
 class BasketAsian(Basket):
     """(A_t - K)+ for a call, where A_t = (1/t) int_0^t sum_i w_i X_i ds is the running average.
 
-    With `exercise_dates` this is the Amerasian option. The average is by the trapezoid rule on
-    the fine grid.
+    With `exercise_dates` this is the Amerasian option. The average is continuous.
     """
 
     def average(self, paths: Paths) -> Tensor:

@@ -8,7 +8,7 @@ from lightning_fbsde.problems.payoffs.base import Payoff
 
 
 class SquaredIntegral(Payoff):
-    """(int_0^t sum_i X_i ds)^2, by the trapezoid rule on the fine grid."""
+    """(int_0^t sum_i X_i ds)^2."""
 
     nonnegative = True
 

@@ -55,12 +55,12 @@ class BlackScholes(Market):
         self._volatility = Constant(self.volatility)
         self._carry = Constant([self.rate - value for value in self.dividend])
         root = _correlation_root(correlation, assets)
-        self._root = None if root is None else Constant(root)
+        self.correlation_root = None if root is None else Constant(root)
         self._inverse = None if root is None else Constant(torch.linalg.pinv(root, atol=1e-6))
 
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
         volatility = self._volatility.like(dw)
-        w = accumulate(dw if self._root is None else dw @ self._root.like(dw))
+        w = accumulate(dw if self.correlation_root is None else dw @ self.correlation_root.like(dw))
         drift = grid.fine_times(dw)[:, None] * (self.carry(dw) - volatility.square() / 2)
         return torch.addcmul(drift, w, volatility, out=w).exp_().mul_(self._spot.like(dw))
 
@@ -72,7 +72,7 @@ class BlackScholes(Market):
 
     def exposure(self, x: Tensor, holdings: Tensor) -> Tensor:
         z = holdings * (x * self._volatility.like(x))
-        return z if self._root is None else z @ self._root.like(x)
+        return z if self.correlation_root is None else z @ self.correlation_root.like(x)
 
     def holdings(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor | None:
         if min(self.volatility) == 0:

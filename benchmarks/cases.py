@@ -1,0 +1,172 @@
+"""The runs of the accuracy tables, and what each must meet."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any
+
+from benchmarks import oracles
+
+Result = dict[str, Any]
+# A value and its own standard error.
+Known = tuple[float, float]
+ASSETS = (1, 5, 10, 20, 100)
+SEEDS = (0, 1, 2)
+ROUGH_INTERVAL = (0.1038, 0.1095)
+PERFECT_FORESIGHT = {1: 5.514, 5: 3.273, 10: 2.820, 20: 2.564}
+BERMUDAN = {1: 5.0485, 5: 3.1060, 10: 2.7253, 20: 2.5218, 100: 2.4188}
+PAPER_AMERASIAN = {1: 5.03, 5: 3.11, 10: 2.76, 20: 2.61, 100: 2.516}
+
+
+@dataclass
+class Case:
+    """A config with overrides.
+
+    Attributes:
+        target: whether a result meets its target, given the reference.
+        known: the reference, where result.json has none or lacks its error.
+        paper: the figure that Sun and Bao report.
+    """
+
+    config: str
+    target: Callable[[Result, Known], bool]
+    change: str = ""
+    overrides: dict[str, Any] = field(default_factory=dict)
+    known: Callable[[], Known] | None = None
+    paper: object = ""
+    seeds: tuple[int, ...] = SEEDS
+
+    @property
+    def name(self) -> str:
+        return f"{self.config} {self.change}".strip().replace("/", "_").replace(" ", "_")
+
+
+def near(result: Result, known: Known, share: float, errors: int = 0, stderr: float = 1) -> bool:
+    """Within `share` plus so many standard errors, with a relative standard error of `stderr`."""
+    close = abs(result["y0"] - known[0]) <= share * known[0] + errors * result["stderr"]
+    return close and result["stderr"] <= stderr * result["y0"]
+
+
+def brackets(result: Result, known: Known, gap: float) -> bool:
+    """The bounds are at most `gap` apart, and hold the reference within three standard errors."""
+    lower, upper = result["lower"], result["upper"]
+    low = lower["value"] - 3 * math.hypot(lower["stderr"], known[1])
+    high = upper["value"] + 3 * math.hypot(upper["stderr"], known[1])
+    return low <= known[0] <= high and upper["value"] - lower["value"] <= gap * result["y0"]
+
+
+precise = partial(near, share=2e-4, errors=3, stderr=5e-4)
+
+
+def lookback_target(spot: float) -> Callable[[Result, Known], bool]:
+    # At the start the value is proportional to the spot, and flat in the extreme.
+    return lambda r, known: precise(r, known) and abs(r["delta"][0] * spot / known[0] - 1) <= 0.02
+
+
+def put_target(result: Result, known: Known) -> bool:
+    return brackets(result, known, 0.01) and abs(result["delta"][0] / -0.6959 - 1) <= 0.02
+
+
+def rough_target(result: Result, known: Known) -> bool:
+    low, high = ROUGH_INTERVAL
+    lower, upper = result["lower"]["value"], result["upper"]["value"]
+    return lower <= high and upper >= low and upper - lower <= (high - low) / 2
+
+
+def max_projection_target(assets: int, result: Result, known: Known) -> bool:
+    value, stderr = result["upper"]["value"], result["upper"]["stderr"]
+    ceiling = PERFECT_FORESIGHT.get(assets, known[0] * 1.001)
+    return known[0] - 3 * math.hypot(stderr, known[1]) <= value < ceiling
+
+
+def bermudan_reference(assets: int, scale: float = 1) -> Callable[[], Known]:
+    return lambda: (scale * BERMUDAN[assets], scale * 6e-4)
+
+
+def tuned() -> list[Case]:
+    cases = [
+        Case("lookback", lookback_target(1), paper=0.578),
+        Case("lookback_forward", lookback_target(1), paper=0.581),
+        Case("quadratic_d20", precise, paper=6.71),
+        Case("quadratic_d100", precise, paper=33.50),
+    ]
+    for d in ASSETS:
+        facts = {"known": bermudan_reference(d), "paper": PAPER_AMERASIAN[d]}
+        cases.append(Case(f"amerasian_d{d}", partial(brackets, gap=0.005), **facts))
+    return cases
+
+
+def others() -> list[Case]:
+    tenth = partial(near, share=1e-3, errors=3, stderr=1e-3)
+    case = partial(Case, seeds=(0,))
+    return [
+        case("bermudan_put", put_target),
+        case("max_call_d2", partial(brackets, gap=0.01)),
+        case("max_call_d5", partial(brackets, gap=0.01), known=lambda: (26.15, 0.02 / 3)),
+        case("barrier", tenth),
+        case("heston_call", tenth),
+        case("rough_bergomi_put", rough_target),
+        case("rough_bergomi_put", rough_target, "no signature", {"data.depth": 0}),
+        case("lookback_funding", partial(near, share=3e-3)),
+        case("hjb_d100", tenth),
+        case("allen_cahn_d100", partial(near, share=3e-3)),
+    ]
+
+
+def paper() -> list[Case]:
+    case = partial(Case, seeds=(0,))
+    cases = []
+    for name, share, figures in (
+        ("lookback", 3e-3, (0.581, 0.578)),
+        ("quadratic_d20", 5e-3, (6.58, 6.71)),
+        ("quadratic_d100", 5e-3, (33.15, 33.50)),
+    ):
+        for method, figure in zip(("forward", "backward"), figures, strict=True):
+            cases.append(case(f"paper/{name}_{method}", partial(near, share=share), paper=figure))
+    for d in ASSETS:
+        facts = {"known": bermudan_reference(d), "paper": PAPER_AMERASIAN[d]}
+        cases.append(case(f"paper/amerasian_d{d}", partial(max_projection_target, d), **facts))
+    return cases
+
+
+def _lookback(kind: str = "call", **changes: float) -> Known:
+    market = oracles.market(**{"spot": 1.0, "volatility": 1.0, "rate": 0.01, **changes})
+    return oracles.floating_lookback(market, kind).NPV(), 0.0
+
+
+def _overrides(changes: dict[str, Any]) -> dict[str, Any]:
+    return {
+        f"problem.{'payoff' if key in ('kind', 'strike') else 'process'}.{key}": value
+        for key, value in changes.items()
+    }
+
+
+def changed() -> list[Case]:
+    shared: dict[str, dict[str, Any]] = {
+        "put": {"kind": "put"},
+        "dividend 0.03": {"dividend": 0.03},
+        "rate -0.02": {"rate": -0.02},
+    }
+    cases = []
+    changes = {"volatility x 2": {"volatility": 2.0}, "spot x 50": {"spot": 50.0}, **shared}
+    for config in ("lookback", "lookback_forward"):
+        for label, new in changes.items():
+            target = lookback_target(new.get("spot", 1))
+            cases.append(Case(config, target, label, _overrides(new), partial(_lookback, **new)))
+    for d in (20, 100):
+        cases.append(
+            Case(f"quadratic_d{d}", precise, "volatility x 2", _overrides({"volatility": 2}))
+        )
+    scaled = {"spot": 5000.0, "strike": 5000.0}
+    changes = {"volatility x 2": {"volatility": 0.3}, "spot and strike x 50": scaled, **shared}
+    for d in ASSETS:
+        for label, new in changes.items():
+            simulated = cache(partial(oracles.amerasian, d, **new))
+            known = bermudan_reference(d, 50) if new is scaled else simulated
+            target = partial(brackets, gap=0.01)
+            cases.append(Case(f"amerasian_d{d}", target, label, _overrides(new), known))
+    return cases
+
+
+GROUPS = {"tuned": tuned, "others": others, "paper": paper, "changed": changed}

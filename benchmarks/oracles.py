@@ -1,0 +1,121 @@
+"""Values from QuantLib and from plain NumPy, which share no code with the package.
+
+Tests use them too. Maturities are whole numbers of days in a 360-day year.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import QuantLib as ql
+
+TODAY = ql.Date(1, 1, 2025)
+ql.Settings.instance().evaluationDate = TODAY
+DAYS = ql.Actual360()
+KINDS = {"call": ql.Option.Call, "put": ql.Option.Put}
+
+
+def date(years: float) -> Any:
+    return TODAY + round(360 * years)
+
+
+def curve(rate: float) -> Any:
+    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAYS))
+
+
+def market(spot: float, volatility: float, rate: float = 0.0, dividend: float = 0.0) -> Any:
+    surface = ql.BlackConstantVol(TODAY, ql.NullCalendar(), volatility, DAYS)
+    return ql.BlackScholesMertonProcess(
+        ql.QuoteHandle(ql.SimpleQuote(spot)),
+        curve(dividend),
+        curve(rate),
+        ql.BlackVolTermStructureHandle(surface),
+    )
+
+
+def european(maturity: float = 1.0) -> Any:
+    return ql.EuropeanExercise(date(maturity))
+
+
+def bermudan(dates: int, maturity: float = 1.0) -> Any:
+    return ql.BermudanExercise([date(maturity * (n + 1) / dates) for n in range(dates)])
+
+
+def payoff(kind: str, strike: float) -> Any:
+    return ql.PlainVanillaPayoff(KINDS[kind], strike)
+
+
+def priced(option: Any, engine: Any) -> Any:
+    option.setPricingEngine(engine)
+    return option
+
+
+def vanilla(process: Any, kind: str, strike: float, maturity: float = 1.0) -> Any:
+    option = ql.VanillaOption(payoff(kind, strike), european(maturity))
+    return priced(option, ql.AnalyticEuropeanEngine(process))
+
+
+def bermudan_vanilla(process: Any, kind: str, strike: float, dates: int) -> Any:
+    option = ql.VanillaOption(payoff(kind, strike), bermudan(dates))
+    return priced(option, ql.FdBlackScholesVanillaEngine(process, 1000, 1000))
+
+
+def floating_lookback(
+    process: Any, kind: str, extreme: float | None = None, maturity: float = 1.0
+) -> Any:
+    terms = (extreme or process.x0(), ql.FloatingTypePayoff(KINDS[kind]), european(maturity))
+    engine = ql.AnalyticContinuousFloatingLookbackEngine(process)
+    return priced(ql.ContinuousFloatingLookbackOption(*terms), engine)
+
+
+def amerasian(
+    assets: int,
+    spot: float = 100.0,
+    strike: float = 100.0,
+    volatility: float = 0.15,
+    rate: float = 0.05,
+    dividend: float = 0.0,
+    kind: str = "call",
+    paths: int = 100_000,
+) -> tuple[float, float]:
+    """A lower bound on the 20-date, one-year basket Amerasian, and its standard error.
+
+    Longstaff-Schwartz on (basket, average), fitted on other paths than it is valued on, with the
+    stopped basket as a control variate.
+    """
+    dates, substeps, fitted = 20, 2, 40_000
+    h, total = 1 / (dates * substeps), fitted + paths
+    generator = np.random.Generator(np.random.SFC64(0))
+    logs = np.zeros((total, assets), np.float32)
+    basket = [np.ones(total)]
+    bridges = []
+    for n in range(1, dates * substeps + 1):
+        logs += generator.standard_normal(logs.shape, np.float32) * (volatility * math.sqrt(h))
+        growth = math.exp((rate - dividend - volatility**2 / 2) * n * h)
+        prices = growth * np.exp(logs)
+        basket.append(prices.mean(1, dtype=np.float64))
+        # What the trapezoid rule misses: the integral of a Brownian bridge.
+        spread = volatility * np.linalg.norm(prices, axis=1) / assets * math.sqrt(h**3 / 12)
+        bridges.append(spot * spread * generator.standard_normal(total))
+    fine = spot * np.array(basket)
+    t = np.arange(1, dates + 1)[:, None] / dates
+    level = fine[substeps::substeps]
+    average = np.cumsum((fine[1:] + fine[:-1]) * h / 2 + bridges, 0)[substeps - 1 :: substeps] / t
+    cash = np.exp(-rate * t) * np.maximum((average - strike) * (1 if kind == "call" else -1), 0)
+    martingale = np.exp((dividend - rate) * t) * level - spot
+    controls = np.stack([martingale, np.cumsum(martingale, 0) / dates + (1 - t) * martingale], 2)
+
+    value, control, training = cash[-1].copy(), controls[-1].copy(), np.arange(total) < fitted
+    for n in reversed(range(dates - 1)):
+        live = cash[n] > 0
+        if (live & training).sum() < 100:
+            continue
+        a, b = ((v[live] - v[live].mean()) / v[live].std() for v in (level[n], average[n]))
+        basis = np.stack([a**i * b**j for i in range(5) for j in range(5 - i)], 1)
+        inputs = np.hstack([basis, control[live] - controls[n][live]])
+        weights = np.linalg.lstsq(inputs[training[live]], value[live & training], rcond=None)[0]
+        stop = np.flatnonzero(live)[cash[n][live] > basis @ weights[:-2]]
+        value[stop], control[stop] = cash[n][stop], controls[n][stop]
+    slope = np.linalg.lstsq(control[training], value[training] - value[training].mean())[0]
+    samples = (value - control @ slope)[~training]
+    return float(samples.mean()), float(samples.std() / math.sqrt(paths))

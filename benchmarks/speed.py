@@ -1,0 +1,36 @@
+"""Rerun the speed tables of docs/benchmarks.md: python -m benchmarks.speed [TABLE ...]"""
+
+import argparse
+import logging
+import warnings
+
+from benchmarks import backends, rivals, scaling, step, whole_runs
+from benchmarks.pages import hardware, publish
+
+TABLES = {
+    "step": step.measure,
+    "whole-runs": whole_runs.measure,
+    "rivals": rivals.measure,
+    "backends": backends.measure,
+    "scaling": scaling.measure,
+    "processes": whole_runs.measure_processes,
+}
+
+# Here and not in main, so that the child processes are quiet too.
+logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
+warnings.filterwarnings("ignore", module="pytorch_lightning")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"of: {', '.join(TABLES)}")
+    names = parser.parse_args().tables or list(TABLES)
+    if unknown := set(names) - set(TABLES):
+        parser.error(f"no such table: {', '.join(unknown)}")
+    for name in names:
+        publish(name, TABLES[name]())
+    publish("speed-hardware", f"Hardware: {hardware()}.")
+
+
+if __name__ == "__main__":
+    main()

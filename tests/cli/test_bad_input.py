@@ -1,0 +1,95 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from lightning_fbsde.cli.config_files import read_config
+from lightning_fbsde.cli.main import main
+from tests.helpers import ROOT, run
+
+TEXT = (ROOT / "configs" / "amerasian_d5.yaml").read_text()
+
+
+def refused(arguments, capsys):
+    before = os.listdir()
+    assert main(arguments) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert os.listdir() == before
+    return line
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--data.stps 3", "Did you mean data.steps?"),
+        ("--problem.process.volatilty 3", "Did you mean problem.process.volatility?"),
+        ("--model.hiden [3]", "Did you mean model.hidden?"),
+        ("--problem.process Hestn", "Did you mean Heston?"),
+        ("--config nowhere.yaml", "no file or shipped config nowhere.yaml"),
+        ("--ckpt_path nowhere.ckpt", "ckpt_path: there is no file"),
+        ("--evaluate_only", "needs ckpt_path"),
+        ("--problem.process.volatility -0.2", "problem.process.volatility must be at least 0"),
+        ("--problem.process.volatility nan", "problem.process.volatility must be a number"),
+        ("--problem.process.rate .nan", "problem.process.rate must be a finite"),
+        ("--problem.process.rate 5%", "problem.process.rate: 5% has a percent sign"),
+        ("--problem.process.rate 0,05", "problem.process.rate: 0,05 has a decimal comma"),
+        ("--problem.process.correlation -0.5", "correlation is not positive semi-definite"),
+        ("--problem.process.spot [1,2]", "problem.process.spot has 2 entries"),
+        ("--problem.payoff.weights [1,2]", "problem.payoff.weights has 2 entries"),
+        ("--problem.payoff.kind cal", "problem.payoff.kind must be one of call, put"),
+        ("--problem.maturity 0", "problem.maturity must be positive"),
+        ("--problem.exercise_dates 7", "problem.exercise_dates (7) miss the grid"),
+        ("--data.batch_size 1", "data.batch_size must be a whole number, at least 2"),
+        ("--data.batch_size 1e9", "lower data.batch_size"),
+        ("--data.substeps 1e10", "data.substeps"),
+        ("--evaluation.batch_size 1e9", "lower evaluation.batch_size"),
+        ("--problem.process.assets 100 --data.depth 5 --model.embedding null", "GB of memory"),
+        ("--problem.process.assets 100 --data.depth 5 --model.embedding null", "model.embedding"),
+        ("--model ForwardSigSolver", "use BackwardSigSolver"),
+        ("--trainer.precision bf16-true", "trainer.precision"),
+        ("--trainer.devices 0", "devices"),
+        ("--trainer.max_steps -1", "trainer.max_steps"),
+        ("--runs 0", "runs must be"),
+    ],
+)
+def test_bad_overrides_get_one_line(arguments, message, capsys):
+    assert message in refused(["--config", "amerasian_d5", *arguments.split()], capsys)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("volatility:", "volatilty:", "Did you mean problem.process.volatility?"),
+        ("max_steps:", "max_step:", "Did you mean trainer.max_steps?"),
+        ("data:", "dta:", "Did you mean data"),
+        ("rate: 0.05", "rate: 0.05\n      rate: 0.06", "duplicate key rate"),
+        ("rate: 0.05", "rate: 0,05", "problem.process.rate: 0,05 has a decimal comma"),
+        ("rate: 0.05", "rate: 5 %", "percent sign"),
+        ("rate: 0.05", "rate: .nan", "problem.process.rate must be a finite"),
+        ("strike: 100.0", "strike: [99,5, 100,5]", "decimal comma"),
+        ("rate: 0.05", "rate: [0.05", "not valid YAML"),
+        (TEXT, "", "must hold sections"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_bad_files_get_one_line(old, new, message, capsys):
+    Path("bad.yaml").write_text(TEXT.replace(old, new))
+    assert message in refused(["--config", "bad.yaml"], capsys)
+
+
+def test_a_checkpoint_from_another_problem_is_refused(capsys):
+    run()
+    other = ["--config", "barrier", "--ckpt_path", "out/checkpoints/last.ckpt"]
+    capsys.readouterr()
+    assert "different problem" in refused(other, capsys)
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_however_a_file_was_saved_it_reads_the_same(encoding, newline):
+    text = "# Prix d'un panier \N{EM DASH} \N{EURO SIGN}\n" + TEXT
+    text = text.replace("0.05", "5e-2").replace("substeps: 5", "substeps: 5e0")
+    Path("saved.yaml").write_bytes(text.replace("\n", newline).encode(encoding))
+    config = read_config(Path("saved.yaml"))
+    assert config == read_config(ROOT / "configs" / "amerasian_d5.yaml")
+    assert type(config["data"]["substeps"]) is int

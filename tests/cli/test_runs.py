@@ -1,0 +1,124 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from lightning_fbsde import reference
+from lightning_fbsde.cli.arguments import Arguments
+from lightning_fbsde.cli.config_files import shipped_configs
+from lightning_fbsde.cli.main import main
+from lightning_fbsde.cli.parser import SolverCLI
+from lightning_fbsde.problems import references
+from tests.helpers import QUICK, TRAIN, assert_same_weights, flags, result, run, run_process
+
+PROBLEMS = [name for name in shipped_configs() if not name.startswith("overlays")]
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_every_shipped_config_is_sound_and_has_its_reference(name):
+    cli = SolverCLI(Arguments.prepare(["--config", name]))
+    cli.model.check(cli.datamodule)
+    known = reference(cli.model.problem, cli.datamodule.sampler.grid)
+    assert (known is None) == (name == "rough_bergomi_put")
+
+
+def test_the_multi_gpu_overlay_changes_the_devices_and_not_the_problem():
+    both = Arguments.prepare(["--config", "amerasian_d5", "--config", "overlays/multi_gpu"])
+    config = SolverCLI(both).config
+    assert (config.trainer.strategy, config.trainer.accelerator) == ("ddp", "cuda")
+    assert config.problem.process.init_args.assets == 5
+
+
+def test_the_script_prints_a_summary_and_nothing_else():
+    done = run_process([*TRAIN, "--config", "amerasian_d5", *flags(QUICK)])
+    assert done.stderr == ""
+    labels = [line[:15].strip() for line in done.stdout.splitlines()]
+    assert labels[:5] == ["y0", "95% interval", "lower bound", "upper bound", "reference"]
+    assert {"config.yaml", "convergence.png", "result.json"} < set(os.listdir("runs/amerasian_d5"))
+
+
+def test_result_fields(capsys):
+    done = run(**{"trainer.enable_progress_bar": "true"})
+    assert "loss" in capsys.readouterr().err
+    assert (done["format"], done["steps"], done["paths"]) == (1, 4, 256)
+    assert done["lower"] is done["upper"] is None
+    assert done["relative_error"] == pytest.approx(abs(done["y0"] / 0.582817 - 1), abs=1e-5)
+    assert done["ci95"] == pytest.approx(stats.norm.interval(0.95, done["y0"], done["stderr"]))
+    assert set(done["seconds"]) == {"train", "evaluate"}
+
+
+def test_the_saved_config_repeats_the_run_in_a_new_folder():
+    first = run("amerasian_d5", seed_everything="true", **{"problem.process.volatility": 0.3})
+    assert first["reference"] is first["relative_error"] is None
+    assert main(["--config", "out/config.yaml"]) == 0
+    assert result("runs/out")["y0"] == first["y0"]
+    assert_same_weights("out", "runs/out")
+
+
+def test_a_reference_has_no_effect_on_the_run(monkeypatch):
+    honest = run("amerasian_d1")
+    problem = SolverCLI(Arguments.prepare(["--config", "amerasian_d1"])).model.problem
+    monkeypatch.setattr(references, "_table", lambda: [(problem, references.Reference(99, ""))])
+    misled = run("amerasian_d1", "misled")
+    assert (misled["reference"], misled["y0"]) == (99, honest["y0"])
+
+
+def test_an_earlier_run_is_never_overwritten(capsys):
+    command = ["--config", "lookback", *flags(QUICK)]
+    assert main(command) == main([*command, "--seed_everything", "1"]) == 0
+    first = result("runs/lookback")
+    assert first["y0"] != result("runs/lookback_2")["y0"]
+    for extra in ([], ["--ckpt_path", "runs/lookback/checkpoints/last.ckpt"]):
+        assert main([*command, "--output_dir", "runs/lookback", *extra]) == 2
+        assert "output_dir" in capsys.readouterr().err
+    assert result("runs/lookback") == first
+
+
+@pytest.mark.parametrize("strike", [40, [38, 42]])
+def test_repeated_runs_report_the_mean_and_a_t_interval(strike):
+    merged = run("bermudan_put", runs=3, seed_everything=5, **{"problem.payoff.strike": strike})
+    singles = [result(f"out/seed_{seed}") for seed in (5, 6, 7)]
+    uppers = np.array([single["upper"]["value"] for single in singles])
+    assert len(np.unique(uppers, axis=0)) == 3
+    assert merged["y0"] == pytest.approx(np.mean([single["y0"] for single in singles], 0))
+    high = stats.t.interval(0.95, 2, uppers.mean(0), stats.sem(uppers))[1]
+    assert np.array(merged["ci95"])[..., 1] == pytest.approx(high)
+
+
+def test_a_checkpoint_is_evaluated_on_more_paths_without_training():
+    first = run()
+    path = "out/checkpoints/last.ckpt"
+    assert main(["--ckpt_path", path, "--evaluate_only", "--evaluation.max_paths", "1e4"]) == 0
+    more = result("runs/resumed")
+    assert (more["paths"], more["steps"]) == (10_000, 4)
+    assert more["stderr"] < first["stderr"] / 2
+    assert_same_weights("out", "runs/resumed")
+    assert result("out") == first
+
+
+def test_a_non_finite_loss_keeps_the_checkpoint_and_writes_no_price(capsys):
+    settings = {**QUICK, "model.learning_rate": 1e30, "checkpoint_every": 1, "output_dir": "out"}
+    assert main(["--config", "lookback", *flags(settings)]) == 1
+    assert "model.learning_rate" in capsys.readouterr().err
+    assert not Path("out/result.json").exists()
+    source = {"ckpt_path": "out/checkpoints/last.ckpt", "evaluate_only": "true"}
+    assert abs(run(None, "again", **source)["y0"] - 0.58) < 0.4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "text"),
+    [
+        (["--help"], "--data.signature_backend"),
+        (["--version"], "lightning-fbsde 0."),
+        (["--list_configs"], "paper/amerasian_d100"),
+        (["--model.help", "ForwardSigSolver"], "embedding_size"),
+        (["--print_config", "--config", "lookback", "--data.steps", "7"], "steps: 7"),
+    ],
+)
+def test_informative_flags(arguments, text, capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(arguments)
+    assert not stop.value.code
+    assert text in capsys.readouterr().out

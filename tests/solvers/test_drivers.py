@@ -1,0 +1,75 @@
+import math
+import warnings
+
+import pytest
+
+from benchmarks import oracles
+from lightning_fbsde import (
+    AllenCahn,
+    BackwardSigSolver,
+    BlackScholes,
+    BrownianMotion,
+    Driver,
+    ForwardSigSolver,
+    FundingRates,
+    Payoff,
+    Problem,
+    QuadraticDriver,
+    Vanilla,
+)
+from tests.helpers import assert_estimates, solve
+
+
+class Line(Payoff):
+    def __init__(self, level, slope):
+        self.level, self.slope = level, slope
+
+    def terminal(self, paths):
+        return self.level + self.slope * paths.x[:, -1, 0]
+
+
+class IntegralAsRate(Driver):
+    """f = -(int_0^t W ds) y, so Y_0 = E exp(-int_0^1 (1-s) W_s ds) = exp(1/40) for payoff 1."""
+
+    def state(self, paths):
+        return paths.integral(paths.x[..., 0])[..., None]
+
+    def f(self, t, state, y, z):
+        return -state * y
+
+
+def test_a_path_dependent_driver_matches_its_closed_form():
+    problem = Problem(BrownianMotion(), Line(1, 0), IntegralAsRate())
+    solver = solve(problem, ForwardSigSolver, 150, steps=20)
+    assert_estimates(solver.estimate, math.exp(1 / 40), bias=1e-3, stderr=1e-3)
+
+
+@pytest.mark.parametrize(("kind", "rate"), [("call", 0.08), ("put", 0.01)])
+def test_a_call_is_funded_at_the_borrowing_rate_and_a_put_at_the_lending_rate(kind, rate):
+    problem = Problem(BlackScholes(100, 0.3, 0.01), Vanilla(kind), FundingRates(0.08))
+    estimate = solve(problem, ForwardSigSolver, 150, hedge_paths=10_000, steps=20).estimate
+    exact = oracles.vanilla(oracles.market(100, 0.3, rate), kind, 100)
+    assert_estimates(estimate, exact.NPV(), bias=3e-3, stderr=1e-3)
+    assert estimate.delta[0] == pytest.approx(exact.delta(), rel=0.02)
+
+
+@pytest.mark.parametrize("method", [ForwardSigSolver, BackwardSigSolver])
+def test_the_quadratic_driver_gives_the_certainty_equivalent(method):
+    problem = Problem(BrownianMotion(), Line(2, 1), QuadraticDriver(0.5))
+    assert_estimates(solve(problem, method, 150).estimate, 2 - 0.5 / 2, bias=1e-3)
+
+
+def test_allen_cahn_follows_its_ode_however_far_the_trained_y0_is():
+    problem = Problem(BrownianMotion(), Line(0.3, 0), AllenCahn())
+    solver = solve(problem, ForwardSigSolver, 0, 100, steps=20)
+    solver.y0_start *= 0.7
+    solver.trainer.test(solver, solver.data, verbose=False)
+    exact = 1 / math.sqrt(1 + (1 / 0.3**2 - 1) * math.exp(-2))
+    assert solver.estimate.y0 == pytest.approx(exact, rel=1e-3)
+
+
+def test_the_backward_solver_warns_only_where_it_is_biased():
+    with pytest.warns(UserWarning, match="biased.*ForwardSigSolver"):
+        BackwardSigSolver(Problem(BrownianMotion(), Line(1, 1), AllenCahn()))
+    with warnings.catch_warnings(action="error"):
+        BackwardSigSolver(Problem(BrownianMotion(), Line(1, 1), QuadraticDriver()))

@@ -1,0 +1,43 @@
+import math
+import runpy
+import sys
+
+import numpy as np
+import pytest
+import QuantLib as ql
+
+from benchmarks import oracles
+from tests.helpers import ROOT, SIGMAS, run
+
+EXAMPLES = ROOT / "examples"
+BRIEFLY = {"trainer.max_steps": 60, "data.batch_size": 128, "evaluation.max_paths": 10_000}
+
+
+def test_the_drawdown_contract_matches_plain_monte_carlo_and_reruns_from_its_folder():
+    assert len((EXAMPLES / "drawdown.py").read_text().splitlines()) < 30
+    ours = run(EXAMPLES / "drawdown.yaml", **BRIEFLY)
+    returns = np.random.default_rng(0).normal(0.01 / 250, 0.2 / math.sqrt(250), (40_000, 250))
+    x = 100 * np.exp(np.pad(returns, ((0, 0), (1, 0))).cumsum(1))
+    paid = math.exp(-0.03) * np.maximum((np.maximum.accumulate(x, 1) - x).max(1) - 15, 0)
+    assert abs(ours["y0"] - paid.mean()) < SIGMAS * math.hypot(ours["stderr"], paid.std() / 200)
+    sys.path.remove(str(EXAMPLES))
+    del sys.modules["drawdown"]
+    assert run("out/config.yaml", "again")["steps"] == 4
+
+
+def test_the_custom_sde_matches_quantlib():
+    ours = run(EXAMPLES / "cev.yaml", **BRIEFLY)
+    engine = ql.AnalyticCEVEngine(100, 2, 0.5, oracles.curve(0))
+    for strike, y0, stderr in zip((90, 100, 110), ours["y0"], ours["stderr"], strict=True):
+        option = ql.VanillaOption(oracles.payoff("put", strike), oracles.european())
+        assert abs(y0 - oracles.priced(option, engine).NPV()) < SIGMAS * stderr < 0.1
+    assert -1 < ours["delta"][2][0] < ours["delta"][0][0] < 0
+
+
+def test_hedging_along_a_path(monkeypatch):
+    run(**{**BRIEFLY, "trainer.max_steps": 200})
+    monkeypatch.setattr(sys, "argv", ["", "out/checkpoints/last.ckpt"])
+    today = runpy.run_path(str(EXAMPLES / "hedge_along_path.py"))["today"]
+    exact = oracles.floating_lookback(oracles.market(1.1, 1, 0.01), "call", 1, 0.5).NPV()
+    assert today.t[-1] == 0.5
+    assert today.y[0, -1] == pytest.approx(exact, rel=0.05)
