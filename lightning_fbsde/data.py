@@ -13,7 +13,7 @@ from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.memory import Footprint
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose, batch_seeds
-from lightning_fbsde.settings import SettingError, count, number
+from lightning_fbsde.settings import SettingError, count, flag, number
 from lightning_fbsde.signatures.backend import BackendName, load_backend
 from lightning_fbsde.signatures.expanding import ExpandingSignature
 
@@ -83,7 +83,9 @@ class PathDataModule(LightningDataModule):
         super().__init__()
         signature = ExpandingSignature(depth, log_signature, signature_backend)
         load_backend(signature_backend, "cpu")
-        self.sampler = Sampler(problem, problem.grid(steps, substeps), signature, raw_path)
+        self.sampler = Sampler(
+            problem, problem.grid(steps, substeps), signature, flag("data.raw_path", raw_path)
+        )
         self.batch_size = count("data.batch_size", batch_size, low=2)
         self.evaluation = evaluation or Evaluation()
         self.evaluation_batch_size = self.evaluation.batch_size or batch_size

@@ -31,11 +31,19 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def count(name: str, value: Any, low: int = 1) -> int:
-    """A whole number, at least `low`."""
+def count(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    """A whole number in [low, high]."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < low:
         raise SettingError(f"{name} must be a whole number, at least {low}, got {value!r}")
+    number(name, value, low, high)
     return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or false. An empty YAML value would otherwise pass for false."""
+    if not isinstance(value, bool):
+        raise SettingError(f"{name} must be true or false, got {value!r}")
+    return value
 
 
 def choice(name: str, value: Any, options: Sequence[Any]) -> None:

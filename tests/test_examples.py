@@ -37,7 +37,15 @@ def test_the_custom_sde_matches_quantlib():
 def test_hedging_along_a_path(monkeypatch):
     run(**{**BRIEFLY, "trainer.max_steps": 200})
     monkeypatch.setattr(sys, "argv", ["", "out/checkpoints/last.ckpt"])
-    today = runpy.run_path(str(EXAMPLES / "hedge_along_path.py"))["today"]
-    exact = oracles.floating_lookback(oracles.market(1.1, 1, 0.01), "call", 1, 0.5).NPV()
+    example = runpy.run_path(str(EXAMPLES / "hedge_along_path.py"))
+    today, history = example["today"], example["history"]
+
+    def exact(spot):
+        market = oracles.market(spot, 1, 0.01)
+        return oracles.floating_lookback(market, "call", min(spot, history.min()), 0.5).NPV()
+
+    spot = history[-1]
     assert today.t[-1] == 0.5
-    assert today.y[0, -1] == pytest.approx(exact, rel=0.05)
+    assert today.y[0, -1] == pytest.approx(exact(spot), rel=0.05)
+    delta = (exact(spot + 1e-4) - exact(spot)) / 1e-4
+    assert today.holdings[0, -1, 0] == pytest.approx(delta, abs=0.1)

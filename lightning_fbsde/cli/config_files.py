@@ -16,6 +16,7 @@ _PACKAGE = Path(__file__).parents[1]
 _SCIENTIFIC = re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
 _COMMA = re.compile(r"[-+]?\d[\d.]*(,\d+)+(\.\d+)?([eE][-+]?\d+)?")
 _PERCENT = re.compile(r"[-+]?[\d.,]+\s*%")
+_SECTIONS = ("problem", "data", "model", "trainer", "evaluation")
 # Settings whose values are names, which may look like numbers.
 TEXT_KEYS = ("output_dir", "ckpt_path", "import_paths")
 
@@ -54,7 +55,16 @@ def read_config(path: Path) -> dict[str, Any]:
         raise SettingError(f"--config: cannot read {path}: {error}".splitlines()[0]) from error
     if not isinstance(config, dict):
         raise SettingError(f"{path} must hold sections such as `problem:` and `data:`")
-    return {k: v if k in TEXT_KEYS else clean(str(k), v) for k, v in config.items()}
+    for section in _SECTIONS:
+        if config.get(section) is None:
+            config.pop(section, None)
+        elif not isinstance(config[section], dict) and section != "model":
+            raise SettingError(f"{path}: {section} must hold settings, got {config[section]!r}")
+    return {k: _as_text(v) if k in TEXT_KEYS else clean(str(k), v) for k, v in config.items()}
+
+
+def _as_text(value: Any) -> Any:
+    return value if value is None or isinstance(value, list) else str(value)
 
 
 def clean(name: str, value: Any) -> Any:
@@ -68,6 +78,8 @@ def clean(name: str, value: Any) -> Any:
         return [clean(name, item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         raise SettingError(f"{name} must be a finite number, got {value}")
+    if value is None and name.endswith("class_path"):
+        raise SettingError(f"{name} is empty")
     if not isinstance(value, str):
         return value
     text = value.strip().replace("\N{MINUS SIGN}", "-")

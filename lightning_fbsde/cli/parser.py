@@ -108,9 +108,8 @@ class SolverCLI(LightningCLI):
         self.config.import_paths = self.arguments.import_paths
         count("runs", self.config.runs)
         count("trainer.max_steps", self.config.trainer.max_steps, low=0)
-        seed = self.config.seed_everything
-        if not 0 <= seed < 2**32 - self.config.runs:
-            raise SettingError(f"seed_everything must be from 0 to about 2^32, got {seed}")
+        if not isinstance(self.config.seed_everything, bool):
+            count("seed_everything", self.config.seed_everything, 0, 2**32 - self.config.runs)
 
     def _set_seed(self) -> None:
         seed = self.config.seed_everything

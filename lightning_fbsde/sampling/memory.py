@@ -64,11 +64,11 @@ class Footprint:
         needed, total = self.bytes(paths, like), _device_memory(like.device)
         if needed <= total:
             return
-        advice = f"lower {setting}, data.steps or data.substeps"
+        advice = f"lower {setting}, data.steps, data.substeps or model.hidden"
         if self.signature_size > self.width + 4 * self.sampler.problem.process.noise_size:
             shrink = "set model.embedding to linear" if self.sampler.signed else None
             advice = (
-                f"a signature of {self.signed_dimension} dimensions at data.depth "
+                f"a {self.signed_dimension}-dimensional signature at data.depth "
                 f"{self.sampler.signature.depth} has {self.signature_size:,} terms; "
                 f"{shrink or 'lower model.embedding_size'}, or lower data.depth or {setting}"
             )

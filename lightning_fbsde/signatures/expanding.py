@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_fbsde.settings import choice, count
+from lightning_fbsde.settings import choice, count, flag
 from lightning_fbsde.signatures.algebra import levels, signature_size
 from lightning_fbsde.signatures.backend import BackendName, load_backend
 
@@ -29,7 +29,8 @@ class ExpandingSignature:
     backend: BackendName = "auto"
 
     def __post_init__(self) -> None:
-        count("data.depth", self.depth, low=0)
+        count("data.depth", self.depth, 0, 64)  # 2^64 terms fit nowhere.
+        flag("data.log_signature", self.log)
         choice("data.signature_backend", self.backend, get_args(BackendName))
 
     def size(self, dimension: int) -> int:

@@ -1,7 +1,7 @@
 """The settings that fix a model's shape."""
 
 from dataclasses import dataclass
-from typing import get_args
+from typing import Any, get_args
 
 from torch import Tensor
 
@@ -10,7 +10,7 @@ from lightning_fbsde.networks.steps import Activation
 from lightning_fbsde.problems.checks import check_problem
 from lightning_fbsde.sampling.memory import Footprint
 from lightning_fbsde.sampling.sampler import Sampler
-from lightning_fbsde.settings import SettingError, choice, count
+from lightning_fbsde.settings import SettingError, as_list, choice, count, flag
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,10 @@ class Architecture:
     embedding_size: int
 
     def __post_init__(self) -> None:
-        for name in ("hidden", "value_hidden"):
-            for width in getattr(self, name):
-                count(f"model.{name}", width)
+        for name in ("share_weights", "state_inputs", "asset_increments"):
+            flag(f"model.{name}", getattr(self, name))
         choice("model.activation", self.activation, get_args(Activation))
-        count("model.directions", self.directions, low=0)
+        count("model.directions", self.directions, 0, 64)
         choice("model.embedding", self.embedding, (None, *get_args(EmbeddingKind)))
         count("model.embedding_size", self.embedding_size)
 
@@ -58,3 +57,11 @@ class Architecture:
             width=sum(self.hidden + self.value_hidden),
             input_copies=networks * sum(self.hidden[:1]) + sum(self.value_hidden[:1]),
         )
+
+
+def widths(name: str, value: Any) -> list[int]:
+    """The widths of hidden layers."""
+    items = as_list(value)
+    if items is None:
+        raise SettingError(f"{name} must be a list of layer widths, got {value!r}")
+    return [count(name, item) for item in items]

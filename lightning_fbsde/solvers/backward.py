@@ -7,6 +7,7 @@ from pytorch_lightning.utilities import rank_zero_warn
 from torch import Tensor
 
 from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.settings import flag
 from lightning_fbsde.solvers.base import Fit, SigSolver
 from lightning_fbsde.solvers.recursion import Recursion
 
@@ -30,7 +31,7 @@ class BackwardSigSolver(SigSolver):
 
     def __init__(self, problem: Problem, tighten: bool = True, **kwargs: Any) -> None:
         super().__init__(problem, **kwargs)
-        self.tighten = tighten
+        self.tighten = flag("model.tighten", tighten)
 
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "tighten": self.tighten}

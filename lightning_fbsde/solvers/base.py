@@ -22,7 +22,7 @@ from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.settings import NonFiniteError, SettingError, choice, positive
 from lightning_fbsde.signatures.backend import BackendName
 from lightning_fbsde.solvers import checkpoint as checkpoints
-from lightning_fbsde.solvers.architecture import Architecture
+from lightning_fbsde.solvers.architecture import Architecture, widths
 from lightning_fbsde.solvers.estimate import Column, Estimate, precise_enough
 from lightning_fbsde.solvers.evaluation import make_estimate
 from lightning_fbsde.solvers.model import Model
@@ -58,8 +58,8 @@ class SigSolver(LightningModule, ABC):
         hidden: the widths of the hidden layers for Z.
         value_hidden: the same for the continuation value.
         activation: the hidden layers' nonlinearity.
-        share_weights: one network for all steps, given the time; false for one per step.
-        state_inputs: feed X and the payoff's running state beside the signature.
+        share_weights: one network for Z at all steps, given the time; false for one per step.
+        state_inputs: give Z's networks X and the running states, beside the signature.
         asset_increments: hedge with the assets' gains in place of dW, where there are assets.
         directions: how many learned directions carry higher-order martingale terms.
         embedding: a trainable map to fewer dimensions, ahead of the signature.
@@ -89,8 +89,8 @@ class SigSolver(LightningModule, ABC):
         choice("model.schedule", schedule, get_args(Schedule))
         self.problem = problem
         self.architecture = Architecture(
-            list(hidden),
-            list(value_hidden),
+            widths("model.hidden", hidden),
+            widths("model.value_hidden", value_hidden),
             activation,
             share_weights,
             state_inputs,
@@ -141,7 +141,7 @@ class SigSolver(LightningModule, ABC):
             paths: (B, points, state) on the fine grid from time 0, whole or up to today. The
                 first axis may be left out, and the last if the state is one number.
         """
-        sampler = self.data.sampler
+        sampler = self.data.sampler  # First, for its clear error on an untrained solver.
         return predict(self.model, sampler, paths)
 
     # Building
@@ -168,6 +168,10 @@ class SigSolver(LightningModule, ABC):
         """Tell `data` what the model needs, or raise `SettingError` if the two do not fit."""
         if data.sampler.problem.describe() != self.problem.describe():
             raise SettingError("the solver and the data module were given different problems")
+        if data.trainer and getattr(data.trainer.strategy, "_start_method", "popen") != "popen":
+            raise SettingError(
+                "trainer.strategy: use ddp; a spawned process cannot return its model"
+            )
         data.sampler.signed = not self.architecture.embeds(data.sampler)
         data.fit_in(self.architecture.check(data.sampler, data.batch_size, data.like))
 
@@ -221,8 +225,8 @@ class SigSolver(LightningModule, ABC):
             )
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
-        values = {"loss": outputs["residual"], "y0": outputs["y0"][0]}
-        self.log_dict(values, prog_bar=True, logger=bool(self.loggers), batch_size=batch.size)
+        self.log("loss", outputs["residual"], prog_bar=True, batch_size=batch.size)
+        self.log("y0", outputs["y0"][0], prog_bar=True, logger=False, batch_size=batch.size)
 
     def configure_optimizers(self) -> Any:
         fused = self.device.type in ("cpu", "cuda") and self.trainer.precision != "16-mixed"

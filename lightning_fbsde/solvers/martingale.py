@@ -49,7 +49,7 @@ class Martingale(nn.Module):
 
     The first-order term is Z dW, or holdings times the assets' gains. Along each of K learned
     directions, with u and a the step's standardised increment and area, it adds multiples of
-    u^2 - 1, a, u a and the nonlinear part of (w - b)+, where w = u cos c + a sin c. The means vanish
+    u^2 - 1, a, u a and a kink: the nonlinear part of (u cos c + a sin c - b)+. The means vanish
     whatever the networks output, so the estimates are unbiased and the bounds hold before
     training as after.
     """

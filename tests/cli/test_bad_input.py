@@ -49,6 +49,8 @@ def refused(arguments, capsys):
         ("--trainer.precision bf16-true", "trainer.precision"),
         ("--trainer.devices 0", "devices"),
         ("--trainer.max_steps -1", "trainer.max_steps"),
+        ("--trainer.devices 2 --trainer.strategy ddp_spawn", "trainer.strategy: use ddp"),
+        ("--data.depth 1000", "data.depth must be"),
         ("--runs 0", "runs must be"),
     ],
 )
@@ -68,6 +70,11 @@ def test_bad_overrides_get_one_line(arguments, message, capsys):
         ("rate: 0.05", "rate: .nan", "problem.process.rate must be a finite"),
         ("strike: 100.0", "strike: [99,5, 100,5]", "decimal comma"),
         ("rate: 0.05", "rate: [0.05", "not valid YAML"),
+        ("directions: 2", "share_weights:", "model.share_weights must be true or false"),
+        ("directions: 2", "hidden:", "model.hidden must be a list"),
+        ("lightning_fbsde.BasketAsian", "", "problem.payoff.class_path is empty"),
+        ("data:", "seed_everything:\ndata:", "seed_everything must be"),
+        ("data:", "evaluation: 3\ndata:", "evaluation must hold settings"),
         (TEXT, "", "must hold sections"),
     ],
     ids=lambda value: value[:20],
@@ -88,7 +95,7 @@ def test_a_checkpoint_from_another_problem_is_refused(capsys):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
 def test_however_a_file_was_saved_it_reads_the_same(encoding, newline):
     text = "# Prix d'un panier \N{EM DASH} \N{EURO SIGN}\n" + TEXT
-    text = text.replace("0.05", "5e-2").replace("substeps: 5", "substeps: 5e0")
+    text = text.replace("0.05", "5e-2").replace("substeps: 2", "substeps: 2e0")
     Path("saved.yaml").write_bytes(text.replace("\n", newline).encode(encoding))
     config = read_config(Path("saved.yaml"))
     assert config == read_config(ROOT / "configs" / "amerasian_d5.yaml")

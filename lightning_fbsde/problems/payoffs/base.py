@@ -88,5 +88,5 @@ def require_one_price(payoff: Payoff, process: Process) -> None:
     if prices != 1:
         raise SettingError(
             f"problem.payoff: {type(payoff).__name__} is written on one asset, but the process "
-            f"has {prices} (problem.process.assets)"
+            f"has {prices}: set problem.process.assets to 1"
         )

@@ -43,8 +43,7 @@ class SDE(Process):
             choice(f"with diagonal noise, {name}'s noise_size", noise_size, (len(values),))
         self.noise_size = count(f"{name}'s noise_size", noise_size)
         self.rate = number("problem.process.rate", rate)
-        self.assets = count("problem.process.assets", assets, low=0)
-        number("problem.process.assets", assets, 0, len(values))
+        self.assets = count("problem.process.assets", assets, 0, len(values))
         self.start = Constant(values)
 
     @abstractmethod

@@ -1,0 +1,48 @@
+import ast
+
+import pytest
+
+from tests.helpers import ROOT
+
+PACKAGE = ROOT / "lightning_fbsde"
+LAYERS = [
+    "cli",
+    "callbacks",
+    "solvers",
+    "metrics",
+    "data",
+    "sampling",
+    "networks",
+    "signatures",
+    "problems",
+]
+LAYERS += ["settings", "tensors", "files"]
+
+
+def imports(layer):
+    files = [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]
+    assert files
+    nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text()))]
+    plain = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+    return plain | {
+        f"{node.module}.{alias.name}"
+        for node in nodes
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+    }
+
+
+@pytest.mark.parametrize("layer", LAYERS[1:])
+def test_imports_point_down(layer):
+    above = LAYERS[: LAYERS.index(layer)]
+    banned = [f"lightning_fbsde.{name}." for name in above] + ["pytorch_lightning"] * (
+        "data" in above
+    )
+    assert [name for name in imports(layer) if name.startswith(tuple(banned))] == []
+
+
+@pytest.mark.parametrize("layer", ["solvers", "data", "sampling"])
+def test_solving_knows_no_particular_problem_and_no_reference(layer):
+    particular = (".references", ".closed_forms", ".processes.", ".payoffs.")
+    found = [name for name in imports(layer) if any(part in name for part in particular)]
+    assert [name for name in found if ".base." not in name] == []
