@@ -43,6 +43,6 @@ def test_imports_point_down(layer):
 
 @pytest.mark.parametrize("layer", ["solvers", "data", "sampling"])
 def test_solving_knows_no_particular_problem_and_no_reference(layer):
-    particular = (".references", ".closed_forms", ".processes.", ".payoffs.")
+    particular = (".references", ".known_values", ".closed_forms", ".processes.", ".payoffs.")
     found = [name for name in imports(layer) if any(part in name for part in particular)]
     assert [name for name in found if ".base." not in name] == []

@@ -1,36 +1,18 @@
 """Which reference belongs to a problem. References are only ever compared with."""
 
 import math
-from dataclasses import dataclass
-from functools import cache
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from lightning_fbsde.problems import closed_forms
-from lightning_fbsde.problems.drivers import AllenCahn, FundingRates, QuadraticDriver
 from lightning_fbsde.problems.grid import TimeGrid
-from lightning_fbsde.problems.payoffs.asian import BasketAsian
-from lightning_fbsde.problems.payoffs.barrier import KnockOut
+from lightning_fbsde.problems.known_values import Reference, known_value
 from lightning_fbsde.problems.payoffs.lookback import FloatingLookback
 from lightning_fbsde.problems.payoffs.quadratic import SquaredIntegral
-from lightning_fbsde.problems.payoffs.radial import InverseSquaredNorm, LogSquaredNorm
-from lightning_fbsde.problems.payoffs.vanilla import MaxCall, Vanilla
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.black_scholes import BlackScholes
 from lightning_fbsde.problems.processes.brownian import BrownianMotion
-from lightning_fbsde.problems.processes.heston import Heston
-from lightning_fbsde.tensors import Constant
-
-
-@dataclass(frozen=True)
-class Reference:
-    """Y_0 from a method that shares nothing with the solvers, and that method's own error."""
-
-    value: float
-    source: str
-    error: float = 0.0
 
 
 def reference(problem: Problem, grid: TimeGrid) -> Reference | None:
@@ -52,8 +34,7 @@ def reference(problem: Problem, grid: TimeGrid) -> Reference | None:
         given = [process.start * process.noise_size, 0, grid.maturity]
         total, integral, maturity = torch.tensor(given, dtype=torch.float64)
         return Reference(_quadratic(problem, total, integral, maturity).item(), "closed form")
-    key = _parameters(problem)
-    return next((known for other, known in _table() if _parameters(other) == key), None)
+    return known_value(problem)
 
 
 def exact_solution(
@@ -109,70 +90,3 @@ def _quadratic(problem: Problem, total: Tensor, integral: Tensor, left: Tensor) 
     assert isinstance(process, BrownianMotion)
     variance = process.noise_size * process.volatility**2
     return closed_forms.squared_integral(total, integral, left, variance)
-
-
-def _parameters(problem: Problem) -> list[Any]:
-    """Equal for equal problems, however their arguments were spelt."""
-
-    def public(part: object) -> tuple[type, dict[str, Any]]:
-        return type(part), {
-            name: value.values.tolist() if isinstance(value, Constant) else value
-            for name, value in vars(part).items()
-            if not name.startswith("_") and name != "process"
-        }
-
-    driver = public(problem.driver) if problem.discount_rate is None else problem.discount_rate
-    dates = (problem.maturity, problem.exercise_dates or 1)
-    return [public(problem.process), public(problem.payoff), driver, dates]
-
-
-@cache
-def _table() -> list[tuple[Problem, Reference]]:
-    table = []
-    for assets, european, bermudan in (
-        (1, 4.6864, 5.0485),
-        (5, 3.0068, 3.1060),
-        (10, 2.6794, 2.7253),
-        (20, 2.5058, 2.5218),
-        (100, 2.4187, 2.4188),
-    ):
-        market = BlackScholes(100, 0.15, 0.05, assets=assets)
-        table += [
-            (Problem(market, BasketAsian()), Reference(european, "Monte Carlo", 6e-4)),
-            (
-                Problem(market, BasketAsian(), exercise_dates=20),
-                Reference(bermudan, "Longstaff-Schwartz, a lower bound", 6e-4),
-            ),
-        ]
-
-    def max_call(assets: int) -> Problem:
-        market = BlackScholes(100, 0.2, 0.05, 0.1, assets)
-        return Problem(market, MaxCall(), maturity=3, exercise_dates=9)
-
-    diffusion = BrownianMotion(100, math.sqrt(2))
-    return [
-        *table,
-        (
-            Problem(BlackScholes(36, 0.2, 0.06), Vanilla("put", 40), exercise_dates=50),
-            Reference(4.4778, "QuantLib finite differences", 5e-5),
-        ),
-        (max_call(2), Reference(13.901, "QuantLib finite differences", 5e-4)),
-        (max_call(5), Reference(26.15, "literature value", 0.01)),
-        (
-            Problem(BlackScholes(100, 0.25, 0.05), KnockOut("call", 100, 90)),
-            Reference(9.11122, "QuantLib closed form"),
-        ),
-        (
-            Problem(Heston(100, 0.03, 0, 0.04, 1.5, 0.04, 0.5, -0.7), Vanilla("call", 100)),
-            Reference(8.80266, "QuantLib semi-analytic"),
-        ),
-        (
-            Problem(BlackScholes(100, 0.3, 0.01), FloatingLookback(), FundingRates(0.05)),
-            Reference(23.7884, "closed form at the borrowing rate"),
-        ),
-        (Problem(diffusion, LogSquaredNorm(), QuadraticDriver()), Reference(4.59016, "quadrature")),
-        (
-            Problem(diffusion, InverseSquaredNorm(), AllenCahn(), maturity=0.3),
-            Reference(0.05278, "radial finite differences", 5e-6),
-        ),
-    ]

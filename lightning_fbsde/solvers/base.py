@@ -10,11 +10,10 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 from torch.nn.utils import clip_grad_norm_
 
-from lightning_fbsde.data import Evaluation, PathDataModule
+from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.metrics import MeanWithError
 from lightning_fbsde.networks.embedding import EmbeddingKind
 from lightning_fbsde.networks.steps import Activation
-from lightning_fbsde.problems.component import class_path, import_class, plain, rebuild
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.sampling.batch import Batch
@@ -267,14 +266,7 @@ class SigSolver(LightningModule, ABC):
 
     def describe(self, data: PathDataModule) -> dict[str, Any]:
         """Everything needed to rebuild the solver on `data`, as plain values."""
-        return {
-            "format": checkpoints.FORMAT,
-            "problem": self.problem.describe(),
-            "model": {"class_path": class_path(type(self)), "init_args": plain(self.settings())},
-            "data": plain(data.settings()),
-            "evaluation": plain(asdict(data.evaluation)),
-            "seed": data.seed,
-        }
+        return checkpoints.describe(type(self), self.settings(), data)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.KEY] = self.describe(self.data)
@@ -299,19 +291,8 @@ class SigSolver(LightningModule, ABC):
             signature_backend: any backend serves any checkpoint.
         """
         checkpoint = checkpoints.read_checkpoint(checkpoint_path)
-        saved, weights = checkpoints.description(checkpoint), checkpoint["state_dict"]
-        try:
-            problem = problem or rebuild(saved["problem"])
-        except SettingError as error:
-            raise SettingError(f"{error}; or pass problem= to load_from_checkpoint") from error
-        data = PathDataModule(
-            problem,
-            **{**saved["data"], "signature_backend": signature_backend},
-            evaluation=Evaluation(**saved["evaluation"]),
-            seed=saved["seed"],
-        )
-        solver_class = import_class(saved["model"]["class_path"], cls)
-        solver = solver_class(problem, **saved["model"]["init_args"])
+        solver, data = checkpoints.construct(checkpoint, cls, problem, signature_backend)
+        weights = checkpoint["state_dict"]
         solver.attach(data, pilot=False)
         solver.on_load_checkpoint(checkpoint)
         solver.to(weights["model.start"].dtype).load_state_dict(weights)

@@ -1,17 +1,51 @@
-"""Reading checkpoints safely."""
+"""What a checkpoint says about its solver, and reading it safely."""
 
 import zipfile
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from lightning_fbsde.problems.component import differences
+from lightning_fbsde.data import Evaluation, PathDataModule
+from lightning_fbsde.problems.component import class_path, differences, import_class, plain, rebuild
+from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError
 
 FORMAT = 1
-# The checkpoint's entry that describes the solver: format, problem, data, model and shapes.
+# The checkpoint's entry that describes the solver.
 KEY = "lightning_fbsde"
+
+
+def describe(solver: type, settings: dict[str, Any], data: PathDataModule) -> dict[str, Any]:
+    """The solver's entry."""
+    return {
+        "format": FORMAT,
+        "problem": data.sampler.problem.describe(),
+        "model": {"class_path": class_path(solver), "init_args": plain(settings)},
+        "data": plain(data.settings()),
+        "evaluation": plain(asdict(data.evaluation)),
+        "seed": data.seed,
+    }
+
+
+def construct(
+    checkpoint: dict[str, Any], base: type, problem: Problem | None, signature_backend: str
+) -> tuple[Any, PathDataModule]:
+    """The inverse of `describe`: a solver, of a subclass of `base`, with no weights yet."""
+    saved = description(checkpoint)
+    try:
+        problem = problem or rebuild(saved["problem"])
+    except SettingError as error:
+        raise SettingError(f"{error}; or pass problem= to load_from_checkpoint") from error
+    data = PathDataModule(
+        problem,
+        **{**saved["data"], "signature_backend": signature_backend},
+        evaluation=Evaluation(**saved["evaluation"]),
+        seed=saved["seed"],
+    )
+    solver = import_class(saved["model"]["class_path"], base)
+    return solver(problem, **saved["model"]["init_args"]), data
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.metrics import MeanWithError, Moments
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.seeds import Purpose
+from lightning_fbsde.settings import NonFiniteError
 from lightning_fbsde.solvers.estimate import (
     NORMAL_95,
     Bound,
@@ -42,6 +43,11 @@ def make_estimate(
         )
 
     z0, z0_stderr = _initial_z(model, data, samples)
+    if not z0.isfinite().all():
+        raise NonFiniteError(
+            "z0 is not finite. Set evaluation.hedge_paths to 0 to take the network's"
+        )
+    met = precise_enough(moments, data.evaluation.tolerance)
     delta = problem.process.holdings(z0.new_zeros(()), model.start[None], z0[None])
     # When the bounds all but meet, noise can swap them.
     low = (mean - NORMAL_95 * stderr)[: Column.PAYOFF].amin(0)
@@ -57,9 +63,7 @@ def make_estimate(
         z0_stderr=values(z0_stderr),
         delta=values(None if delta is None else delta[0]),
         paths=moments.paths,
-        stopped_by="tolerance"
-        if precise_enough(moments, data.evaluation.tolerance)
-        else "max_paths",
+        stopped_by="tolerance" if met else "max_paths",
         residual_variance=values(moments.variance[Column.Y0]),
         payoff_variance=values(moments.variance[Column.PAYOFF]),
         trained_y0=values(trained_y0),

@@ -10,7 +10,7 @@ from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.config_files import shipped_configs
 from lightning_fbsde.cli.main import main
 from lightning_fbsde.cli.parser import SolverCLI
-from lightning_fbsde.problems import references
+from lightning_fbsde.problems import known_values
 from tests.helpers import QUICK, TRAIN, assert_same_weights, flags, result, run, run_process
 
 PROBLEMS = [name for name in shipped_configs() if not name.startswith("overlays")]
@@ -60,7 +60,7 @@ def test_the_saved_config_repeats_the_run_in_a_new_folder():
 def test_a_reference_has_no_effect_on_the_run(monkeypatch):
     honest = run("amerasian_d1")
     problem = SolverCLI(Arguments.prepare(["--config", "amerasian_d1"])).model.problem
-    monkeypatch.setattr(references, "_table", lambda: [(problem, references.Reference(99, ""))])
+    monkeypatch.setattr(known_values, "_table", lambda: [(problem, known_values.Reference(99, ""))])
     misled = run("amerasian_d1", "misled")
     assert (misled["reference"], misled["y0"]) == (99, honest["y0"])
 
