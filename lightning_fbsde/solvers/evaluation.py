@@ -20,8 +20,9 @@ from lightning_fbsde.solvers.estimate import (
 )
 from lightning_fbsde.solvers.model import Model
 
-# The shift of W for the central difference, as a fraction of its spread at maturity.
-_SHIFT = 0.02
+# The shift of W for the central difference, as a fraction of its spread at maturity. A running
+# extreme makes the error first-order in it; a barrier makes the noise grow as it shrinks.
+_SHIFT = 0.005
 
 
 def make_estimate(

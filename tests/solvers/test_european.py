@@ -38,6 +38,12 @@ def test_lookback_price_and_delta(method):
         assert estimate.trained_y0 == pytest.approx(0.582817, rel=0.02)
 
 
+def test_a_small_lookback_delta_is_as_accurate_as_a_large_one():
+    estimate = solve(lookback(volatility=0.1), iterations=150, hedge_paths=100_000).estimate
+    exact = oracles.floating_lookback(oracles.market(1, 0.1, 0.01), "call").NPV()
+    assert estimate.delta[0] == pytest.approx(exact, rel=0.02)
+
+
 @METHODS
 def test_the_papers_networks_learn_from_signatures_alone(method):
     estimate = solve(lookback(), method, 200, model=PAPER, steps=20, raw_path=True).estimate
