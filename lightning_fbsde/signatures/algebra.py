@@ -7,6 +7,7 @@ log-signature lists the coefficients of the Lyndon words in its logarithm, in th
 from functools import cache
 from itertools import product
 
+import torch
 from torch import Tensor
 
 
@@ -36,3 +37,11 @@ def levels(signature: Tensor, channels: int, depth: int) -> list[Tensor]:
 def outer(a: Tensor, b: Tensor) -> Tensor:
     """(..., p) and (..., q) -> (..., p * q)."""
     return (a[..., :, None] * b[..., None, :]).flatten(-2)
+
+
+def with_time(path: Tensor, duration: float, channel_axis: int = -1) -> Tensor:
+    """Add time as channel 0 of (..., points, dimension), or of (..., dimension, points) with -2."""
+    points = path.shape[-3 - channel_axis]
+    clock = torch.linspace(0, duration, points, device=path.device, dtype=path.dtype)
+    clock = clock.unsqueeze(channel_axis).expand(*path.shape[:-2], -1, -1)
+    return torch.cat([clock, path], channel_axis)

@@ -22,8 +22,8 @@ class Backend(Protocol):
 
     NAME: str
 
-    def sign(self, path: Tensor, depth: int) -> Tensor:
-        """(S, points, channels) -> (S, size)."""
+    def sign(self, path: Tensor, duration: float, depth: int) -> Tensor:
+        """(K, B, points, dimension) -> (K, B, size), with even time over `duration` added."""
 
     def logarithm(self, signature: Tensor, channels: int, depth: int) -> Tensor:
         """(S, size) -> (S, log size)."""

@@ -39,12 +39,12 @@ class ExpandingSignature:
 
     def __call__(self, path: Tensor, steps: int) -> Tensor:
         """(B, F+1, dimension) -> (N, B, size)."""
-        size, points, dimension = path.shape
+        size, _, dimension = path.shape
         if steps == 1 or self.depth == 0:
             return path.new_zeros(steps, size, self.size(dimension))
         backend = load_backend(self.backend, path.device.type)
-        segments = _segments(path, steps, (points - 1) // steps)
-        signed = backend.sign(segments, self.depth).unflatten(0, (steps - 1, size))
+        # Signatures ignore translation, so every segment's clock can start at zero.
+        signed = backend.sign(_segments(path, steps), 1 / steps, self.depth)
         windows = _chain(levels(signed, dimension + 1, self.depth))
         if not self.log:
             return windows
@@ -52,14 +52,10 @@ class ExpandingSignature:
         return F.pad(logs.unflatten(0, (steps - 1, size)), (0, 0, 0, 0, 1, 0))
 
 
-def _segments(path: Tensor, steps: int, substeps: int) -> Tensor:
-    """(B, F+1, dimension) -> ((N-1) * B, M+1, 1 + dimension), with time added."""
-    used = path[:, : (steps - 1) * substeps + 1]
-    pieces = used.unfold(1, substeps + 1, substeps).transpose(0, 1)
-    # Signatures ignore translation, so every segment's clock can start at zero.
-    clock = torch.linspace(0, 1 / steps, substeps + 1, device=path.device, dtype=path.dtype)
-    # Stored with the points last: they are the long axis, which loops should run along.
-    return torch.cat([clock.expand(*pieces.shape[:2], 1, -1), pieces], 2).flatten(0, 1).mT
+def _segments(path: Tensor, steps: int) -> Tensor:
+    """(B, F+1, dimension) -> a view (N-1, B, M+1, dimension)."""
+    substeps = (path.shape[1] - 1) // steps
+    return path[:, :-substeps].unfold(1, substeps + 1, substeps).permute(1, 0, 3, 2)
 
 
 def _chain(segments: list[Tensor]) -> Tensor:

@@ -9,12 +9,15 @@ import torch
 from pysiglib import torch_api
 from torch import Tensor
 
+from lightning_fbsde.signatures.algebra import with_time
+
 NAME = "pysiglib"
 _LYNDON_WORDS = 1
 
 
-def sign(path: Tensor, depth: int) -> Tensor:
-    return _apply(torch_api.sig, path, depth)
+def sign(path: Tensor, duration: float, depth: int) -> Tensor:
+    signed = _apply(torch_api.sig, with_time(path, duration).flatten(0, 1), depth)
+    return signed.unflatten(0, path.shape[:2])
 
 
 def logarithm(signature: Tensor, channels: int, depth: int) -> Tensor:

@@ -6,11 +6,14 @@ import signatory
 import torch
 from torch import Tensor
 
+from lightning_fbsde.signatures.algebra import with_time
+
 NAME = "signatory"
 
 
-def sign(path: Tensor, depth: int) -> Tensor:
-    return signatory.signature(path, depth)
+def sign(path: Tensor, duration: float, depth: int) -> Tensor:
+    signed = signatory.signature(with_time(path, duration).flatten(0, 1), depth)
+    return signed.unflatten(0, path.shape[:2])
 
 
 def logarithm(signature: Tensor, channels: int, depth: int) -> Tensor:

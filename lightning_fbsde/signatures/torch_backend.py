@@ -6,13 +6,50 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_fbsde.signatures.algebra import levels, lyndon_positions, outer
+from lightning_fbsde.signatures.algebra import levels, lyndon_positions, outer, with_time
 
 NAME = "torch"
 
 
-def sign(path: Tensor, depth: int) -> Tensor:
-    return _by_midpoints(path.mT, depth) if depth <= 3 else _by_horner(path.diff(dim=1), depth)
+def sign(path: Tensor, duration: float, depth: int) -> Tensor:
+    if depth <= 3 and path.shape[3] == 1:
+        return _by_moments(path[..., 0], duration, depth)
+    # Stored with the points last: they are the long axis, which loops should run along.
+    x = with_time(path.mT, duration, -2).flatten(0, 1)
+    signed = _by_midpoints(x, depth) if depth <= 3 else _by_horner(x.diff(dim=2).mT, depth)
+    return signed.unflatten(0, path.shape[:2])
+
+
+def _by_moments(path: Tensor, t: float, depth: int) -> Tensor:
+    """Levels up to 3 of time and one scalar path (..., points) that lasts for t.
+
+    With x measured from the start, integration by parts leaves only its end value and the time
+    integrals of x, s x and x^2. These are exact sums over the points.
+    """
+    x = path - path[..., :1]
+    pieces = x.shape[-1] - 1
+    h, end = t / pieces, x[..., -1]
+    time = torch.full_like(end, t)
+    words = [time, end]
+    if depth >= 2:
+        area = h * (x.sum(-1) - end / 2)
+        words += [time * (t / 2), t * end - area, area, end.square() / 2]
+    if depth >= 3:
+        index = torch.arange(pieces + 1, device=x.device, dtype=x.dtype)
+        moment = h**2 * ((x * index).sum(-1) - (pieces / 2 + 1 / 6) * end)
+        neighbours = torch.add(x[..., :-1], x[..., 1:], alpha=2).mul(x[..., 1:])
+        square = h / 3 * (neighbours.sum(-1) - end.square())
+        words += [
+            time * (t**2 / 6),
+            t**2 / 2 * end - moment,
+            2 * moment - t * area,
+            (t * end.square() + square) / 2 - end * area,
+            t * area - moment,
+            end * area - square,
+            square / 2,
+            end**3 / 6,
+        ]
+    return torch.stack(words, -1)
 
 
 def _by_midpoints(x: Tensor, depth: int) -> Tensor:

@@ -26,15 +26,15 @@ def random_path(*shape):
 
 @pytest.mark.parametrize("backend", [*LIBRARIES, "torch"])
 def test_corner_matches_the_signature_worked_out_on_paper(backend):
-    # Right by 2, then up by 3: exp(2a) exp(3b).
-    corner = torch.tensor([[[0.0, 0], [2, 0], [2, 3]]])
+    # Flat for one unit of time, then up by 6 in the next: exp(a) exp(a + 6b).
+    corner = torch.tensor([5.0, 5, 11]).reshape(1, 1, 3, 1)
     library = load_backend(backend, "cpu")
-    signature = library.sign(corner, 3)
-    expected = [2, 3, 2, 6, 0, 4.5, 4 / 3, 6, 0, 9, 0, 0, 0, 4.5]
+    signature = library.sign(corner, 2, 3)[0]
+    expected = [2, 6, 2, 9, 3, 18, 4 / 3, 7, 4, 24, 1, 6, 6, 36]
     assert signature[0].tolist() == pytest.approx(expected, abs=1e-5)
     # Baker-Campbell-Hausdorff, on the Lyndon words a, b, ab, aab and abb.
     logarithm = library.logarithm(signature, 2, 3)[0]
-    assert logarithm.tolist() == pytest.approx([2, 3, 6 / 2, 12 / 12, 18 / 12], abs=1e-5)
+    assert logarithm.tolist() == pytest.approx([2, 6, 6 / 2, (6 - 6) / 12, 36 / 12], abs=1e-5)
 
 
 @pytest.mark.parametrize("backend", LIBRARIES)
@@ -70,6 +70,15 @@ def test_chained_windows_equal_signing_each_from_time_zero(log):
     assert not windows[0].any()
     for n in range(1, 4):
         torch.testing.assert_close(windows[n], sign(augmented[:, : 3 * n + 1], 4))
+
+
+@pytest.mark.parametrize("substeps", [1, 2, 100])
+@pytest.mark.parametrize("depth", [1, 2, 3])
+def test_one_asset_in_float32_matches_a_library_in_float64(depth, substeps):
+    path = 100 + random_path(8, 4 * substeps + 1, 1).cumsum(1).float()
+    ours = ExpandingSignature(depth, backend="torch")(path, 4)
+    exact = ExpandingSignature(depth, backend="pysiglib")(path.double(), 4)
+    assert ((ours - exact).abs() <= 1e-5 * exact.abs().amax(1, keepdim=True)).all()
 
 
 def test_many_windows_chain_like_few():
