@@ -15,6 +15,7 @@ BRIEFLY = {"trainer.max_steps": 60, "data.batch_size": 128, "evaluation.max_path
 
 def test_the_drawdown_contract_matches_plain_monte_carlo_and_reruns_from_its_folder():
     assert len((EXAMPLES / "drawdown.py").read_text().splitlines()) < 30
+    run(EXAMPLES / "drawdown.yaml", "first")  # The next run finds the module already imported.
     ours = run(EXAMPLES / "drawdown.yaml", **BRIEFLY)
     returns = np.random.default_rng(0).normal(0.01 / 250, 0.2 / math.sqrt(250), (40_000, 250))
     x = 100 * np.exp(np.pad(returns, ((0, 0), (1, 0))).cumsum(1))

@@ -69,7 +69,7 @@ class Arguments:
                 self._make_importable(item, folder)
         elif isinstance(value, str) and "." in value:
             module = value.partition(".")[0]
-            if module.isidentifier() and module not in sys.modules:
+            if module.isidentifier() and module != __name__.partition(".")[0]:
                 for place in (folder, Path.cwd()):
                     if PathFinder.find_spec(module, [str(place)]):
                         self._allow(place)
