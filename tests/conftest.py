@@ -1,14 +1,17 @@
+import gc
 import os
 
 import pytest
-import torch
 from hypothesis import settings
 
-# The tensors are small, and tests run side by side.
-torch.set_num_threads(1)
-os.environ["OMP_NUM_THREADS"] = "1"
+# The tensors are small, and tests run side by side. torch reads these when it is imported.
+os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Later collections then skip the libraries.
 
 
 @pytest.fixture(autouse=True)

@@ -1,5 +1,6 @@
 """The entry point: runs the command, and turns expected failures into one line."""
 
+import gc
 import logging
 import sys
 import warnings
@@ -19,9 +20,12 @@ from lightning_fbsde.settings import NonFiniteError, SettingError
 
 def main(argv: list[str] | None = None) -> int:
     """Returns 0; 2 for bad input; 1 for a non-finite run; 128 + n after signal n."""
+    if argv is None:
+        argv = sys.argv[1:]
+        gc.freeze()  # Scanning all that torch and Lightning imported costs seconds, mostly at exit.
     with _quiet():
         try:
-            run = Run(SolverCLI(Arguments.prepare(sys.argv[1:] if argv is None else argv)))
+            run = Run(SolverCLI(Arguments.prepare(argv)))
         except SettingError as error:
             print(f"error: {error}", file=sys.stderr)
             return 2
