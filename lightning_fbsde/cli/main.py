@@ -41,6 +41,8 @@ def main(argv: list[str] | None = None) -> int:
         except Interrupted as stop:
             _say(f"Stopped.{_kept(run, 'Resume with --ckpt_path')}")
             return int(stop.code or 1)
+        except KeyboardInterrupt:
+            return 130
     return 0
 
 
