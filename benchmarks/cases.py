@@ -130,16 +130,14 @@ def paper() -> list[Case]:
     return cases
 
 
-def _lookback(kind: str = "call", **changes: float) -> Known:
+def _lookback(kind: str = "call", maturity: float = 1.0, **changes: float) -> Known:
     market = oracles.market(**{"spot": 1.0, "volatility": 1.0, "rate": 0.01, **changes})
-    return oracles.floating_lookback(market, kind).NPV(), 0.0
+    return oracles.floating_lookback(market, kind, maturity=maturity).NPV(), 0.0
 
 
 def _overrides(changes: dict[str, Any]) -> dict[str, Any]:
-    return {
-        f"problem.{'payoff' if key in ('kind', 'strike') else 'process'}.{key}": value
-        for key, value in changes.items()
-    }
+    parts = {"kind": "problem.payoff", "strike": "problem.payoff", "maturity": "problem"}
+    return {f"{parts.get(key, 'problem.process')}.{key}": value for key, value in changes.items()}
 
 
 def changed() -> list[Case]:
@@ -147,6 +145,7 @@ def changed() -> list[Case]:
         "put": {"kind": "put"},
         "dividend 0.03": {"dividend": 0.03},
         "rate -0.02": {"rate": -0.02},
+        "maturity x 3": {"maturity": 3.0},
     }
     cases = []
     changes = {"volatility x 2": {"volatility": 2.0}, "spot x 50": {"spot": 50.0}, **shared}
@@ -159,7 +158,12 @@ def changed() -> list[Case]:
             Case(f"quadratic_d{d}", precise, "volatility x 2", _overrides({"volatility": 2}))
         )
     scaled = {"spot": 5000.0, "strike": 5000.0}
-    changes = {"volatility x 2": {"volatility": 0.3}, "spot and strike x 50": scaled, **shared}
+    changes = {
+        "volatility x 2": {"volatility": 0.3},
+        "spot and strike x 50": scaled,
+        "strike 103": {"strike": 103.0},
+        **shared,
+    }
     for d in ASSETS:
         for label, new in changes.items():
             simulated = cache(partial(oracles.amerasian, d, **new))

@@ -76,15 +76,16 @@ def amerasian(
     rate: float = 0.05,
     dividend: float = 0.0,
     kind: str = "call",
+    maturity: float = 1.0,
     paths: int = 100_000,
 ) -> tuple[float, float]:
-    """A lower bound on the 20-date, one-year basket Amerasian, and its standard error.
+    """A lower bound on the 20-date basket Amerasian, and its standard error.
 
     Longstaff-Schwartz on (basket, average), fitted on other paths than it is valued on, with the
     stopped basket as a control variate.
     """
     dates, substeps, fitted = 20, 2, 40_000
-    h, total = 1 / (dates * substeps), fitted + paths
+    h, total = maturity / (dates * substeps), fitted + paths
     generator = np.random.Generator(np.random.SFC64(0))
     logs = np.zeros((total, assets), np.float32)
     basket = [np.ones(total)]
@@ -98,12 +99,14 @@ def amerasian(
         spread = volatility * np.linalg.norm(prices, axis=1) / assets * math.sqrt(h**3 / 12)
         bridges.append(spot * spread * generator.standard_normal(total))
     fine = spot * np.array(basket)
-    t = np.arange(1, dates + 1)[:, None] / dates
+    elapsed = np.arange(1, dates + 1)[:, None] / dates
+    t = maturity * elapsed
     level = fine[substeps::substeps]
     average = np.cumsum((fine[1:] + fine[:-1]) * h / 2 + bridges, 0)[substeps - 1 :: substeps] / t
     cash = np.exp(-rate * t) * np.maximum((average - strike) * (1 if kind == "call" else -1), 0)
     martingale = np.exp((dividend - rate) * t) * level - spot
-    controls = np.stack([martingale, np.cumsum(martingale, 0) / dates + (1 - t) * martingale], 2)
+    averaged = np.cumsum(martingale, 0) / dates + (1 - elapsed) * martingale
+    controls = np.stack([martingale, averaged], 2)
 
     value, control, training = cash[-1].copy(), controls[-1].copy(), np.arange(total) < fitted
     for n in reversed(range(dates - 1)):
