@@ -20,6 +20,7 @@ data:
   batch_size: 500
   depth: 3
   raw_path: true
+  signature_backend: torch  # The fastest where gradients flow through the signature.
 model:
   class_path: lightning_fbsde.BackwardSigSolver
   init_args:

@@ -18,7 +18,7 @@ data:
   batch_size: 100
   depth: 3
   raw_path: true
-  signature_backend: torch  # The fastest for two channels with no gradient.
+  signature_backend: torch  # The fastest for one asset.
 model:
   class_path: lightning_fbsde.ForwardSigSolver
   init_args:

@@ -15,6 +15,7 @@ data:
   batch_size: 100
   depth: 3
   raw_path: true
+  signature_backend: torch  # The fastest where gradients flow through the signature.
 model:
   class_path: lightning_fbsde.ForwardSigSolver
   init_args:

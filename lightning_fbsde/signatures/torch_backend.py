@@ -9,11 +9,20 @@ from torch import Tensor
 from lightning_fbsde.signatures.algebra import levels, lyndon_positions, outer, with_time
 
 NAME = "torch"
+# The most numbers in one intermediate product on a CPU, so that it stays in cache.
+_CHUNK = 2**20
 
 
 def sign(path: Tensor, duration: float, depth: int) -> Tensor:
     if depth <= 3 and path.shape[3] == 1:
         return _by_moments(path[..., 0], duration, depth)
+    segments, size, points, dimension = path.shape
+    each = segments * points * (dimension + 1) ** (depth - 1)
+    parts = path.split(max(_CHUNK // each, 1) if path.is_cpu else size, 1)
+    return torch.cat([_sign_part(part, duration, depth) for part in parts], 1)
+
+
+def _sign_part(path: Tensor, duration: float, depth: int) -> Tensor:
     # Stored with the points last: they are the long axis, which loops should run along.
     x = with_time(path.mT, duration, -2).flatten(0, 1)
     signed = _by_midpoints(x, depth) if depth <= 3 else _by_horner(x.diff(dim=2).mT, depth)
@@ -21,7 +30,7 @@ def sign(path: Tensor, duration: float, depth: int) -> Tensor:
 
 
 def _by_moments(path: Tensor, t: float, depth: int) -> Tensor:
-    """Levels up to 3 of time and one scalar path (..., points) that lasts for t.
+    """Levels up to 3 of time and one scalar path (K, B, points) that lasts for t.
 
     With x measured from the start, integration by parts leaves only its end value and the time
     integrals of x, s x and x^2. These are exact sums over the points.
@@ -36,9 +45,10 @@ def _by_moments(path: Tensor, t: float, depth: int) -> Tensor:
         words += [time * (t / 2), t * end - area, area, end.square() / 2]
     if depth >= 3:
         index = torch.arange(pieces + 1, device=x.device, dtype=x.dtype)
-        moment = h**2 * ((x * index).sum(-1) - (pieces / 2 + 1 / 6) * end)
-        neighbours = torch.add(x[..., :-1], x[..., 1:], alpha=2).mul(x[..., 1:])
-        square = h / 3 * (neighbours.sum(-1) - end.square())
+        moment = h**2 * ((x.transpose(0, 1) @ index).T - (pieces / 2 + 1 / 6) * end)
+        # Simpson's rule is exact for x^2 on each straight piece.
+        middles = _sum_of_squares(x[..., :-1] + x[..., 1:])
+        square = h / 6 * (2 * _sum_of_squares(x) - end.square() + middles)
         words += [
             time * (t**2 / 6),
             t**2 / 2 * end - moment,
@@ -50,6 +60,10 @@ def _by_moments(path: Tensor, t: float, depth: int) -> Tensor:
             end**3 / 6,
         ]
     return torch.stack(words, -1)
+
+
+def _sum_of_squares(x: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(x, dim=-1).square()  # One pass, with no temporary.
 
 
 def _by_midpoints(x: Tensor, depth: int) -> Tensor:

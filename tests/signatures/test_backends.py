@@ -81,6 +81,19 @@ def test_one_asset_in_float32_matches_a_library_in_float64(depth, substeps):
     assert ((ours - exact).abs() <= 1e-5 * exact.abs().amax(1, keepdim=True)).all()
 
 
+@pytest.mark.parametrize(
+    "path",
+    [random_path(101, 401, 5), torch.ones(2, 9, 1, dtype=torch.float64)],
+    ids=["signed in parts", "constant"],
+)
+def test_large_and_degenerate_batches_agree_in_values_and_gradients(path):
+    outcomes = []
+    for name in ("torch", "pysiglib"):
+        features = ExpandingSignature(3, backend=name)(path.requires_grad_(), 4)
+        outcomes.append((features, torch.autograd.grad(features.square().sum(), path)))
+    torch.testing.assert_close(*outcomes)
+
+
 def test_many_windows_chain_like_few():
     path, signer = random_path(2, 101, 2), ExpandingSignature(3)
     torch.testing.assert_close(signer(path, 100)[::10], signer(path, 10))
