@@ -19,7 +19,7 @@ from lightning_fbsde.signatures.expanding import ExpandingSignature
 from lightning_fbsde.tensors import full_precision
 
 # Numbers simulated at a time on a CPU, so that they stay in cache.
-CHUNK = 2**19
+CHUNK = 2**20
 
 
 @dataclass
@@ -97,7 +97,9 @@ class Sampler:
         noise = self.problem.process.noise_size
         signed = self.grid.steps * signature_size(noise + 1, self.signature.depth) * self.signed
         numbers = size * max(self.grid.fine_steps * noise, signed)
-        pieces = min(math.ceil(numbers / CHUNK), most, size) if like.is_cpu else 1
+        if not like.is_cpu or 2 * numbers <= CHUNK:
+            return [size]
+        pieces = min(2 * math.ceil(numbers / CHUNK / 2), most, size)  # Even, to share out evenly.
         return [size // pieces + (piece < size % pieces) for piece in range(pieces)]
 
     def _noise(self, size: int, seed: int, like: Tensor) -> tuple[Tensor, Tensor | None]:

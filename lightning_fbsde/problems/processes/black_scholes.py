@@ -1,5 +1,6 @@
 """Geometric Brownian motion."""
 
+import math
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from lightning_fbsde.settings import SettingError, as_list, count, number, per_a
 from lightning_fbsde.tensors import Constant
 
 _ROUNDING = 1e-8
+_LOG2_E = math.log2(math.e)
 
 
 class BlackScholes(Market):
@@ -62,7 +64,9 @@ class BlackScholes(Market):
         volatility = self._volatility.like(dw)
         w = accumulate(dw if self.correlation_root is None else dw @ self.correlation_root.like(dw))
         drift = grid.fine_times(dw)[:, None] * (self.carry(dw) - volatility.square() / 2)
-        return torch.addcmul(drift, w, volatility, out=w).exp_().mul_(self._spot.like(dw))
+        # On some CPUs exp2 is three times as fast as exp.
+        torch.addcmul(drift * _LOG2_E, w, volatility * _LOG2_E, out=w)
+        return w.exp2_().mul_(self._spot.like(dw))
 
     def coordinates(self, x: Tensor) -> Tensor:
         return x.log()
