@@ -17,9 +17,9 @@ from lightning_fbsde.signatures.expanding import ExpandingSignature
 
 # Config: rounds, and the baseline's arguments.
 SIZES = {
-    "paper/lookback_backward": (9, (1000, 20, 100, 1, 1.0, 1.0, 0.01)),
-    "paper/amerasian_d5": (9, (500, 20, 50, 5, 100.0, 0.15, 0.05, 100.0)),
-    "paper/amerasian_d100": (4, (500, 20, 50, 100, 100.0, 0.15, 0.05, 100.0, 5)),
+    "paper/lookback_backward": (25, (1000, 20, 100, 1, 1.0, 1.0, 0.01)),
+    "paper/amerasian_d5": (25, (500, 20, 50, 5, 100.0, 0.15, 0.05, 100.0)),
+    "paper/amerasian_d100": (7, (500, 20, 50, 100, 100.0, 0.15, 0.05, 100.0, 5)),
 }
 _STEPS_PER_ROUND = 4
 
