@@ -61,14 +61,14 @@ class Stopwatch(Callback):
 
     def _compare(self, solver: Any, batch: Any) -> None:
         data, grid = solver.data, solver.grid
-        unsigned = replace(data.sampler, signature=ExpandingSignature(0))
+        unsigned = replace(solver.source.sampler, signature=ExpandingSignature(0))
         seeds = data.seeds_of(Purpose.TRAIN, 0)
         increments = torch.empty(batch.size, grid.fine_steps, solver.problem.process.noise_size)
         tasks = {
             "simulation": lambda: unsigned.sample(batch.size, seeds, data.like),
             "floor": lambda: torch.randn(increments.shape, out=increments),
         }
-        if not data.sampler.signed:
+        if not solver.source.sampler.signed:
             tasks["embedded"] = lambda: solver.model.inputs(batch.history).sum().backward()
         for name, task in tasks.items():
             task()

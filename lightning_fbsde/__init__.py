@@ -5,7 +5,11 @@ from lightning_fbsde.callbacks.figure import ConvergenceFigure
 from lightning_fbsde.callbacks.reference_errors import ReferenceErrors
 from lightning_fbsde.callbacks.stopping import LossMargin
 from lightning_fbsde.callbacks.trajectory import Y0Trajectory
-from lightning_fbsde.data import Evaluation, PathDataModule
+from lightning_fbsde.data import PathDataModule
+from lightning_fbsde.estimation.estimate import Bound, Estimate
+from lightning_fbsde.estimation.estimator import evaluate
+from lightning_fbsde.estimation.evaluation import Evaluation
+from lightning_fbsde.estimation.prediction import Prediction
 from lightning_fbsde.problems.drivers import (
     AllenCahn,
     Discounting,
@@ -30,14 +34,12 @@ from lightning_fbsde.problems.processes.brownian import BrownianMotion
 from lightning_fbsde.problems.processes.heston import Heston
 from lightning_fbsde.problems.processes.rough_bergomi import RoughBergomi
 from lightning_fbsde.problems.processes.sde import SDE
-from lightning_fbsde.problems.references import reference
+from lightning_fbsde.references.lookup import reference
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.settings import NonFiniteError, SettingError
 from lightning_fbsde.solvers.backward import BackwardSigSolver
 from lightning_fbsde.solvers.base import SigSolver
-from lightning_fbsde.solvers.estimate import Bound, Estimate
 from lightning_fbsde.solvers.forward import ForwardSigSolver
-from lightning_fbsde.solvers.prediction import Prediction
 
 __all__ = [
     "SDE",
@@ -83,5 +85,6 @@ __all__ = [
     "Vanilla",
     "Y0Trajectory",
     "ZeroDriver",
+    "evaluate",
     "reference",
 ]

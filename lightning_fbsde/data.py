@@ -1,51 +1,30 @@
 """The DataModule: endless fresh paths, simulated on the trainer's device."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
+from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.sampling.batch import Batch
-from lightning_fbsde.sampling.memory import Footprint
 from lightning_fbsde.sampling.sampler import Sampler
-from lightning_fbsde.sampling.seeds import Purpose, batch_seeds
-from lightning_fbsde.settings import SettingError, count, flag, number
+from lightning_fbsde.sampling.seeds import Purpose
+from lightning_fbsde.sampling.source import Request, Source
+from lightning_fbsde.settings import SettingError, count, flag
 from lightning_fbsde.signatures.backend import BackendName, load_backend
 from lightning_fbsde.signatures.expanding import ExpandingSignature
 
-_PILOT_PATHS = 4096
-_EVALUATION_PATHS = 2048
 
+@runtime_checkable
+class Client(Protocol):
+    """A module that says which batches it wants."""
 
-@dataclass
-class Evaluation:
-    """How the final estimate is made, on fresh paths with frozen weights.
-
-    Args:
-        tolerance: stop once the standard error is at most this fraction of the value.
-        max_paths: stop at this many paths, over all ranks, in any case.
-        min_paths: never trust a standard error from fewer paths than this.
-        batch_size: paths at a time on each rank; by default, chosen from the memory they need.
-        hedge_paths: further paths from which to estimate z0 and delta; 0 takes the network's.
-    """
-
-    tolerance: float = 5e-4
-    max_paths: int = 4_000_000
-    min_paths: int = 50_000
-    batch_size: int | None = None
-    hedge_paths: int = 30_000
-
-    def __post_init__(self) -> None:
-        number("evaluation.tolerance", self.tolerance, low=0)
-        count("evaluation.max_paths", self.max_paths, low=2)
-        count("evaluation.min_paths", self.min_paths, low=0)
-        count("evaluation.hedge_paths", self.hedge_paths, low=0)
-        if self.batch_size is not None:
-            count("evaluation.batch_size", self.batch_size, low=2)
+    def request(self) -> Request: ...
 
 
 class PathDataModule(LightningDataModule):
@@ -88,10 +67,7 @@ class PathDataModule(LightningDataModule):
         )
         self.batch_size = count("data.batch_size", batch_size, low=2)
         self.evaluation = evaluation or Evaluation()
-        self.evaluation_batch_size = self.evaluation.batch_size or batch_size
-        self.pilot_size = batch_size
         self.seed = torch.initial_seed() % 2**32 if seed is None else count("seed", seed, low=0)
-        self.evaluation_done = False
 
     @property
     def like(self) -> Tensor:
@@ -119,63 +95,60 @@ class PathDataModule(LightningDataModule):
             "signature_backend": signature.backend,
         }
 
-    def fit_in(self, footprint: Footprint) -> None:
-        """Size the pilot and evaluation batches by the memory that a path takes."""
-        least, like = self.batch_size, self.like
-        self.pilot_size = footprint.comfortable_size(least, _PILOT_PATHS, like)
-        comfortable = footprint.comfortable_size(least, _EVALUATION_PATHS, like)
-        self.evaluation_batch_size = self.evaluation.batch_size or comfortable
-        footprint.require("evaluation.batch_size", self.evaluation_batch_size, like)
-
     def setup(self, stage: str) -> None:
         if self.trainer is not None:
             self.seed = self.trainer.strategy.broadcast(self.seed)
 
-    def seeds_of(self, purpose: Purpose, index: int) -> list[int]:
-        """This rank's seeds for a batch. The pilot and the weights are the same on every rank."""
-        if self.trainer is None or purpose in (Purpose.PILOT, Purpose.WEIGHTS):
-            return batch_seeds(self.seed, purpose, index)
+    @property
+    def source(self) -> Source:
+        """This rank's paths."""
+        if self.trainer is None:
+            return Source(self.sampler, self.seed, self.like)
         rank, world_size = self.trainer.global_rank, self.trainer.world_size
-        return batch_seeds(self.seed, purpose, index, rank, world_size)
+        return Source(self.sampler, self.seed, self.like, rank, world_size)
+
+    def seeds_of(self, purpose: Purpose, index: int) -> list[int]:
+        return self.source.seeds(purpose, index)
 
     def batch(self, purpose: Purpose, index: int, size: int) -> Batch:
-        return self.sampler.sample(size, self.seeds_of(purpose, index), self.like)
+        """A batch of the kind that the solver asks for."""
+        return self._request().draw(purpose, index, size)
 
     def batch_sizes(self, paths: int) -> list[int]:
         """This rank's evaluation batches, if all ranks together draw at most `paths`."""
-        ranks = self.trainer.world_size if self.trainer else 1
-        whole, rest = divmod(max(paths // ranks, 1), self.evaluation_batch_size)
-        return [self.evaluation_batch_size] * whole + [rest] * (rest > 0)
+        return self.source.sizes(paths, self._request().size)
 
     def train_dataloader(self) -> "BatchStream":
-        trainer = self.trainer
-        per_step = trainer.accumulate_grad_batches if trainer else 1
-
         def batches() -> Iterator[Batch]:
-            index = trainer.global_step * per_step if trainer else 0
-            while True:
+            for index in itertools.count(self._request().first):
                 yield self.batch(Purpose.TRAIN, index, self.batch_size)
-                index += 1
 
-        return BatchStream(batches, max(trainer.max_steps, 1) * per_step if trainer else 2**31)
+        if self.trainer is None:
+            return BatchStream(batches, 2**31)
+        steps = max(self.trainer.max_steps, 1)
+        return BatchStream(batches, steps * self.trainer.accumulate_grad_batches)
 
     def val_dataloader(self) -> "BatchStream":
         def batches() -> Iterator[Batch]:
-            yield self.batch(Purpose.VALIDATE, 0, self.evaluation_batch_size)
+            yield self.batch(Purpose.VALIDATE, 0, self._request().size)
 
         return BatchStream(batches, 1)
 
     def test_dataloader(self) -> "BatchStream":
-        sizes = self.batch_sizes(self.evaluation.max_paths)
-
         def batches() -> Iterator[Batch]:
-            self.evaluation_done = False
-            for index, size in enumerate(sizes):
+            for index, size in enumerate(self.batch_sizes(self.evaluation.max_paths)):
                 yield self.batch(Purpose.EVALUATE, index, size)
-                if self.evaluation_done:
+                if self._request().enough():
                     return
 
-        return BatchStream(batches, len(sizes))
+        return BatchStream(batches, len(self.batch_sizes(self.evaluation.max_paths)))
+
+    def _request(self) -> Request:
+        """What the trainer's solver asks for; with no solver, plain signed batches."""
+        solver = self.trainer.lightning_module if self.trainer else None
+        if isinstance(solver, Client):
+            return solver.request()
+        return Request(self.source.batch, self.evaluation.batch_size or self.batch_size)
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int

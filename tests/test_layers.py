@@ -1,4 +1,5 @@
 import ast
+import re
 
 import pytest
 
@@ -9,14 +10,17 @@ LAYERS = [
     "cli",
     "callbacks",
     "solvers",
-    "metrics",
     "data",
+    "estimation",
+    "model",
     "sampling",
-    "networks",
     "signatures",
+    "references",
     "problems",
+    "settings",
+    "tensors",
+    "files",
 ]
-LAYERS += ["settings", "tensors", "files"]
 
 
 def imports(layer):
@@ -32,6 +36,14 @@ def imports(layer):
     }
 
 
+def test_the_table_is_the_whole_package_and_the_docs_show_it():
+    parts = {file.relative_to(PACKAGE).parts[0] for file in PACKAGE.rglob("[!_]*.py")}
+    assert {part.removesuffix(".py") for part in parts} == set(LAYERS)
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    cells = re.findall(r"^\| (`.+?`) \|", page.partition("## ")[0], re.M)
+    assert re.findall(r"`(\w+)", " ".join(cells)) == LAYERS
+
+
 @pytest.mark.parametrize("layer", LAYERS[1:])
 def test_imports_point_down(layer):
     above = LAYERS[: LAYERS.index(layer)]
@@ -41,8 +53,8 @@ def test_imports_point_down(layer):
     assert [name for name in imports(layer) if name.startswith(tuple(banned))] == []
 
 
-@pytest.mark.parametrize("layer", ["solvers", "data", "sampling"])
+@pytest.mark.parametrize("layer", LAYERS[2:8])
 def test_solving_knows_no_particular_problem_and_no_reference(layer):
-    particular = (".references", ".known_values", ".closed_forms", ".processes.", ".payoffs.")
+    particular = (".references", ".processes.", ".payoffs.")
     found = [name for name in imports(layer) if any(part in name for part in particular)]
     assert [name for name in found if ".base." not in name] == []

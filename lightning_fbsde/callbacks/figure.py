@@ -8,7 +8,7 @@ from pytorch_lightning import Trainer
 
 from lightning_fbsde.callbacks.trajectory import Y0Trajectory
 from lightning_fbsde.files import atomically
-from lightning_fbsde.problems.references import reference
+from lightning_fbsde.references.lookup import reference
 
 
 class ConvergenceFigure(Y0Trajectory):

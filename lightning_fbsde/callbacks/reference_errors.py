@@ -6,8 +6,8 @@ from pytorch_lightning import Callback, Trainer
 from torch import Tensor
 
 from lightning_fbsde.callbacks.trajectory import is_log_step, log_scalars
-from lightning_fbsde.problems.references import exact_solution, reference
-from lightning_fbsde.solvers.estimate import Column
+from lightning_fbsde.estimation.estimate import Column
+from lightning_fbsde.references.lookup import exact_solution, reference
 
 
 class ReferenceErrors(Callback):

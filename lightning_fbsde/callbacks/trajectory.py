@@ -5,7 +5,7 @@ from typing import Any
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from lightning_fbsde.solvers.estimate import Column
+from lightning_fbsde.estimation.estimate import Column
 
 
 class Y0Trajectory(Callback):

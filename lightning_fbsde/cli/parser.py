@@ -13,7 +13,8 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.config_files import shipped_configs
 from lightning_fbsde.cli.messages import explain
-from lightning_fbsde.data import Evaluation, PathDataModule
+from lightning_fbsde.data import PathDataModule
+from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError, count
 from lightning_fbsde.solvers.base import SigSolver

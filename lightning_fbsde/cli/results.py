@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from lightning_fbsde.problems.references import reference
+from lightning_fbsde.estimation.estimate import with_error
+from lightning_fbsde.references.lookup import reference
 from lightning_fbsde.signatures.backend import load_backend
 from lightning_fbsde.solvers.base import SigSolver
-from lightning_fbsde.solvers.estimate import with_error
 
 FORMAT = 1
 Result = dict[str, Any]
@@ -69,17 +69,13 @@ def mean_result(results: list[Result]) -> Result:
 
 def summary(result: Result) -> str:
     """A few lines for the terminal."""
-
-    def numbers(value: Any, stderr: Any) -> str:
-        return ", ".join(map(with_error, np.atleast_1d(value), np.atleast_1d(stderr)))
-
     intervals = (f"[{low:.6g}, {high:.6g}]" for low, high in np.atleast_2d(result["ci95"]))
-    rows = {"y0": numbers(result["y0"], result["stderr"]), "95% interval": ", ".join(intervals)}
+    rows = {"y0": with_error(result["y0"], result["stderr"]), "95% interval": ", ".join(intervals)}
     if result["lower"] is not None:
         labels = ("lower bound", "upper bound")
         labels = labels if result["bounds_hold"] else ("exercise rule", "max-projection")
         for label, key in zip(labels, ("lower", "upper"), strict=True):
-            rows[label] = numbers(**result[key])
+            rows[label] = with_error(**result[key])
     if result["reference"] is not None:
         rows["reference"] = f"{result['reference']:.6g} ({result['reference_source']})"
     if result["relative_error"] is not None:

@@ -6,12 +6,19 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.signatures.expanding import ExpandingSignature
+
 
 @dataclass
 class History:
     """What is known of B paths. Entry n of each series depends on the path up to t_n alone.
 
     Attributes:
+        problem: what the paths are of.
+        grid: the dates that they are on.
+        signer: how they are signed.
         x: (N+1, B, state) the process at the step dates.
         terminal: (B, V) the payoff at maturity.
         exercise: (N+1, B, V) what exercise pays, if the payoff says.
@@ -21,6 +28,9 @@ class History:
         path: pieces (b, F+1, state) of the fine paths, if the solver signs them.
     """
 
+    problem: Problem
+    grid: TimeGrid
+    signer: ExpandingSignature
     x: Tensor
     terminal: Tensor
     exercise: Tensor | None
@@ -68,7 +78,7 @@ def concatenate(records: list[Record]) -> Record:
         parts = [getattr(record, field.name) for record in records]
         if field.name == "path":
             joined[field.name] = [piece for part in parts for piece in part]
-        elif parts[0] is None or (len(parts) == 1 and parts[0].is_contiguous()):
+        elif not isinstance(parts[0], Tensor) or (len(parts) == 1 and parts[0].is_contiguous()):
             joined[field.name] = parts[0]
         else:
             joined[field.name] = torch.cat(parts, 0 if field.name == "terminal" else 1).contiguous()

@@ -22,7 +22,7 @@ from lightning_fbsde.tensors import full_precision
 CHUNK = 2**20
 
 
-@dataclass
+@dataclass(frozen=True)
 class Sampler:
     """Simulates paths and keeps only what a training step needs of them.
 
@@ -84,6 +84,9 @@ class Sampler:
             own_state = type(problem.driver).state is not Driver.state
             path = x if self.raw_path else problem.process.coordinates(x)
             return History(
+                problem=problem,
+                grid=self.grid,
+                signer=self.signature,
                 x=paths.at_steps(x).transpose(0, 1).contiguous(),
                 terminal=terminal.reshape(len(x), -1).to(x.dtype, copy=True),
                 exercise=_time_first(exercise, x),

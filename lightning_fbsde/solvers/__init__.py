@@ -1,1 +1,1 @@
-"""The solvers. They know no particular process or payoff."""
+"""The LightningModules: hooks, the two losses, and saving."""

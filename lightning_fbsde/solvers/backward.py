@@ -6,10 +6,11 @@ import torch
 from pytorch_lightning.utilities import rank_zero_warn
 from torch import Tensor
 
+from lightning_fbsde.model.exercise import ExerciseRule
+from lightning_fbsde.model.recursion import Recursion
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import flag
 from lightning_fbsde.solvers.base import Fit, SigSolver
-from lightning_fbsde.solvers.recursion import Recursion
 
 # The weight of the gap between the bounds, beside variances, in units of the payoff's spread.
 _GAP_WEIGHT = 0.3
@@ -53,7 +54,8 @@ class BackwardSigSolver(SigSolver):
             y = recursion.backward()
             loss = y[0].var(0)
             return Fit(loss, loss, y[0].mean(0), y[:-1])
-        stopped, upper = self._bounds(recursion, continuation[self.model.rule.early_steps])
+        early = ExerciseRule(recursion.history).early_steps
+        stopped, upper = self.model.bounds(recursion, continuation[early])
         realised = recursion.held(stopped)
         loss = objective = upper.var(0)
         if self.tighten:
@@ -63,18 +65,3 @@ class BackwardSigSolver(SigSolver):
             objective = loss + _GAP_WEIGHT * self.model.scale * gap + unhedged
         bounds = torch.stack([stopped[0].mean(0), upper.mean(0)]).detach()
         return Fit(loss, objective, bounds.mean(0), realised, bounds)
-
-    def pathwise(self, recursion: Recursion, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.problem.early_exercise:
-            y0 = recursion.backward()[0]
-            return y0, y0
-        continuation = self.model.value(inputs, recursion.history, self.model.rule.early_steps)
-        stopped, upper = self._bounds(recursion, continuation)
-        return stopped[0], upper
-
-    def _bounds(self, recursion: Recursion, continuation: Tensor) -> tuple[Tensor, Tensor]:
-        """Y under the learned rule (N+1, B, V), and the max-projection's Y_0 (B, V)."""
-        rule, exercise = self.model.rule, recursion.history.exercise
-        assert exercise is not None
-        stopped = recursion.backward(rule.stop(exercise, continuation))
-        return stopped, recursion.max_projection(rule.allowed(exercise, self.tighten))[0]

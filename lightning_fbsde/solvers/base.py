@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple, get_args
 
 import torch
@@ -11,24 +11,29 @@ from torch import Tensor
 from torch.nn.utils import clip_grad_norm_
 
 from lightning_fbsde.data import PathDataModule
-from lightning_fbsde.metrics import MeanWithError
-from lightning_fbsde.networks.embedding import EmbeddingKind
-from lightning_fbsde.networks.steps import Activation
+from lightning_fbsde.estimation.estimate import Column, Estimate
+from lightning_fbsde.estimation.estimator import Estimator
+from lightning_fbsde.estimation.pathwise import pathwise
+from lightning_fbsde.estimation.prediction import Prediction, predict
+from lightning_fbsde.estimation.trial import Trial
+from lightning_fbsde.model.architecture import Architecture, widths
+from lightning_fbsde.model.embedding import EmbeddingKind
+from lightning_fbsde.model.model import Model
+from lightning_fbsde.model.networks import Activation
+from lightning_fbsde.model.recursion import Recursion
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.sampling.batch import Batch
+from lightning_fbsde.sampling.memory import Footprint
 from lightning_fbsde.sampling.seeds import Purpose
+from lightning_fbsde.sampling.source import Request, Source
 from lightning_fbsde.settings import NonFiniteError, SettingError, choice, positive
 from lightning_fbsde.signatures.backend import BackendName
 from lightning_fbsde.solvers import checkpoint as checkpoints
-from lightning_fbsde.solvers.architecture import Architecture, widths
-from lightning_fbsde.solvers.estimate import Column, Estimate, precise_enough
-from lightning_fbsde.solvers.evaluation import make_estimate
-from lightning_fbsde.solvers.model import Model
 from lightning_fbsde.solvers.optimiser import Schedule, adam
-from lightning_fbsde.solvers.prediction import Prediction, predict
-from lightning_fbsde.solvers.recursion import Recursion
 from lightning_fbsde.tensors import reciprocal_or_zero
+
+_PILOT_PATHS = 4096
 
 
 class Fit(NamedTuple):
@@ -68,6 +73,7 @@ class SigSolver(LightningModule, ABC):
     """
 
     model: Model
+    tighten: bool = True
 
     def __init__(
         self,
@@ -102,6 +108,7 @@ class SigSolver(LightningModule, ABC):
         self.schedule = schedule
         self.estimate: Estimate | None = None
         self._data: PathDataModule | None = None
+        self._estimator: Estimator | None = None
         self.accept(problem)
 
     # The method
@@ -114,10 +121,6 @@ class SigSolver(LightningModule, ABC):
     def fit_batch(self, recursion: Recursion, continuation: Tensor) -> Fit:
         """The loss on one batch, given the continuation value (N, B, V)."""
 
-    @abstractmethod
-    def pathwise(self, recursion: Recursion, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """Each path's lower and upper estimate of Y_0, (B, V); equal without early exercise."""
-
     def start_at(self, y0: Tensor) -> None:
         """Called once the model is built, with the pilot batch's estimate (V,)."""
 
@@ -128,9 +131,7 @@ class SigSolver(LightningModule, ABC):
 
     def samples(self, batch: Batch) -> Tensor:
         """(B, 4, V): each path's estimates, in the order of `Column`."""
-        inputs = self.model.inputs(batch.history)
-        lower, upper = self.pathwise(self.model.recursion(inputs, batch), inputs)
-        return torch.stack([(lower + upper) / 2, lower, upper, batch.history.terminal], 1)
+        return pathwise(self.model, batch, self.trained_y0)
 
     @torch.no_grad()
     def predict(self, paths: Any) -> Prediction:
@@ -140,7 +141,7 @@ class SigSolver(LightningModule, ABC):
             paths: (B, points, state) on the fine grid from time 0, whole or up to today. The
                 first axis may be left out, and the last if the state is one number.
         """
-        sampler = self.data.sampler  # First, for its clear error on an untrained solver.
+        sampler = self.source.sampler  # First, for its clear error on an untrained solver.
         return predict(self.model, sampler, paths)
 
     # Building
@@ -155,6 +156,22 @@ class SigSolver(LightningModule, ABC):
     def grid(self) -> TimeGrid:
         return self.data.sampler.grid
 
+    @property
+    def source(self) -> Source:
+        """The data module's paths, in the form that the model takes."""
+        return self._source_of(self.data)
+
+    def _source_of(self, data: PathDataModule) -> Source:
+        return replace(data.source, sampler=self.architecture.adapt(data.sampler))
+
+    def request(self) -> Request:
+        """The batches to ask of the data module."""
+        trainer, estimator = self.trainer, self._estimator
+        first = trainer.global_step * trainer.accumulate_grad_batches
+        return Request(
+            self.source.batch, self._size, first, lambda: bool(estimator and estimator.done)
+        )
+
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, PathDataModule):
@@ -163,34 +180,40 @@ class SigSolver(LightningModule, ABC):
             raise SettingError("set trainer.max_steps: the paths never run out")
         self.attach(data)
 
-    def check(self, data: PathDataModule) -> None:
-        """Tell `data` what the model needs, or raise `SettingError` if the two do not fit."""
+    def check(self, data: PathDataModule) -> Footprint:
+        """The memory that a path takes, or a `SettingError` if `data` does not suit the model."""
         if data.sampler.problem.describe() != self.problem.describe():
             raise SettingError("the solver and the data module were given different problems")
         if data.trainer and getattr(data.trainer.strategy, "_start_method", "popen") != "popen":
             raise SettingError(
                 "trainer.strategy: use ddp; a spawned process cannot return its model"
             )
-        data.sampler.signed = not self.architecture.embeds(data.sampler)
-        data.fit_in(self.architecture.check(data.sampler, data.batch_size, data.like))
+        sampler = self.architecture.adapt(data.sampler)
+        footprint = self.architecture.check(sampler, data.batch_size, data.like)
+        data.evaluation.size(footprint, data.batch_size, data.like)
+        return footprint
 
     def attach(self, data: PathDataModule, pilot: bool = True) -> None:
         """Take paths from `data`. The first time, build the model and scale it on a pilot batch."""
-        self.check(data)
+        footprint = self.check(data)
         if self._data is not None:
             checkpoints.require_same(self.describe(self._data), self.describe(data), "the solver")
-            self.model.inputs.signature = data.sampler.signature
         else:
-            # Weights come from the data's seed, so they are the same on every rank.
-            with torch.random.fork_rng(devices=[]), torch.no_grad():
-                torch.default_generator.manual_seed(data.seeds_of(Purpose.WEIGHTS, 0)[0])
-                example = data.batch(Purpose.PILOT, 0, 2).history
-                self.model = Model(data.sampler, self.architecture, example).to(data.like)
-                y0 = example.terminal[0]
-                if pilot:
-                    y0 = self.model.fit(data.batch(Purpose.PILOT, 0, data.pilot_size))
-                self.start_at(y0)
+            size = footprint.comfortable_size(data.batch_size, _PILOT_PATHS, data.like)
+            self._build(self._source_of(data), size if pilot else 0)
         self._data = data
+        self._size = data.evaluation.size(footprint, data.batch_size, data.like)
+
+    @torch.no_grad()
+    def _build(self, source: Source, pilot: int) -> None:
+        # Weights come from the data's seed, so they are the same on every rank.
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(source.seeds(Purpose.WEIGHTS, 0)[0])
+            example = source.batch(Purpose.PILOT, 0, 2).history
+            self.model = Model(source.sampler, self.architecture, example, self.tighten)
+            self.model.to(source.like)
+        y0 = self.model.fit(source.batch(Purpose.PILOT, 0, pilot)) if pilot else example.terminal[0]
+        self.start_at(y0)
 
     # Training
 
@@ -238,24 +261,17 @@ class SigSolver(LightningModule, ABC):
         return self.samples(batch)
 
     def on_test_start(self) -> None:
-        self.metric = MeanWithError(len(Column), self.model.values).to(self.device)
-        self.estimate = None
+        trial = Trial(self.model, self.source, self.data.evaluation, self._size, self.trained_y0)
+        self._estimator, self.estimate = Estimator(trial), None
 
     def test_step(self, batch: Batch, batch_idx: int = 0) -> dict[str, Any]:
-        self.metric.update(self.samples(batch))
-        moments, evaluation = self.metric.moments(), self.data.evaluation
-        if not moments.variance.isfinite().all():
-            raise NonFiniteError(
-                "the estimate is not finite. Check the process, payoff and driver on extreme paths"
-            )
-        enough = moments.paths >= evaluation.min_paths
-        self.data.evaluation_done = enough and precise_enough(moments, evaluation.tolerance)
-        first = (Column.Y0, 0)
+        assert self._estimator is not None
+        moments, first = self._estimator.update(batch), (Column.Y0, 0)
         return {"paths": moments.paths, "y0": moments.mean[first], "stderr": moments.stderr[first]}
 
     def on_test_epoch_end(self) -> None:
-        moments = self.metric.moments()
-        self.estimate = make_estimate(self.model, self.data, moments, self.samples, self.trained_y0)
+        assert self._estimator is not None
+        self.estimate, self._estimator = self._estimator.result(), None
 
     # Checkpoints
 

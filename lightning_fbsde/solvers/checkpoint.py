@@ -7,7 +7,8 @@ from typing import Any
 
 import torch
 
-from lightning_fbsde.data import Evaluation, PathDataModule
+from lightning_fbsde.data import PathDataModule
+from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.problems.component import class_path, differences, import_class, plain, rebuild
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError

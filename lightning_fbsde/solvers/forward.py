@@ -3,13 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from lightning_fbsde.model.recursion import Recursion
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.solvers.base import Fit, SigSolver
-from lightning_fbsde.solvers.recursion import Recursion
-from lightning_fbsde.tensors import full_precision
-
-_NEWTON_STEPS = 3
 
 
 class ForwardSigSolver(SigSolver):
@@ -43,26 +40,3 @@ class ForwardSigSolver(SigSolver):
         loss = mismatch.square().mean(0)
         realised = recursion.backward()[:-1] if recursion.linear else y[:-1] - mismatch
         return Fit(loss, loss, y0, realised)
-
-    def pathwise(self, recursion: Recursion, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        with full_precision(inputs.device):
-            samples = recursion.backward()[0] if recursion.linear else self._solve(recursion)
-        return samples, samples
-
-    def _solve(self, recursion: Recursion) -> Tensor:
-        """(B, V) whose mean zeroes the batch's mean mismatch, by Newton's method.
-
-        Each is one path's own Newton step, so their spread gives the root's standard error.
-        """
-
-        def mismatch(y0: Tensor) -> Tensor:
-            return recursion.forward(y0)[-1] - recursion.history.terminal
-
-        y0 = self.trained_y0
-        bumps = (1e-2 * (y0.abs() + self.model.scale)).clamp(min=1e-12).diag()
-        for _ in range(_NEWTON_STEPS):
-            gap = mismatch(y0)
-            slope = torch.stack([(mismatch(y0 + b) - gap).mean(0) / b.sum() for b in bumps])
-            samples = y0 - gap @ torch.linalg.inv(slope)
-            y0 = samples.mean(0)
-        return samples

@@ -10,7 +10,7 @@ from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.config_files import shipped_configs
 from lightning_fbsde.cli.main import main
 from lightning_fbsde.cli.parser import SolverCLI
-from lightning_fbsde.problems import known_values
+from lightning_fbsde.references import known_values
 from tests.helpers import QUICK, TRAIN, assert_same_weights, flags, result, run, run_process
 
 PROBLEMS = [name for name in shipped_configs() if not name.startswith("overlays")]

@@ -17,8 +17,8 @@ from lightning_fbsde import (
     ZeroDriver,
     reference,
 )
-from lightning_fbsde.problems.closed_forms import floating_lookback
-from lightning_fbsde.problems.references import exact_solution
+from lightning_fbsde.references.closed_forms import floating_lookback
+from lightning_fbsde.references.lookup import exact_solution
 from tests.helpers import amerasian, assert_mean, lookback, simulate
 
 

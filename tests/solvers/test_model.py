@@ -77,14 +77,14 @@ def test_predictions_use_nothing_from_the_future(solver):
 
 @torch.no_grad()
 def test_martingale_increments_have_conditional_mean_zero(solver):
-    batch = solver.data.batch(Purpose.EVALUATE, 0, 20_000)
+    batch = solver.source.batch(Purpose.EVALUATE, 0, 20_000)
     recursion = solver.model.recursion(solver.model.inputs(batch.history), batch)
     assert_mean(recursion.martingale.sum(0), 0)
     assert_mean((recursion.martingale * recursion.z[..., 0].sign()).sum(0), 0)
 
 
 def test_y_keeps_one_value_per_path(solver):
-    batch, values = solver.data.batch(Purpose.TRAIN, 0, 7), solver.model.values
+    batch, values = solver.source.batch(Purpose.TRAIN, 0, 7), solver.model.values
     recursion = solver.model.recursion(solver.model.inputs(batch.history), batch)
     assert (
         recursion.backward().shape == recursion.forward(torch.ones(values)).shape == (21, 7, values)
@@ -93,7 +93,7 @@ def test_y_keeps_one_value_per_path(solver):
 
 
 def test_every_parameter_receives_gradient(solver):
-    solver.training_step(solver.data.batch(Purpose.TRAIN, 0, 64))["loss"].backward()
+    solver.training_step(solver.source.batch(Purpose.TRAIN, 0, 64))["loss"].backward()
     gradients = {name: parameter.grad for name, parameter in solver.named_parameters()}
     assert [name for name, grad in gradients.items() if grad is None or not grad.any()] == []
     assert any("embedding" in name for name in gradients) == bool(solver.architecture.embedding)
@@ -117,7 +117,7 @@ def test_a_training_step_on_another_device_creates_nothing_on_the_cpu(solver):
     optimizer = torch.optim.Adam(solver.parameters())
 
     def step():
-        batch = solver.data.sampler.sample(16, [0], torch.empty(0, device="meta"))
+        batch = solver.source.sampler.sample(16, [0], torch.empty(0, device="meta"))
         solver.training_step(batch)["loss"].backward()
         optimizer.step()
 
@@ -172,8 +172,8 @@ def test_paths_signatures_and_y_keep_their_precision(precision, dtype):
 
 def test_mixed_precision_does_not_touch_the_embedded_signature():
     solver = solve(amerasian(4), iterations=0, paths=10, steps=20, model={"embedding": "linear"})
-    history = solver.data.batch(Purpose.TRAIN, 0, 8).history
+    history = solver.source.batch(Purpose.TRAIN, 0, 8).history
     with torch.autocast("cpu", torch.bfloat16):
-        batch = solver.data.batch(Purpose.TRAIN, 0, 8)
+        batch = solver.source.batch(Purpose.TRAIN, 0, 8)
         mixed = solver.model.inputs(batch.history)
     assert torch.equal(mixed, solver.model.inputs(history))

@@ -1,17 +1,17 @@
 """The martingale part of Y: Z dW, and the terms that tighten it."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lightning_fbsde.networks.scaling import StepScaler
+from lightning_fbsde.model.architecture import Architecture
+from lightning_fbsde.model.scaling import StepScaler
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.base import Market, Process
-from lightning_fbsde.sampling.batch import Increments
-from lightning_fbsde.solvers.architecture import Architecture
+from lightning_fbsde.sampling.batch import Batch, History, Increments
 from lightning_fbsde.tensors import reciprocal_or_zero
 
 # For each direction: the sizes of its square, area, product and kink terms, and the kink's place
@@ -63,13 +63,10 @@ class Martingale(nn.Module):
         self, process: Process, grid: TimeGrid, shape: Architecture, state: int, values: int
     ) -> None:
         super().__init__()
-        self.process = process
-        self.market = process if shape.asset_increments and isinstance(process, Market) else None
-        self.grid = grid
         self.values = values
         self.directions = directions = shape.directions
         self.noise = process.noise_size
-        self.held = process.assets if self.market else 0
+        self.held = process.assets if shape.asset_increments and isinstance(process, Market) else 0
         # dW is still needed for whatever the assets cannot hedge.
         self.loadings = self.held + (self.noise if self.noise > self.held else 0)
         self.turning = self.loadings if self.noise > 1 else 0
@@ -86,69 +83,83 @@ class Martingale(nn.Module):
         self.register_buffer("scale", torch.ones(values, 1))
         self.register_buffer("unit", torch.ones(self.loadings))
 
-    def fit(self, x: Tensor, spread: Tensor) -> None:
-        """Make outputs of order one explain the spread (V,) of pilot paths x (N, B, state)."""
-        x0 = x[0, 0]
+    def fit(self, pilot: History, spread: Tensor) -> None:
+        """Make outputs of order one explain the spread (V,) of the pilot paths."""
         if self.standing is not None:
-            self.standing.fit(self.process.coordinates(x))
-        self.scale.copy_(spread[:, None] / math.sqrt(self.grid.maturity))
+            self.standing.fit(pilot.problem.process.coordinates(pilot.x[:-1]))
+        self.scale.copy_(spread[:, None] / math.sqrt(pilot.grid.maturity))
         self.unit.fill_(1 / math.sqrt(self.noise))
-        if self.market:
-            risk = self.market.exposure(x0, x0.new_ones(self.held)).norm()
+        if self.held:
+            x0 = pilot.x[0, 0]
+            risk = _market(pilot).exposure(x0, x0.new_ones(self.held)).norm()
             self.unit[: self.held] = reciprocal_or_zero(risk)
 
-    def forward(self, outputs: Tensor, x: Tensor) -> Hedge:
-        """outputs (N, B, self.outputs) and x (N, B, state)."""
+    def forward(self, hedge: Hedge, batch: Batch) -> Tensor:
+        """(N, B, V) the increments, in money at the start of each step."""
+        first_order = self._first_order(hedge, batch.increments)
+        if not self.directions:
+            return first_order
+        root = math.sqrt(batch.history.grid.dt)
+        u = (hedge.direction * batch.increments.dw[:, :, None, None]).sum(4) / root
+        a = (hedge.direction * batch.increments.area[:, :, None, None]).sum(4) / root
+        bend = _bend(u * hedge.tilt.cos() + a * hedge.tilt.sin(), hedge.knot)
+        square, area, product, kink = hedge.size.unbind(4)
+        curvature = square * (u.square() - 1)
+        timing = a * (area + product * u)
+        return first_order + root * (_SMOOTH_GAIN * (curvature + timing) + kink * bend).sum(3)
+
+    def hedge(self, outputs: Tensor, history: History) -> Hedge:
+        """The coefficients that the networks' outputs (N, B, self.outputs) stand for."""
         outputs = outputs.unflatten(2, (self.values, -1))
         linear, rest = outputs.tensor_split([self.loadings], 3)
         if self.standing is not None:
             # Many like components share most of their loading, and learn it from all their noise.
             level, slope, rest = rest.tensor_split([1, 2], 3)
-            standing = self.standing(self.process.coordinates(x))[:, :, None]
-            linear = level + slope * standing + linear / math.sqrt(self.loadings)
+            standing = self.standing(history.problem.process.coordinates(history.x[:-1]))
+            linear = level + slope * standing[:, :, None] + linear / math.sqrt(self.loadings)
         linear = linear * (self.unit * self.scale)
-        z = self._exposure(x[:, :, None], linear)
-
+        z = self._exposure(history, linear)
         if not self.directions:
             return Hedge(z, linear, rest, rest, rest, rest)
+        return Hedge(z, linear, *self._higher_order(rest, history))
 
-        rest = rest.unflatten(3, (self.directions, self.turning + _COEFFICIENTS))
-        turn, size, place = rest.tensor_split([self.turning, -2], 4)
-        loading = (
-            self.start_direction + turn / math.sqrt(self.loadings)
-            if self.turning
-            else self.start_direction
-        )
-        vector = self._exposure(x[:, :, None, None], loading * self.unit)
+    def _first_order(self, hedge: Hedge, step: Increments) -> Tensor:
+        sources = [step.gains] if self.held and step.gains is not None else []
+        sources += [step.dw] if self.loadings > self.held else []
+        return (hedge.linear * torch.cat(sources, 2)[:, :, None]).sum(3)
+
+    def _higher_order(
+        self, outputs: Tensor, history: History
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The direction, size, knot and tilt of `Hedge`."""
+        outputs = outputs.unflatten(3, (self.directions, self.turning + _COEFFICIENTS))
+        turn, size, place = outputs.tensor_split([self.turning, -2], 4)
+        loading = self.start_direction
+        if self.turning:
+            loading = loading + turn / math.sqrt(self.loadings)
+        vector = self._exposure(history, loading * self.unit)
         # Terms shrink with the vector, so one that vanishes cannot leave a mean behind.
         length = (vector.square().sum(-1, keepdim=True) + 1e-30).sqrt()
         size = size * (length * self.scale[..., None])
         # Left free, a kink drifts out of the data's range and never comes back.
         knot = _WIDEST_KNOT * torch.tanh((place[..., 0] + self.start_knot) / _WIDEST_KNOT)
-        tilt = place[..., 1] * (self.grid.substeps > 1)  # With one substep there is no area.
-        direction = vector / length
-        return Hedge(z, linear, direction, size, knot, tilt)
+        tilt = place[..., 1] * (history.grid.substeps > 1)  # With one substep there is no area.
+        return vector / length, size, knot, tilt
 
-    def increments(self, hedge: Hedge, step: Increments) -> Tensor:
-        """(N, B, V), in money at the start of each step."""
-        sources = [step.gains] if self.held and step.gains is not None else []
-        sources += [step.dw] if self.loadings > self.held else []
-        total = (hedge.linear * torch.cat(sources, 2)[:, :, None]).sum(3)
-        if not self.directions:
-            return total
-        root = math.sqrt(self.grid.dt)
-        u = (hedge.direction * step.dw[:, :, None, None]).sum(4) / root
-        a = (hedge.direction * step.area[:, :, None, None]).sum(4) / root
-        w, b = u * hedge.tilt.cos() + a * hedge.tilt.sin(), hedge.knot
-        density = torch.exp(-b.square() / 2) / math.sqrt(2 * math.pi)
-        # Less its mean and its projection on w, so that it leaves Z alone.
-        bend = F.relu(w - b) - density - (w - b) * torch.special.ndtr(-b)
-        square, area, product, kink = hedge.size.unbind(4)
-        smooth = square * (u.square() - 1) + a * (area + product * u)
-        return total + root * (_SMOOTH_GAIN * smooth + kink * bend).sum(3)
-
-    def _exposure(self, x: Tensor, loadings: Tensor) -> Tensor:
-        if not self.market:
+    def _exposure(self, history: History, loadings: Tensor) -> Tensor:
+        """(N, B, ..., loadings) -> their Z, (N, B, ..., noise)."""
+        if not self.held:
             return loadings
-        z = self.market.exposure(x, loadings[..., : self.held])
+        x = history.x[:-1, :, None] if loadings.ndim == 4 else history.x[:-1, :, None, None]
+        z = _market(history).exposure(x, loadings[..., : self.held])
         return z + loadings[..., self.held :] if self.loadings > self.held else z
+
+
+def _bend(w: Tensor, knot: Tensor) -> Tensor:
+    """(w - knot)+ for a standard normal w, less its mean and its projection on w."""
+    density = torch.exp(-knot.square() / 2) / math.sqrt(2 * math.pi)
+    return F.relu(w - knot) - density - (w - knot) * torch.special.ndtr(-knot)
+
+
+def _market(history: History) -> Market:
+    return cast(Market, history.problem.process)

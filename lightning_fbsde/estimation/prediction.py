@@ -7,10 +7,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_fbsde.model.exercise import ExerciseRule
+from lightning_fbsde.model.model import Model
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.settings import SettingError
-from lightning_fbsde.solvers.model import Model
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Prediction:
 
 
 def predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
-    grid, process = model.grid, model.problem.process
+    problem, grid, process = sampler.problem, sampler.grid, sampler.problem.process
     x = _checked(histories, model.start, grid.fine_steps + 1, process.coordinates)
     reached = (x.shape[1] - 1) // grid.substeps + 1
     # No input looks ahead, so any continuation will do.
@@ -44,12 +45,13 @@ def predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
     inputs = model.inputs(history)
     z = F.pad(model.hedge(inputs, history).z, (0, 0, 0, 0, 0, 0, 0, 1))
     held = model.value(inputs, history)
-    if model.problem.payoff.nonnegative and model.problem.discount_rate is not None:
+    if problem.payoff.nonnegative and problem.discount_rate is not None:
         held = held.relu()
     y = torch.cat([held, history.terminal[None]])
     exercise = torch.zeros_like(y, dtype=torch.bool)
-    if model.problem.early_exercise and history.exercise is not None:
-        exercise = model.rule.stop(history.exercise, held[model.rule.early_steps])
+    if problem.early_exercise and history.exercise is not None:
+        rule = ExerciseRule(history)
+        exercise = rule.stop(held[rule.early_steps])
         y[:-1] = history.exercise.where(exercise, y)[:-1]
     exercise[-1] = history.terminal != 0
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from lightning_fbsde.networks.steps import StepNetworks
+from lightning_fbsde.model.networks import StepNetworks
 from lightning_fbsde.sampling.batch import History
 from lightning_fbsde.tensors import reciprocal_or_zero
 

@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems import closed_forms
 from lightning_fbsde.problems.grid import TimeGrid
-from lightning_fbsde.problems.known_values import Reference, known_value
 from lightning_fbsde.problems.payoffs.lookback import FloatingLookback
 from lightning_fbsde.problems.payoffs.quadratic import SquaredIntegral
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.black_scholes import BlackScholes
 from lightning_fbsde.problems.processes.brownian import BrownianMotion
+from lightning_fbsde.references import closed_forms
+from lightning_fbsde.references.known_values import Reference, known_value
 
 
 def reference(problem: Problem, grid: TimeGrid) -> Reference | None:

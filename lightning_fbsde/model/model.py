@@ -3,25 +3,28 @@
 import torch
 from torch import Tensor, nn
 
-from lightning_fbsde.networks.embedding import Embedding
-from lightning_fbsde.networks.scaling import spread
-from lightning_fbsde.networks.steps import StepNetworks
+from lightning_fbsde.model.architecture import Architecture
+from lightning_fbsde.model.embedding import Embedding
+from lightning_fbsde.model.exercise import ExerciseRule
+from lightning_fbsde.model.inputs import StepInputs
+from lightning_fbsde.model.martingale import Hedge, Martingale
+from lightning_fbsde.model.networks import StepNetworks
+from lightning_fbsde.model.recursion import Recursion
+from lightning_fbsde.model.scaling import spread
+from lightning_fbsde.model.value import ContinuationValue
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.sampling.batch import Batch, History
 from lightning_fbsde.sampling.sampler import Sampler
-from lightning_fbsde.solvers.architecture import Architecture
-from lightning_fbsde.solvers.exercise import ExerciseRule
-from lightning_fbsde.solvers.inputs import StepInputs
-from lightning_fbsde.solvers.martingale import Hedge, Martingale
-from lightning_fbsde.solvers.recursion import Recursion
-from lightning_fbsde.solvers.value import ContinuationValue
 from lightning_fbsde.tensors import full_precision
 
 
 class Model(nn.Module):
     """Path -> inputs -> hedge and continuation value. Only the networks use mixed precision.
 
+    It holds no problem: each batch brings its own, so the same weights serve another market.
+
     Attributes:
+        tighten: leave dates where exercise pays nothing out of the max-projection.
         start: (state,) X at time 0.
         scale: (V,) the payoff's spread on the pilot batch.
         vector: whether the payoff has an axis of values. Tensors here always have one, V.
@@ -29,14 +32,16 @@ class Model(nn.Module):
 
     start: Tensor
 
-    def __init__(self, sampler: Sampler, shape: Architecture, example: History) -> None:
+    def __init__(
+        self, sampler: Sampler, shape: Architecture, example: History, tighten: bool = True
+    ) -> None:
         super().__init__()
-        problem, grid = self.problem, self.grid = sampler.problem, sampler.grid
+        problem, grid = example.problem, example.grid
+        self.shape, self.tighten = shape, tighten
         self.values = example.terminal.shape[1]
         still = example.x[0, :, None].expand(-1, grid.fine_steps + 1, -1)
         self.vector = problem.payoff.terminal(Paths(problem.process, grid, still)).ndim == 2
         self.register_buffer("start", example.x[0, 0].clone())
-        self.rule = ExerciseRule(problem, grid)
 
         embedding = None
         if shape.embedding and not sampler.signed:
@@ -64,12 +69,20 @@ class Model(nn.Module):
         """Z and the other martingale coefficients at every step."""
         outputs = self.networks(inputs[..., : self.hedge_inputs])
         with full_precision(outputs.device):
-            return self.martingale(outputs, history.x[:-1])
+            return self.martingale.hedge(outputs, history)
 
     def recursion(self, inputs: Tensor, batch: Batch) -> Recursion:
         hedge = self.hedge(inputs, batch.history)
-        increments = self.martingale.increments(hedge, batch.increments)
-        return Recursion(self.problem, self.grid, batch.history, hedge.z, increments)
+        return Recursion(batch.history, hedge.z, self.martingale(hedge, batch))
+
+    def bounds(self, recursion: Recursion, continuation: Tensor) -> tuple[Tensor, Tensor]:
+        """Y under the learned rule (N+1, B, V), and the max-projection's Y_0 (B, V).
+
+        continuation: the value of holding on, at the rule's `early_steps`.
+        """
+        rule = ExerciseRule(recursion.history)
+        stopped = recursion.backward(rule.stop(continuation))
+        return stopped, recursion.max_projection(rule.allowed(self.tighten))[0]
 
     def fit(self, pilot: Batch) -> Tensor:
         """Scale inputs and outputs on a pilot batch. Returns its plain estimate of Y_0, (V,)."""
@@ -78,10 +91,10 @@ class Model(nn.Module):
         recursion = self.recursion(self.inputs(history), pilot)
         y = recursion.backward()
         risk = spread(y[0], 0)[0]
-        if self.problem.early_exercise and history.exercise is not None:
+        if history.problem.early_exercise:
             # Perfect foresight is too high in general, but exact when nothing is random.
-            y = recursion.max_projection(self.rule.allowed(history.exercise))
+            y = recursion.max_projection(ExerciseRule(history).allowed())
             risk = torch.maximum(risk, spread(y[0], 0)[0])
-        self.martingale.fit(history.x[:-1], risk)
+        self.martingale.fit(history, risk)
         self.value.fit(recursion.held(y), history, risk)
         return y[0].mean(0)

@@ -1,12 +1,12 @@
 """The settings that fix a model's shape."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, get_args
 
 from torch import Tensor
 
-from lightning_fbsde.networks.embedding import EmbeddingKind
-from lightning_fbsde.networks.steps import Activation
+from lightning_fbsde.model.embedding import EmbeddingKind
+from lightning_fbsde.model.networks import Activation
 from lightning_fbsde.problems.checks import check_problem
 from lightning_fbsde.sampling.memory import Footprint
 from lightning_fbsde.sampling.sampler import Sampler
@@ -28,28 +28,32 @@ class Architecture:
     embedding_size: int
 
     def __post_init__(self) -> None:
-        for name in ("share_weights", "state_inputs", "asset_increments"):
-            flag(f"model.{name}", getattr(self, name))
+        flag("model.share_weights", self.share_weights)
+        flag("model.state_inputs", self.state_inputs)
+        flag("model.asset_increments", self.asset_increments)
         choice("model.activation", self.activation, get_args(Activation))
         count("model.directions", self.directions, 0, 64)
         choice("model.embedding", self.embedding, (None, *get_args(EmbeddingKind)))
         count("model.embedding_size", self.embedding_size)
 
-    def embeds(self, sampler: Sampler) -> bool:
-        """Whether there is anything to embed. An unused embedding would stall distributed runs."""
-        return bool(self.embedding and sampler.signature.depth and sampler.grid.steps > 1)
+    def adapt(self, sampler: Sampler) -> Sampler:
+        """The same paths, left unsigned if the model embeds them first."""
+        # An embedding with nothing to embed would stall distributed runs.
+        embeds = self.embedding and sampler.signature.depth and sampler.grid.steps > 1
+        return replace(sampler, signed=not embeds)
 
     def check(self, sampler: Sampler, batch_size: int, like: Tensor) -> Footprint:
         """Raise `SettingError` if such a model cannot run on these paths. It allocates little."""
         if not (self.state_inputs or sampler.signature.depth):
             raise SettingError("data.depth 0 leaves no inputs unless model.state_inputs is true")
         # The state's size is known only after a trial run, which must itself fit.
-        self._footprint(sampler, 1).require("data.batch_size", batch_size, like)
-        footprint = self._footprint(sampler, check_problem(sampler.problem, sampler.grid, like))
+        self.footprint(sampler, 1).require("data.batch_size", batch_size, like)
+        footprint = self.footprint(sampler, check_problem(sampler.problem, sampler.grid, like))
         footprint.require("data.batch_size", batch_size, like)
         return footprint
 
-    def _footprint(self, sampler: Sampler, state: int) -> Footprint:
+    def footprint(self, sampler: Sampler, state: int) -> Footprint:
+        """The memory that a path takes, if its state has that size."""
         networks = 1 if self.share_weights else sampler.grid.steps
         return Footprint(
             sampler,

@@ -6,8 +6,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_fbsde.problems.grid import TimeGrid
-from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.sampling.batch import History
 from lightning_fbsde.tensors import full_precision
 
@@ -23,13 +21,12 @@ class Recursion:
         martingale: (N, B, V) the increments M_n.
     """
 
-    problem: Problem
-    grid: TimeGrid
     history: History
     z: Tensor
     martingale: Tensor
 
     def __post_init__(self) -> None:
+        self.problem, self.grid = self.history.problem, self.history.grid
         self.t = self.grid.times(self.martingale)
         rate = self.problem.discount_rate
         self.linear = rate is not None

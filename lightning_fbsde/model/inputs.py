@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from lightning_fbsde.networks.embedding import Embedding
-from lightning_fbsde.networks.scaling import StepScaler
+from lightning_fbsde.model.embedding import Embedding
+from lightning_fbsde.model.scaling import StepScaler
 from lightning_fbsde.sampling.batch import History
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.tensors import full_precision
@@ -20,12 +20,10 @@ class StepInputs(nn.Module):
 
     def __init__(self, sampler: Sampler, embedding: Embedding | None, example: History) -> None:
         super().__init__()
-        self.process = sampler.problem.process
         self.steps = sampler.grid.steps
-        self.signature = sampler.signature
         self.embedding = embedding
         signed = example.x.shape[2] if embedding is None else embedding.weight.shape[1]
-        self.signature_size = self.signature.size(signed)
+        self.signature_size = sampler.signature.size(signed)
         self.to(example.x)
         self.size = self._gather(example).shape[2]
         self.scaler = StepScaler(self.steps, self.size)
@@ -45,9 +43,9 @@ class StepInputs(nn.Module):
         signature = history.signature
         if self.embedding is not None:
             path = torch.cat([self.embedding(piece) for piece in history.path])
-            signature = self.signature(path, self.steps)
+            signature = history.signer(path, self.steps)
         assert signature is not None
         # An embedded X is already there, as the first level of the signature.
-        x = self.process.coordinates(history.x) if self.embedding is None else None
+        x = history.problem.process.coordinates(history.x) if self.embedding is None else None
         states = (x, history.exercise, history.payoff_state, history.driver_state)
         return torch.cat([signature, *(state[:-1] for state in states if state is not None)], 2)

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lightning_fbsde.networks.scaling import spread
+from lightning_fbsde.model.scaling import spread
 from lightning_fbsde.tensors import reciprocal_or_zero
 
 EmbeddingKind = Literal["linear", "mlp"]

@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
 
-from lightning_fbsde.metrics import Moments
+import numpy as np
+
+from lightning_fbsde.estimation.moments import Moments
 
 NORMAL_95 = 1.959963984540054
 
 # One number, or a list of them for a vector Y.
-Values = Any
+Values = float | list[float]
+# A row of numbers, or a row for each value of a vector Y.
+Rows = list[float] | list[list[float]]
 
 
 class Column(IntEnum):
@@ -52,13 +55,13 @@ class Estimate:
 
     y0: Values
     stderr: Values
-    ci95: list[Values]
+    ci95: Rows
     lower: Bound | None
     upper: Bound | None
     bounds_hold: bool | None
-    z0: list[Values]
-    z0_stderr: list[Values] | None
-    delta: list[Values] | None
+    z0: Rows
+    z0_stderr: Rows | None
+    delta: Rows | None
     paths: int
     stopped_by: str
     residual_variance: Values
@@ -66,13 +69,12 @@ class Estimate:
     trained_y0: Values | None
 
     def __str__(self) -> str:
-        if isinstance(self.y0, list):
-            return ", ".join(map(with_error, self.y0, self.stderr))
         return with_error(self.y0, self.stderr)
 
 
-def with_error(value: float, stderr: float) -> str:
-    return f"{value:.6g} +- {stderr:.2g}"
+def with_error(value: Values, stderr: Values) -> str:
+    pairs = zip(np.atleast_1d(value), np.atleast_1d(stderr), strict=True)
+    return ", ".join(f"{mean:.6g} +- {error:.2g}" for mean, error in pairs)
 
 
 def precise_enough(moments: Moments, tolerance: float) -> bool:

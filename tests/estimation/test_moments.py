@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from lightning_fbsde.metrics import MeanWithError
+from lightning_fbsde.estimation.moments import MeanWithError
 
 
 @given(sizes=st.lists(st.integers(1, 40), min_size=2, max_size=6), offset=st.sampled_from([0, 1e8]))

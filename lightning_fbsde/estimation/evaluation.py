@@ -1,0 +1,43 @@
+"""The `evaluation` section of a config."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from lightning_fbsde.sampling.memory import Footprint
+from lightning_fbsde.settings import count, number
+
+_PATHS_AT_ONCE = 2048
+
+
+@dataclass
+class Evaluation:
+    """How the final estimate is made, on fresh paths with frozen weights.
+
+    Args:
+        tolerance: stop once the standard error is at most this fraction of the value.
+        max_paths: stop at this many paths, over all ranks, in any case.
+        min_paths: never trust a standard error from fewer paths than this.
+        batch_size: paths at a time on each rank; by default, chosen from the memory they need.
+        hedge_paths: further paths from which to estimate z0 and delta; 0 takes the network's.
+    """
+
+    tolerance: float = 5e-4
+    max_paths: int = 4_000_000
+    min_paths: int = 50_000
+    batch_size: int | None = None
+    hedge_paths: int = 30_000
+
+    def __post_init__(self) -> None:
+        number("evaluation.tolerance", self.tolerance, low=0)
+        count("evaluation.max_paths", self.max_paths, low=2)
+        count("evaluation.min_paths", self.min_paths, low=0)
+        count("evaluation.hedge_paths", self.hedge_paths, low=0)
+        if self.batch_size is not None:
+            count("evaluation.batch_size", self.batch_size, low=2)
+
+    def size(self, footprint: Footprint, least: int, like: Tensor) -> int:
+        """Paths at a time on each rank, or a `SettingError` if they do not fit the device."""
+        size = self.batch_size or footprint.comfortable_size(least, _PATHS_AT_ONCE, like)
+        footprint.require("evaluation.batch_size", size, like)
+        return size

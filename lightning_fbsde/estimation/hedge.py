@@ -1,0 +1,50 @@
+"""The hedge at time 0."""
+
+import torch
+from torch import Tensor
+
+from lightning_fbsde.estimation.estimate import Column
+from lightning_fbsde.estimation.trial import Trial
+from lightning_fbsde.sampling.seeds import Purpose
+from lightning_fbsde.settings import NonFiniteError
+
+# The shift of W for the central difference, as a fraction of its spread at maturity. A running
+# extreme makes the error first-order in it; a barrier makes the noise grow as it shrinks.
+_SHIFT = 0.005
+
+
+def initial_hedge(trial: Trial) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """Z_0 (V, noise), its standard error, and the holdings (V, assets) that it implies."""
+    example = trial.source.batch(Purpose.PILOT, 0, 2).history
+    z, stderr = trial.model.hedge(trial.model.inputs(example), example).z[0, 0], None
+    if trial.evaluation.hedge_paths:
+        z, stderr = _corrected(trial, z)
+    if not z.isfinite().all():
+        raise NonFiniteError(
+            "z0 is not finite. Set evaluation.hedge_paths to 0 to take the network's"
+        )
+    delta = example.problem.process.holdings(z.new_zeros(()), example.x[0, :1], z[None])
+    return z, stderr, None if delta is None else delta[0]
+
+
+def _corrected(trial: Trial, z: Tensor) -> tuple[Tensor, Tensor]:
+    """Z_0 and its standard error, given the network's.
+
+    The network's Z is the best constant over the first step, which for a lookback is several
+    percent from Z at time 0 itself. So W is shifted up and down along a random direction just
+    after time 0, and the change in each path's estimate corrects the network's value.
+    """
+    source, noise = trial.source, z.shape[1]
+    step = _SHIFT * (trial.problem.maturity / noise) ** 0.5
+    metric = trial.metric(*z.shape)
+    for index, size in trial.batches(trial.evaluation.hedge_paths):
+        generator = torch.Generator(z.device).manual_seed(
+            source.seeds(Purpose.DIRECTIONS, index)[0]
+        )
+        signs = 2 * z.new_empty(size, noise).bernoulli_(generator=generator) - 1
+        up, down = source.sampler.sample_shifted(step * signs, source.seeds(Purpose.HEDGE, index))
+        change = trial.samples(up)[:, Column.Y0] - trial.samples(down)[:, Column.Y0]
+        missed = change / (2 * step) - (z * signs[:, None]).sum(2)
+        metric.update(z + missed[..., None] * signs[:, None])
+    moments = metric.moments()
+    return moments.mean.to(z.dtype), moments.stderr

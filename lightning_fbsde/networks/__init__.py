@@ -1,1 +1,0 @@
-"""Networks and their scaling. Nothing here imports Lightning."""

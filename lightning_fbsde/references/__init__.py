@@ -1,0 +1,1 @@
+"""Closed forms and known values. They are only ever compared with."""
