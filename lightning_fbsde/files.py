@@ -1,20 +1,71 @@
-"""Atomic writes."""
+"""Reading and atomic writing, on disk or at any address that fsspec knows."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+from fsspec.core import url_to_fs
+
+from lightning_fbsde.settings import SettingError
+
+# A local path, or a URL such as s3://bucket/run.
+Location = Path | str
 
 
-@contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """Yield a name to write to. It replaces `path` only once it is whole and on disk."""
+def locate(path: Location, setting: str = "path") -> Location:
+    """A `Path` if it is local, and else the URL, which `Path` would mangle."""
+    text = str(path).removeprefix("file://")
+    if "://" not in text:
+        return Path(text)
+    try:
+        url_to_fs(text)
+    except (ImportError, ValueError) as error:
+        raise SettingError(f"{setting}: cannot open {text}: {error}") from error
+    return text.rstrip("/")
+
+
+def join(folder: Location, name: str) -> Location:
+    return folder / name if isinstance(folder, Path) else f"{folder}/{name}"
+
+
+def parent(path: Location) -> Location:
+    return path.resolve().parent if isinstance(path, Path) else path.rpartition("/")[0]
+
+
+def is_file(path: Location) -> bool:
+    return path.is_file() if isinstance(path, Path) else _remote("isfile", path)
+
+
+def is_empty(folder: Location) -> bool:
+    """Whether it holds nothing, or does not exist."""
+    if isinstance(folder, Path):
+        return not (folder.exists() and any(folder.iterdir()))
+    return not _remote("find", folder)
+
+
+def read(path: Location) -> bytes:
+    return path.read_bytes() if isinstance(path, Path) else _remote("cat_file", path)
+
+
+def write(path: Location, content: bytes | str) -> None:
+    """The file is replaced only once its content is whole and stored."""
+    content = content.encode() if isinstance(content, str) else content
+    if not isinstance(path, Path):
+        _remote("makedirs", parent(path), exist_ok=True)
+        _remote("pipe_file", path, content)  # Object stores show a file only when it is whole.
+        return
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
     try:
-        yield partial
-        with partial.open("rb+") as file:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _remote(action: str, url: Location, *args: Any, **options: Any) -> Any:
+    system, path = url_to_fs(str(url))
+    return getattr(system, action)(path, *args, **options)

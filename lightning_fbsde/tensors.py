@@ -1,6 +1,7 @@
 """Small helpers for devices and precision."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -24,11 +25,22 @@ class Constant:
         return self._copies[key]
 
 
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """Suspend mixed precision."""
-    if not torch.amp.is_autocast_available(device.type):
-        return nullcontext()
-    return torch.autocast(device.type, enabled=False)
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Suspend mixed precision, and TF32 or bfloat16 inside float32 products."""
+    with ExitStack() as stack:
+        if torch.amp.is_autocast_available(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+        if any(backend.fp32_precision not in ("none", "ieee") for backend in backends):
+            for backend in backends:
+                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+            # torch keeps two sets of switches, and refuses to read the older if they disagree.
+            with suppress(RuntimeError):
+                older = torch.get_float32_matmul_precision()
+                stack.callback(torch.set_float32_matmul_precision, older)
+            torch.set_float32_matmul_precision("highest")
+        yield
 
 
 def reciprocal_or_zero(x: Tensor) -> Tensor:

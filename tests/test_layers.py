@@ -17,9 +17,9 @@ LAYERS = [
     "signatures",
     "references",
     "problems",
+    "files",
     "settings",
     "tensors",
-    "files",
 ]
 
 

@@ -1,5 +1,6 @@
 """A checkpoint that survives interruption."""
 
+import io
 import signal
 import threading
 from pathlib import Path
@@ -10,7 +11,7 @@ from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from lightning_fbsde.files import atomically
+from lightning_fbsde import files
 from lightning_fbsde.settings import NonFiniteError, count
 
 # The checkpoint's entry for the resolved config, as YAML text.
@@ -25,8 +26,9 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     """Writes beside the target and renames, so that a kill never leaves half a file."""
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
-        with atomically(Path(path)) as partial:
-            torch.save(checkpoint, partial)
+        buffer = io.BytesIO()
+        torch.save(checkpoint, buffer)
+        files.write(files.locate(path), buffer.getvalue())
 
 
 class LastCheckpoint(Checkpoint):
@@ -42,7 +44,7 @@ class LastCheckpoint(Checkpoint):
     """
 
     def __init__(self, path: str | Path, every: int = 100, config: str | None = None) -> None:
-        self.path = Path(path)
+        self.path = files.locate(path)
         self.every = count("checkpoint_every", every)
         self.config = config
         self._signal = 0
@@ -64,28 +66,28 @@ class LastCheckpoint(Checkpoint):
             return
         signalled, self._previous = self._signalled(trainer), None
         if signalled or trainer.global_step % self.every == 0:
-            if trainer.is_global_zero and self.path.exists():
-                self._previous = self.path.read_bytes()
+            if trainer.is_global_zero and files.is_file(self.path):
+                self._previous = files.read(self.path)
             self._save(trainer)
         if signalled:
             raise Interrupted(128 + (self._signal or signal.SIGTERM))
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._save(trainer)
+        self._stop_if_signalled(trainer)
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
         if isinstance(exception, NonFiniteError) and self._previous is not None:
-            with atomically(self.path) as partial:
-                partial.write_bytes(self._previous)
+            files.write(self.path, self._previous)
+        self._signal, self._previous = 0, None
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._listen()
 
     def on_test_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
-        if self._signalled(trainer):
-            raise Interrupted(128 + (self._signal or signal.SIGTERM))
+        self._stop_if_signalled(trainer)
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
@@ -99,6 +101,8 @@ class LastCheckpoint(Checkpoint):
     def _listen(self) -> None:
         """Lightning puts the earlier handlers back when it finishes."""
 
+        self._signal = 0
+
         def note(number: int, frame: Any) -> None:
             if self._signal == number == signal.SIGINT:
                 raise KeyboardInterrupt
@@ -107,6 +111,10 @@ class LastCheckpoint(Checkpoint):
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, note)
             signal.signal(signal.SIGTERM, note)
+
+    def _stop_if_signalled(self, trainer: Trainer) -> None:
+        if self._signalled(trainer):
+            raise Interrupted(128 + (self._signal or signal.SIGTERM))
 
     def _signalled(self, trainer: Trainer) -> bool:
         return trainer.strategy.reduce_boolean_decision(bool(self._signal), all=False)

@@ -1,13 +1,14 @@
 """The convergence picture."""
 
+import io
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pytorch_lightning import Trainer
 
+from lightning_fbsde import files
 from lightning_fbsde.callbacks.trajectory import Y0Trajectory
-from lightning_fbsde.files import atomically
 from lightning_fbsde.references.lookup import reference
 
 
@@ -20,10 +21,10 @@ class ConvergenceFigure(Y0Trajectory):
 
     def __init__(self, path: str | Path) -> None:
         super().__init__()
-        self.path = Path(path)
+        self.path = files.locate(path)
 
     def on_test_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if trainer.is_global_zero:
+        if trainer.is_global_zero and pl_module.estimate is not None:
             self._draw(pl_module)
 
     def _draw(self, solver: Any) -> None:
@@ -62,5 +63,6 @@ class ConvergenceFigure(Y0Trajectory):
         axes.set(xlabel="iteration", ylabel="$Y_0$", title=title)
         axes.ticklabel_format(axis="y", useOffset=False)
         axes.legend(loc="upper right", fontsize="small", ncols=2)
-        with atomically(self.path) as partial:
-            figure.savefig(partial, format="png", dpi=110)
+        picture = io.BytesIO()
+        figure.savefig(picture, format="png", dpi=110)
+        files.write(self.path, picture.getvalue())

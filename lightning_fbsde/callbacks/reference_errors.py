@@ -21,7 +21,8 @@ class ReferenceErrors(Callback):
         self.y0: float | None = None
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        known = reference(pl_module.problem, trainer.datamodule.sampler.grid)  # type: ignore[attr-defined]
+        data = getattr(trainer, "datamodule", None)
+        known = reference(pl_module.problem, data.sampler.grid) if data else None
         self.y0 = known.value if known else None
 
     def on_train_batch_end(

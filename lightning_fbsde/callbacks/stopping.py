@@ -21,7 +21,7 @@ class LossMargin(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # A resumed run may have met the margin already.
-        trainer.should_stop |= self.loss < self.margin
+        trainer.should_stop |= trainer.global_step > 0 and self.loss < self.margin
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int

@@ -19,6 +19,10 @@ class Y0Trajectory(Callback):
     def __init__(self) -> None:
         self.series: dict[str, list[list[float]]] = {}
 
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.global_step == 0:
+            self.series = {}
+
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
@@ -50,6 +54,7 @@ class Y0Trajectory(Callback):
             self.series.setdefault(name, []).append([trainer.global_step, first])
             scalars[f"y0/{name}"] = first
             scalars |= {f"y0/{name}_{i}": other for i, other in enumerate(others, start=1)}
+        scalars.pop("y0/validation", None)  # The solver logs it, for other callbacks to monitor.
         if log:
             log_scalars(trainer, scalars)
 

@@ -11,6 +11,8 @@ import yaml
 
 from lightning_fbsde.callbacks.checkpoints import CONFIG_KEY
 from lightning_fbsde.cli.config_files import TEXT_KEYS, clean, find_config, read_config
+from lightning_fbsde.cli.launch import MACHINE_KEYS
+from lightning_fbsde.cli.untrusted import require_no_imports
 from lightning_fbsde.solvers.checkpoint import description, read_checkpoint
 
 
@@ -40,12 +42,15 @@ class Arguments:
             self.name = (
                 files[0].resolve().parent.name if files[0].stem == "config" else files[0].stem
             )
+        guarded = any(config.get("no_imports") for config in configs)
+        if "--no_imports" in given:
+            guarded = str(given["--no_imports"]).lower() not in ("false", "no")
         if given.get("--ckpt_path") and not any("problem" in config for config in configs):
             self.name = "resumed"
-            self._add(_stored_config(str(given["--ckpt_path"])), Path.cwd())
+            self._add(_stored_config(str(given["--ckpt_path"])), Path.cwd(), guarded)
         # Configs go first, so that an override wins wherever it stands.
         for file, config in zip(files, configs, strict=True):
-            self._add(config, file.resolve().parent)
+            self._add(config, file.resolve().parent, guarded)
         for key, value in options:
             if value is None:
                 self.argv.append(key)
@@ -55,11 +60,15 @@ class Arguments:
                 self.argv.append(f"{key}={value if name in TEXT_KEYS else clean(name, value)}")
         return self
 
-    def _add(self, config: dict[str, Any], folder: Path) -> None:
-        listed = config.get("import_paths")
-        for path in listed if isinstance(listed, list) else []:
-            self._allow(folder / str(path))
-        self._make_importable(config, folder)
+    def _add(self, config: dict[str, Any], folder: Path, guarded: bool) -> None:
+        if guarded:
+            config.pop("import_paths", None)
+            require_no_imports(config)
+        else:
+            listed = config.get("import_paths")
+            for path in listed if isinstance(listed, list) else []:
+                self._allow(folder / str(path))
+            self._make_importable(config, folder)
         self.argv.append(f"--config={yaml.safe_dump(config, sort_keys=False)}")
 
     def _make_importable(self, value: Any, folder: Path) -> None:
@@ -106,7 +115,10 @@ def _stored_config(path: str) -> dict[str, Any]:
     """The config of the run that wrote a checkpoint, from the command line or from Python."""
     checkpoint = read_checkpoint(path)
     if CONFIG_KEY in checkpoint:
-        return yaml.safe_load(checkpoint[CONFIG_KEY])
+        config = yaml.safe_load(checkpoint[CONFIG_KEY])
+        for key in MACHINE_KEYS:
+            config.get("trainer", {}).pop(key, None)
+        return config
     saved = description(checkpoint)
     return {
         "seed_everything": saved["seed"],

@@ -3,6 +3,7 @@
 from itertools import count
 from pathlib import Path
 
+from lightning_fbsde import files
 from lightning_fbsde.settings import SettingError
 
 CHECKPOINT = "checkpoints/last.ckpt"
@@ -11,7 +12,7 @@ FIGURE = "convergence.png"
 RESULT = "result.json"
 
 
-def claim_folder(output_dir: str | None, name: str, resumed: Path | None) -> Path:
+def claim_folder(output_dir: str | None, name: str, resumed: str | None) -> files.Location:
     """Create the folder for a run, or return that of the unfinished run that it continues.
 
     Args:
@@ -19,16 +20,19 @@ def claim_folder(output_dir: str | None, name: str, resumed: Path | None) -> Pat
         name: the name to use under runs/ otherwise.
         resumed: the checkpoint that this run continues.
     """
+    chosen = None if output_dir is None else files.locate(output_dir, "output_dir")
     if resumed is not None:
-        home = resumed.resolve().parent.parent
-        unfinished = (home / CONFIG).exists() and not (home / RESULT).exists()
-        same = output_dir is None or Path(output_dir).resolve() == home
-        if unfinished and same and home / CHECKPOINT == resumed.resolve():
-            return resumed.parent.parent if len(resumed.parts) > 2 else home
+        checkpoint = files.locate(resumed)
+        home = files.parent(files.parent(checkpoint))
+        started, finished = (files.is_file(files.join(home, f)) for f in (CONFIG, RESULT))
+        same = chosen is None or _whole(chosen) == home
+        if started and not finished and same and files.join(home, CHECKPOINT) == _whole(checkpoint):
+            short = isinstance(checkpoint, Path) and len(checkpoint.parts) > 2
+            return Path(checkpoint).parent.parent if short else home
     try:
-        if output_dir is not None:
-            if _claim(Path(output_dir)):
-                return Path(output_dir)
+        if chosen is not None:
+            if _claim(chosen):
+                return chosen
             raise SettingError(
                 f"output_dir {output_dir} is not empty, and a run never overwrites another: choose "
                 "a new folder, or resume an unfinished run with --ckpt_path"
@@ -39,10 +43,17 @@ def claim_folder(output_dir: str | None, name: str, resumed: Path | None) -> Pat
         raise SettingError(f"output_dir: cannot create the run folder: {error}") from error
 
 
-def _claim(folder: Path) -> bool:
-    folder.mkdir(parents=True, exist_ok=True)
-    if any(folder.iterdir()):
+def _whole(path: files.Location) -> files.Location:
+    return path.resolve() if isinstance(path, Path) else path
+
+
+def _claim(folder: files.Location) -> bool:
+    if not files.is_empty(folder):
         return False
+    if not isinstance(folder, Path):
+        files.write(files.join(folder, CONFIG), "")
+        return True
+    folder.mkdir(parents=True, exist_ok=True)
     try:
         (folder / CONFIG).touch(exist_ok=False)  # Of two runs started together, one wins.
     except FileExistsError:

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
+from lightning_fbsde import files
 from lightning_fbsde.callbacks.checkpoints import Interrupted
 from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.folder import CHECKPOINT
@@ -47,8 +48,8 @@ def main(argv: list[str] | None = None) -> int:
 
 
 def _kept(run: Run, lead: str) -> str:
-    checkpoint = run.current / CHECKPOINT
-    return f" {lead} {checkpoint}" if checkpoint.exists() else ""
+    checkpoint = files.join(run.current, CHECKPOINT)
+    return f" {lead} {checkpoint}" if files.is_file(checkpoint) else ""
 
 
 @rank_zero_only

@@ -12,6 +12,7 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
 from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.config_files import shipped_configs
+from lightning_fbsde.cli.launch import launched
 from lightning_fbsde.cli.messages import explain
 from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.estimation.evaluation import Evaluation
@@ -42,6 +43,7 @@ class SolverCLI(LightningCLI):
                 # Not "auto": Apple's GPUs lack the float64 that the estimate is summed in.
                 "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
                 "devices": 1,
+                **launched(),
                 "max_steps": 1000,
                 "val_check_interval": 50,
                 "check_val_every_n_epoch": None,
@@ -82,13 +84,12 @@ class SolverCLI(LightningCLI):
             ("import_paths", list[str], [], "Folders that hold your own classes."),
         ):
             parser.add_argument(f"--{key}", type=kind, default=default, help=text)
-        parser.add_argument(
-            "--evaluate_only",
-            action=ActionYesNo(no_prefix="no_"),
-            nargs="?",
-            default=False,
-            help="Evaluate ckpt_path without training it.",
-        )
+        for key, text in (
+            ("evaluate_only", "Evaluate ckpt_path without training it."),
+            ("no_imports", "Build only this package's classes from a config or checkpoint."),
+        ):
+            action = ActionYesNo(no_prefix="no_")
+            parser.add_argument(f"--{key}", action=action, nargs="?", default=False, help=text)
         parser.add_class_arguments(Problem, "problem")
         parser.add_class_arguments(PathDataModule, "data", skip={"seed"})
         parser.add_subclass_arguments(

@@ -1,7 +1,6 @@
 """One command, from parsed settings to the run folder."""
 
 import json
-import shutil
 import time
 from pathlib import Path
 from typing import Any
@@ -18,9 +17,10 @@ from lightning_fbsde.callbacks.progress import Progress
 from lightning_fbsde.callbacks.reference_errors import ReferenceErrors
 from lightning_fbsde.callbacks.stopping import LossMargin
 from lightning_fbsde.cli.folder import CHECKPOINT, CONFIG, FIGURE, RESULT, claim_folder
+from lightning_fbsde.cli.launch import check_launch
 from lightning_fbsde.cli.parser import SolverCLI
 from lightning_fbsde.cli.results import Result, mean_result, single_result, summary
-from lightning_fbsde.files import atomically
+from lightning_fbsde.files import Location, join, locate, read, write
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.solvers.checkpoint import description, read_checkpoint, require_same
 
@@ -41,12 +41,15 @@ class Run:
             if not config.evaluate_only:
                 config.seed_everything = description(self.checkpoint)["seed"]
         cli.datamodule.trainer = self._trainer(Path())[0]
+        check_launch(cli.datamodule.trainer)
+        if not cli.datamodule.trainer.limit_test_batches:
+            raise SettingError("trainer.limit_test_batches is 0, which leaves no paths to price on")
         cli.model.check(cli.datamodule)
 
-        resumed = Path(config.ckpt_path) if config.ckpt_path and not config.evaluate_only else None
+        resumed = None if config.evaluate_only else config.ckpt_path or None
         # Other ranks write nothing, so they need not know the folder.
         claim = rank_zero_only(claim_folder, default=Path())
-        self.folder: Path = claim(config.output_dir, cli.arguments.name, resumed)
+        self.folder: Location = claim(config.output_dir, cli.arguments.name, resumed)
         self.current = self.folder
 
     def __call__(self) -> None:
@@ -54,11 +57,11 @@ class Run:
         if config.runs == 1:
             result = self._solve()
         else:
-            _write(self.folder / CONFIG, self.cli.resolved_config())
+            _write(join(self.folder, CONFIG), self.cli.resolved_config())
             seeds = range(config.seed_everything, config.seed_everything + config.runs)
             config.runs, results = 1, []
             for config.seed_everything in seeds:
-                self.current = self.folder / f"seed_{config.seed_everything}"
+                self.current = join(self.folder, f"seed_{config.seed_everything}")
                 results.append(self._solve())
             result = mean_result(results)
             _write_result(self.folder, result)
@@ -68,7 +71,7 @@ class Run:
         cli, folder, saved = self.cli, self.current, self.checkpoint
         seed_everything(self.config.seed_everything, verbose=False)
         cli.instantiate_classes()
-        _write(folder / CONFIG, cli.resolved_config())
+        _write(join(folder, CONFIG), cli.resolved_config())
         trainer, figure = self._trainer(folder)
         source = {"ckpt_path": self.config.ckpt_path, "weights_only": True}
 
@@ -76,13 +79,14 @@ class Run:
         if saved and (self.config.evaluate_only or saved["global_step"] >= trainer.max_steps):
             steps = saved["global_step"]
             figure.load_state_dict(saved["callbacks"].get(figure.state_key, figure.state_dict()))
-            _copy(self.config.ckpt_path, folder / CHECKPOINT)
+            _copy(self.config.ckpt_path, join(folder, CHECKPOINT))
         else:
             if saved:
-                _copy(self.config.ckpt_path, folder / CHECKPOINT)
+                _copy(self.config.ckpt_path, join(folder, CHECKPOINT))
             trainer.fit(cli.model, cli.datamodule, **source)
             steps, source = trainer.global_step, {}
         trained = time.perf_counter()
+        trainer.loggers = []  # They have closed their files, and result.json holds the estimate.
         trainer.test(cli.model, datamodule=cli.datamodule, verbose=False, **source)
         seconds = {"train": trained - started, "evaluate": time.perf_counter() - trained}
 
@@ -90,40 +94,43 @@ class Run:
         _write_result(folder, result)
         return result
 
-    def _trainer(self, folder: Path) -> tuple[Trainer, ConvergenceFigure]:
+    def _trainer(self, folder: Location) -> tuple[Trainer, ConvergenceFigure]:
         config, options = self.config, dict(vars(self.cli.config_init.trainer))
         given = options["callbacks"] or []
         callbacks: list[Callback] = list(given) if isinstance(given, list) else [given]
-        figure = ConvergenceFigure(folder / FIGURE)
+        figure = ConvergenceFigure(join(folder, FIGURE))
         callbacks += [figure, ReferenceErrors()]
         if config.loss_margin is not None:
             callbacks.append(LossMargin(config.loss_margin))
         if options["enable_checkpointing"] is not False:
             text = self.cli.resolved_config()
-            callbacks.append(LastCheckpoint(folder / CHECKPOINT, config.checkpoint_every, text))
+            callbacks.append(
+                LastCheckpoint(join(folder, CHECKPOINT), config.checkpoint_every, text)
+            )
         own_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
         if options["enable_progress_bar"] is not False and not own_bar:
             callbacks.append(Progress())
         logger: Any = options["logger"]
         if logger is None or logger is True:
-            logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+            logger = TensorBoardLogger(str(folder), name="", version="", default_hp_metric=False)
         try:
-            return self.cli.instantiate_trainer(callbacks=callbacks, logger=logger), figure
+            trainer = self.cli.instantiate_trainer(
+                callbacks=callbacks,
+                logger=logger,
+                default_root_dir=options["default_root_dir"] or folder,
+            )
         except (MisconfigurationException, ValueError, TypeError) as error:
             raise SettingError(f"trainer: {' '.join(str(error).split())}") from error
+        return trainer, figure
+
+
+_write = rank_zero_only(write)
 
 
 @rank_zero_only
-def _write(path: Path, text: str) -> None:
-    with atomically(path) as partial:
-        partial.write_text(text, encoding="utf-8")
+def _copy(source: str, target: Location) -> None:
+    write(target, read(locate(source)))
 
 
-@rank_zero_only
-def _copy(source: str, target: Path) -> None:
-    with atomically(target) as partial:
-        shutil.copyfile(source, partial)
-
-
-def _write_result(folder: Path, result: Result) -> None:
-    _write(folder / RESULT, json.dumps(result, indent=2, allow_nan=False) + "\n")
+def _write_result(folder: Location, result: Result) -> None:
+    _write(join(folder, RESULT), json.dumps(result, indent=2, allow_nan=False) + "\n")

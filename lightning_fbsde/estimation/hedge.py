@@ -7,6 +7,7 @@ from lightning_fbsde.estimation.estimate import Column
 from lightning_fbsde.estimation.trial import Trial
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.settings import NonFiniteError
+from lightning_fbsde.tensors import full_precision
 
 # The shift of W for the central difference, as a fraction of its spread at maturity. A running
 # extreme makes the error first-order in it; a barrier makes the noise grow as it shrinks.
@@ -23,7 +24,8 @@ def initial_hedge(trial: Trial) -> tuple[Tensor, Tensor | None, Tensor | None]:
         raise NonFiniteError(
             "z0 is not finite. Set evaluation.hedge_paths to 0 to take the network's"
         )
-    delta = example.problem.process.holdings(z.new_zeros(()), example.x[0, :1], z[None])
+    with full_precision(z.device):
+        delta = example.problem.process.holdings(z.new_zeros(()), example.x[0, :1], z[None])
     return z, stderr, None if delta is None else delta[0]
 
 

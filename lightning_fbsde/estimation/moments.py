@@ -28,8 +28,9 @@ class MeanWithError(Metric):
     full_state_update = False
     summary: Tensor  # (3, *shape): count, mean, sum of squared deviations
 
-    def __init__(self, *shape: int) -> None:
-        super().__init__()
+    def __init__(self, *shape: int, shared: bool = True) -> None:
+        # A process group can outlive the run that made it, so its presence proves nothing.
+        super().__init__(sync_on_compute=shared)
         self.add_state("summary", torch.zeros(3, *shape, dtype=torch.float64), _merge)
 
     def update(self, samples: Tensor) -> None:

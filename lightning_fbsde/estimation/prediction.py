@@ -12,6 +12,7 @@ from lightning_fbsde.model.model import Model
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.settings import SettingError
+from lightning_fbsde.tensors import full_precision
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,11 @@ class Prediction:
 
 
 def predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
+    with full_precision(model.start.device):
+        return _predict(model, sampler.on(model.start), histories)
+
+
+def _predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
     problem, grid, process = sampler.problem, sampler.grid, sampler.problem.process
     x = _checked(histories, model.start, grid.fine_steps + 1, process.coordinates)
     reached = (x.shape[1] - 1) // grid.substeps + 1

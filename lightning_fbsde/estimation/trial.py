@@ -43,4 +43,4 @@ class Trial:
 
     def metric(self, *shape: int) -> MeanWithError:
         """An empty mean of samples of that shape, over all ranks."""
-        return MeanWithError(*shape).to(self.source.like.device)
+        return MeanWithError(*shape, shared=self.source.world_size > 1).to(self.source.like.device)

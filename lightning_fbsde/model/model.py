@@ -40,7 +40,8 @@ class Model(nn.Module):
         self.shape, self.tighten = shape, tighten
         self.values = example.terminal.shape[1]
         still = example.x[0, :, None].expand(-1, grid.fine_steps + 1, -1)
-        self.vector = problem.payoff.terminal(Paths(problem.process, grid, still)).ndim == 2
+        with full_precision(still.device):
+            self.vector = problem.payoff.terminal(Paths(problem.process, grid, still)).ndim == 2
         self.register_buffer("start", example.x[0, 0].clone())
 
         embedding = None

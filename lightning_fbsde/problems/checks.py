@@ -2,17 +2,22 @@
 
 import math
 import traceback
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from lightning_fbsde.problems.component import vouches
+from lightning_fbsde.problems.freezing import frozen
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.problems.processes.base import Market
 from lightning_fbsde.problems.processes.sde import SDE
 from lightning_fbsde.settings import SettingError
+from lightning_fbsde.tensors import full_precision
 
 # A prime, so that a transposed result seldom has the right shape by luck.
 _PATHS = 61
@@ -28,6 +33,33 @@ def check_problem(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
     Look-ahead is found by redrawing the noise after a date: nothing up to it may change. Returns
     the size of the state.
     """
+    with torch.no_grad(), full_precision(like.device):
+        problem = frozen(problem, like)
+        state = _check_methods(problem, grid, like)
+        if isinstance(problem.process, Market) and not vouches(problem.process, "martingale"):
+            _check_gains(problem.process, grid, like)
+    return state
+
+
+def _check_gains(market: Market, grid: TimeGrid, like: Tensor) -> None:
+    """Warn if the gains that a market claims have a mean, with those built from dW as control."""
+    size = max(64, min(2**13, 2**22 // (grid.fine_steps * market.noise_size)))
+    shape = (size, grid.steps, grid.substeps, market.noise_size)
+    dw = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(like) * grid.fine_dt**0.5
+    x = market.simulate(grid, dw.flatten(1, 2).clone())[:, :: grid.substeps]
+    excess = market.gains(grid, x) - market.lognormal_gains(grid, x, dw.sum(2))
+    excess = (excess / x[0, 0, : market.assets]).cumsum(1)
+    mean = excess.mean(0)
+    if (mean.abs() > 6 * excess.std(0) / size**0.5 + 1e-5).any():
+        warnings.warn(
+            f"{_name(market, 'simulate')} does not grow at the rate that `carry` states: the "
+            f"discounted gains have a mean of {mean.flatten()[mean.abs().argmax()]:.2%} of the "
+            "spot. The price is that of the simulated paths, hedged with dW",
+            stacklevel=2,
+        )
+
+
+def _check_methods(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
     process, payoff, driver = problem.process, problem.payoff, problem.driver
     size = max(7, min(_PATHS, 2**22 // (grid.fine_steps * process.noise_size)))
     dates = grid.steps + 1
@@ -37,7 +69,10 @@ def check_problem(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
         return sample(shape, generator=generator).to(like)
 
     def simulate(dw: Tensor, uniform: Tensor) -> Paths:
-        x = _call(process, "simulate", [(size, grid.fine_steps + 1, "state")], grid, dw.clone())
+        given = dw.clone()
+        x = _call(process, "simulate", [(size, grid.fine_steps + 1, "state")], grid, given)
+        if not torch.equal(given, dw):
+            raise SettingError(f"{_name(process, 'simulate')} must leave dw unchanged")
         return Paths(process, grid, x, uniform if payoff.continuous else None)
 
     def running(paths: Paths) -> dict[str, Tensor]:

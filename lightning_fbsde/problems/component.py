@@ -101,3 +101,34 @@ def differences(saved: Any, current: Any, name: str) -> list[str]:
     return [
         line for key in saved for line in differences(saved[key], current.get(key), f"{name}.{key}")
     ]
+
+
+def vouches(part: object, claim: str) -> bool:
+    """Whether the class that makes a claim, such as `martingale = True`, still does the work.
+
+    A subclass that overrides a method does not inherit the claim: it must make it again.
+    """
+    layers = [vars(part), *map(vars, type(part).__mro__)]
+    at = next(i for i, layer in enumerate(layers) if claim in layer)
+    known = {name for layer in layers[at:] for name in layer if not name.startswith("__")}
+    changed = (name for layer in layers[:at] for name in layer if callable(layer[name]))
+    return bool(getattr(part, claim)) and known.isdisjoint(changed)
+
+
+def require_own(name: str, path: Any) -> None:
+    """Raise unless `path` names a public class of this package that writes no file."""
+    package = __name__.partition(".")[0]
+    public = set(importlib.import_module(package).__all__) - {"LastCheckpoint", "ConvergenceFigure"}
+    short = str(path).removeprefix(f"{package}.")
+    if short not in public or not short[0].isupper():
+        raise SettingError(f"no_imports: {name} names {path}, which is not ours to build")
+
+
+def require_own_classes(description: Any, name: str) -> None:
+    """`require_own` for every `class_path` in a description."""
+    if isinstance(description, dict | list):
+        items = description.items() if isinstance(description, dict) else enumerate(description)
+        for key, item in items:
+            if key == "class_path":
+                require_own(name, item)
+            require_own_classes(item, name if key == "init_args" else f"{name}.{key}")

@@ -56,12 +56,11 @@ class Increments:
     gains: Tensor | None
 
 
-@dataclass
 class Batch:
-    """B simulated paths."""
+    """B simulated paths. It is no dataclass, which Lightning would take apart to convert."""
 
-    history: History
-    increments: Increments
+    def __init__(self, history: History, increments: Increments) -> None:
+        self.history, self.increments = history, increments
 
     @property
     def size(self) -> int:

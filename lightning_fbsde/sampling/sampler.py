@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from lightning_fbsde.problems.component import vouches
 from lightning_fbsde.problems.drivers import Driver
+from lightning_fbsde.problems.freezing import frozen
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
@@ -37,13 +39,18 @@ class Sampler:
     raw_path: bool = False
     signed: bool = True
 
+    def on(self, like: Tensor) -> "Sampler":
+        """The same, with the problem's own tensors frozen and moved to suit `like`."""
+        return replace(self, problem=frozen(self.problem, like))
+
     def sample(self, size: int, seeds: list[int], like: Tensor) -> Batch:
         """`size` paths with the device and dtype of `like`, from `batch_seeds`."""
-        sizes = self._piece_sizes(size, len(seeds), like)
+        sizes, own = self._piece_sizes(size, len(seeds), like), self.on(like)
 
+        @torch.no_grad()
         def piece(i: int) -> Batch:
             dw, uniform = self._noise(sizes[i], seeds[i], like)
-            return self._assemble(self.problem.process.simulate(self.grid, dw), dw, uniform)
+            return own._assemble(own.problem.process.simulate(self.grid, dw), dw, uniform)
 
         with full_precision(like.device):
             return _join(in_parallel(piece, len(sizes)))
@@ -53,9 +60,11 @@ class Sampler:
 
         Both keep the first step's increments without the shift, which is thus left unhedged.
         """
-        process = self.problem.process
+        own = self.on(shift)
+        process = own.problem.process
         shifts = shift.split(self._piece_sizes(len(shift), len(seeds), shift))
 
+        @torch.no_grad()
         def piece(i: int) -> tuple[Batch, Batch]:
             dw, uniform = self._noise(len(shifts[i]), seeds[i], shift)
             jump = torch.zeros_like(dw)
@@ -65,8 +74,8 @@ class Sampler:
             start, half = up[:, 0, 0], (up[:, 1, 0] - down[:, 1, 0]) / 2
             if isinstance(process, Market):
                 half = half * start / (up[:, 1, 0] - half)
-            above = self._assemble(up, dw, uniform, start + half)
-            return above, self._assemble(down, dw, uniform, start - half)
+            above = own._assemble(up, dw, uniform, start + half)
+            return above, own._assemble(down, dw, uniform, start - half)
 
         with full_precision(shift.device):
             above, below = map(_join, zip(*in_parallel(piece, len(shifts)), strict=True))
@@ -120,7 +129,11 @@ class Sampler:
         process, grid = self.problem.process, self.grid
         paths = Paths(process, grid, x.to(dw.dtype), uniform, opening)
         total, area = _step_sums(dw.unflatten(1, (grid.steps, grid.substeps)))
-        gains = process.gains(grid, paths.at_steps(x)) if isinstance(process, Market) else None
+        gains = None
+        if isinstance(process, Market) and vouches(process, "martingale"):
+            gains = process.gains(grid, paths.at_steps(x))
+        elif isinstance(process, Market):
+            gains = process.lognormal_gains(grid, paths.at_steps(paths.x), total.transpose(0, 1))
         return Batch(self.observe(paths), Increments(total, area, _time_first(gains, dw)))
 
 

@@ -1,5 +1,6 @@
 """What the forward and backward solvers share."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple, get_args
 
 import torch
 from pytorch_lightning import LightningModule
+from pytorch_lightning.utilities import rank_zero_warn
 from torch import Tensor
 from torch.nn.utils import clip_grad_norm_
 
@@ -109,6 +111,8 @@ class SigSolver(LightningModule, ABC):
         self.estimate: Estimate | None = None
         self._data: PathDataModule | None = None
         self._estimator: Estimator | None = None
+        self._drawn = 0  # Training batches so far, over every fit.
+        self._ignored: dict[str, Any] = {}
         self.accept(problem)
 
     # The method
@@ -166,14 +170,20 @@ class SigSolver(LightningModule, ABC):
 
     def request(self) -> Request:
         """The batches to ask of the data module."""
-        trainer, estimator = self.trainer, self._estimator
-        first = trainer.global_step * trainer.accumulate_grad_batches
+        estimator = self._estimator
         return Request(
-            self.source.batch, self._size, first, lambda: bool(estimator and estimator.done)
+            self.source.batch, self._size, self._drawn, lambda: bool(estimator and estimator.done)
         )
 
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
+        if stage == "predict":
+            if data is not None or self._data is None:
+                raise SettingError(
+                    "trainer.predict takes a trained solver and a dataloader of histories; for a "
+                    "price use trainer.test"
+                )
+            return
         if not isinstance(data, PathDataModule):
             raise SettingError("give the trainer a PathDataModule, as in trainer.fit(solver, data)")
         if stage == "fit" and self.trainer.max_steps < 0:
@@ -217,6 +227,9 @@ class SigSolver(LightningModule, ABC):
 
     # Training
 
+    def on_fit_start(self) -> None:
+        self.estimate = None
+
     def training_step(self, batch: Batch, batch_idx: int = 0) -> dict[str, Any]:
         model = self.model
         inputs = model.inputs(batch.history)
@@ -224,6 +237,7 @@ class SigSolver(LightningModule, ABC):
         fit = self.fit_batch(model.recursion(inputs, batch), continuation.detach())
         loss = (fit.objective * reciprocal_or_zero(model.scale).square()).mean()
         loss = loss + model.value.loss(continuation, fit.realised)
+        self._drawn += 1
         self._finite = loss.detach().isfinite()
         return {
             "loss": loss,
@@ -251,14 +265,24 @@ class SigSolver(LightningModule, ABC):
         self.log("y0", outputs["y0"][0], prog_bar=True, logger=False, batch_size=batch.size)
 
     def configure_optimizers(self) -> Any:
-        fused = self.device.type in ("cpu", "cuda") and self.trainer.precision != "16-mixed"
+        # Under mixed precision, Lightning will not clip for a fused optimiser.
+        fused = self.device.type in ("cpu", "cuda") and "mixed" not in self.trainer.precision
         steps = self.trainer.max_steps
         return adam(self.parameters(), self.learning_rate, self.schedule, steps, fused)
 
     # Evaluation
 
     def validation_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
-        return self.samples(batch)
+        samples = self.samples(batch)
+        y0 = samples[:, Column.Y0]
+        metrics = {"loss/validation": y0.var(0).mean(), "y0/validation": y0[:, 0].mean()}
+        self.log_dict(metrics, batch_size=batch.size, sync_dist=True)
+        return samples
+
+    def predict_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Any]:
+        """The fields of `predict`, for a batch of histories."""
+        whole = isinstance(batch, list | tuple) and len(batch) == 1  # As a TensorDataset gives.
+        return vars(self.predict(batch[0] if whole else batch))
 
     def on_test_start(self) -> None:
         trial = Trial(self.model, self.source, self.data.evaluation, self._size, self.trained_y0)
@@ -272,6 +296,10 @@ class SigSolver(LightningModule, ABC):
     def on_test_epoch_end(self) -> None:
         assert self._estimator is not None
         self.estimate, self._estimator = self._estimator.result(), None
+        for name in ("y0", "stderr"):
+            values = torch.tensor(getattr(self.estimate, name), dtype=torch.float64).reshape(-1)
+            for i, value in enumerate(values):
+                self.log(f"{name}_{i}" if i else name, value, sync_dist=True, reduce_fx="max")
 
     # Checkpoints
 
@@ -286,9 +314,32 @@ class SigSolver(LightningModule, ABC):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.KEY] = self.describe(self.data)
+        job = os.environ.get("SLURM_JOB_ID")
+        checkpoint[checkpoints.PROGRESS_KEY] = {"batches": self._drawn, "job": job}
+        checkpoints.save_parts(checkpoint, self.problem)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        trainer = self._trainer
+        if trainer and checkpoints.is_left_over(checkpoint, trainer, self._drawn == 0):
+            rank_zero_warn(
+                f"ignoring {trainer.ckpt_path}, which this SLURM job did not leave on being "
+                "requeued. To use it, rename it and give it as ckpt_path"
+            )
+            # Lightning has no way to decline a checkpoint, but skips an empty one.
+            checkpoint.clear()
+            checkpoint["state_dict"], self._ignored = self.state_dict(), checkpoint
+            return
         checkpoints.require_same(checkpoints.description(checkpoint), self.describe(self.data))
+        checkpoints.require_same_parts(checkpoint, self.problem)
+        checkpoints.drop_process_weights(checkpoint)
+        steps = checkpoint["global_step"] * (trainer.accumulate_grad_batches if trainer else 1)
+        self._drawn = checkpoint.get(checkpoints.PROGRESS_KEY, {}).get("batches", steps)
+        self.estimate = None
+
+    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        keys = super().load_state_dict(*args, **kwargs)
+        self._ignored.clear()
+        return keys
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -297,17 +348,21 @@ class SigSolver(LightningModule, ABC):
         map_location: Any = None,
         problem: Problem | None = None,
         signature_backend: BackendName = "auto",
+        no_imports: bool = False,
     ) -> "SigSolver":
         """Rebuild a trained solver. Its `data` is ready for `trainer.test`.
 
         Args:
-            checkpoint_path: the file.
+            checkpoint_path: the file, or a URL that fsspec can open.
             map_location: the device to put it on; by default, the CPU.
             problem: needed only if the checkpoint's own classes cannot be imported.
             signature_backend: any backend serves any checkpoint.
+            no_imports: build only this package's classes. Without it, a file can run code.
         """
         checkpoint = checkpoints.read_checkpoint(checkpoint_path)
-        solver, data = checkpoints.construct(checkpoint, cls, problem, signature_backend)
+        solver, data = checkpoints.construct(
+            checkpoint, cls, problem, signature_backend, no_imports
+        )
         weights = checkpoint["state_dict"]
         solver.attach(data, pilot=False)
         solver.on_load_checkpoint(checkpoint)

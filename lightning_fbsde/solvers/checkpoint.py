@@ -1,21 +1,38 @@
 """What a checkpoint says about its solver, and reading it safely."""
 
+import io
+import os
+import re
 import zipfile
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import torch
+from pytorch_lightning import Trainer
+from pytorch_lightning.plugins.environments import SLURMEnvironment
 
+from lightning_fbsde import files
 from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.estimation.evaluation import Evaluation
-from lightning_fbsde.problems.component import class_path, differences, import_class, plain, rebuild
+from lightning_fbsde.problems.component import (
+    class_path,
+    differences,
+    import_class,
+    plain,
+    rebuild,
+    require_own_classes,
+)
+from lightning_fbsde.problems.freezing import learned_tensors
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError
 
 FORMAT = 1
 # The checkpoint's entry that describes the solver.
 KEY = "lightning_fbsde"
+# Its entries for the parameters and buffers of the problem's parts, and for the run's progress.
+PARTS_KEY = "lightning_fbsde_parts"
+PROGRESS_KEY = "lightning_fbsde_progress"
 
 
 def describe(solver: type, settings: dict[str, Any], data: PathDataModule) -> dict[str, Any]:
@@ -31,14 +48,25 @@ def describe(solver: type, settings: dict[str, Any], data: PathDataModule) -> di
 
 
 def construct(
-    checkpoint: dict[str, Any], base: type, problem: Problem | None, signature_backend: str
+    checkpoint: dict[str, Any],
+    base: type,
+    problem: Problem | None,
+    signature_backend: str,
+    no_imports: bool,
 ) -> tuple[Any, PathDataModule]:
     """The inverse of `describe`: a solver, of a subclass of `base`, with no weights yet."""
     saved = description(checkpoint)
-    try:
-        problem = problem or rebuild(saved["problem"])
-    except SettingError as error:
-        raise SettingError(f"{error}; or pass problem= to load_from_checkpoint") from error
+    if no_imports:
+        for section in ("model",) if problem else ("model", "problem"):
+            require_own_classes(saved[section], section)
+    if problem is None:
+        try:
+            problem = rebuild(saved["problem"])
+        except SettingError as error:
+            raise SettingError(f"{error}; or pass problem= to load_from_checkpoint") from error
+        assert problem is not None
+        for name, tensor in learned_tensors(problem).items():
+            tensor.data = checkpoint.get(PARTS_KEY, {}).get(name, tensor.data)
     data = PathDataModule(
         problem,
         **{**saved["data"], "signature_backend": signature_backend},
@@ -51,14 +79,16 @@ def construct(
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
     """Load a checkpoint without unpickling code, or say what is wrong with it."""
-    if not Path(path).is_file():
+    path = files.locate(path, "ckpt_path")
+    if not files.is_file(path):
         raise SettingError(f"ckpt_path: there is no file {path}")
     try:
+        content = files.read(path)
         # torch.load does not verify checksums, so a flipped bit would pass as a weight.
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile("wrong checksum")
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        checkpoint = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
     except Exception as error:
         raise SettingError(
             f"ckpt_path: {path} is damaged or is not a checkpoint ({type(error).__name__})"
@@ -89,3 +119,35 @@ def require_same(saved: dict[str, Any], current: dict[str, Any], name: str = "ck
     ]
     if found:
         raise SettingError(f"{name} is from a different problem or model: {'; '.join(found)}")
+
+
+def save_parts(checkpoint: dict[str, Any], problem: Problem) -> None:
+    checkpoint[PARTS_KEY] = {k: v.detach().cpu() for k, v in learned_tensors(problem).items()}
+
+
+def require_same_parts(checkpoint: dict[str, Any], problem: Problem) -> None:
+    """A calibrated parameter is as much part of the problem as a constructor's argument."""
+    for name, tensor in learned_tensors(problem).items():
+        saved = checkpoint.get(PARTS_KEY, {}).get(name, tensor).to(tensor)
+        if saved.shape != tensor.shape or not torch.allclose(saved, tensor):
+            raise SettingError(f"ckpt_path is from a different problem: {name} has changed")
+
+
+def drop_process_weights(checkpoint: dict[str, Any]) -> None:
+    """Format 1 could hold a process's parameters among the model's."""
+    weights = checkpoint["state_dict"]
+    for name in [
+        name for name in weights if re.match(r"model.martingale.(process|market)\.", name)
+    ]:
+        del weights[name]
+
+
+def is_left_over(checkpoint: dict[str, Any], trainer: Trainer, untrained: bool) -> bool:
+    """Whether Lightning picked this file up under SLURM, though this job was not requeued."""
+    folder, name = os.path.split(str(trainer.ckpt_path))
+    if not (SLURMEnvironment.detect() and re.fullmatch(r"hpc_ckpt_\d+\.ckpt", name)):
+        return False
+    job = checkpoint.get(PROGRESS_KEY, {}).get("job")
+    requeued = job is not None and job == os.environ.get("SLURM_JOB_ID")
+    found = os.path.abspath(folder) == os.path.abspath(trainer.default_root_dir)
+    return found and not (requeued and untrained)

@@ -51,6 +51,9 @@ def refused(arguments, capsys):
         ("--trainer.max_steps -1", "trainer.max_steps"),
         ("--trainer.devices 2 --trainer.strategy ddp_spawn", "trainer.strategy: use ddp"),
         ("--data.depth 1000", "data.depth must be"),
+        ("--trainer.num_nodes 2", "no launcher started other nodes"),
+        ("--trainer.limit_test_batches 0", "trainer.limit_test_batches is 0"),
+        ("--output_dir nowhere://run", "output_dir: cannot open"),
         ("--runs 0", "runs must be"),
     ],
 )

@@ -79,11 +79,32 @@ def test_ranks_share_weights_and_decisions_but_no_paths(config, margin):
     }
 
 
-def test_torchrun_with_repeated_runs_and_a_random_seed():
+def test_torchrun_sets_the_devices_with_repeated_runs_and_a_random_seed():
     launcher = ["-m", "torch.distributed.run", "--nproc_per_node=2", "--master_addr=127.0.0.1"]
     port = f"--master_port={20_000 + os.getpid() % 10_000}"
-    settings = flags({**TWO, "runs": 2, "seed_everything": "true"})
+    settings = flags({**QUICK, "output_dir": "out", "runs": 2, "seed_everything": "true"})
     script = str(ROOT / "scripts" / "train.py")
     run_process([TRAIN[0], *launcher, port, script, "--config=lookback", *settings], env=LOOPBACK)
     merged = result("out")
     assert (merged["world_size"], merged["paths"], len(merged["runs"])) == (2, 512, 2)
+    assert os.listdir() == ["out"]
+
+
+def test_testing_on_one_device_after_fitting_on_two():
+    Path("script.py").write_text(
+        """
+from tests.helpers import lookback, trainer
+import lightning_fbsde as fbsde
+
+problem, evaluation = lookback(), fbsde.Evaluation(0, 1000, 0, 250, 0)
+data = fbsde.PathDataModule(problem, steps=4, batch_size=16, evaluation=evaluation, seed=0)
+solver = fbsde.BackwardSigSolver(problem)
+both = trainer(max_steps=2, devices=2)
+both.fit(solver, data)
+trainer(devices=1).test(solver, data, verbose=False)
+assert solver.estimate.paths == 1000, solver.estimate.paths
+both.strategy.barrier()
+"""
+    )
+    path = os.pathsep.join([os.environ.get("PYTHONPATH", str(ROOT)), str(ROOT)])
+    run_process([TRAIN[0], "script.py"], env={**LOOPBACK, "PYTHONPATH": path})

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from lightning_fbsde.cli.main import main
-from lightning_fbsde.files import atomically
+from lightning_fbsde.files import write
 from tests.helpers import QUICK, TRAIN, assert_same_weights, checkpoint, flags, result, run
 from tests.signalled import run_signalled
 
@@ -93,13 +93,12 @@ def test_a_finished_run_can_be_trained_further():
     assert not torch.equal(before["model.networks.weights.2"], after["model.networks.weights.2"])
 
 
-def test_a_failed_write_leaves_the_old_file():
-    def write():
-        with atomically(Path("result.json")) as partial:
-            partial.write_text("half")
-            raise OSError("disk full")
+def test_a_failed_write_leaves_the_old_file(monkeypatch):
+    def fail(descriptor):
+        raise OSError("disk full")
 
+    monkeypatch.setattr("os.fsync", fail)
     Path("result.json").write_text("old")
     with pytest.raises(OSError, match="disk full"):
-        write()
+        write(Path("result.json"), "new")
     assert [(file.name, file.read_text()) for file in Path().iterdir()] == [("result.json", "old")]

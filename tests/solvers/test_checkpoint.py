@@ -101,7 +101,7 @@ def test_a_checkpoint_from_another_problem_names_the_difference():
         SigSolver.load_from_checkpoint("saved.ckpt", problem=lookback(volatility=0.5))
 
 
-@pytest.mark.parametrize("name", ["backward", "forward"])
+@pytest.mark.parametrize("name", ["backward", "forward", "embedding"])
 class TestFormatOne:
     """These files were written by the first release. Never regenerate them."""
 

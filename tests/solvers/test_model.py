@@ -114,10 +114,10 @@ class RecordCpuTensors(TorchDispatchMode):
 
 def test_a_training_step_on_another_device_creates_nothing_on_the_cpu(solver):
     solver.to("meta")
-    optimizer = torch.optim.Adam(solver.parameters())
+    optimizer, sampler = torch.optim.Adam(solver.parameters()), solver.source.sampler
 
     def step():
-        batch = solver.source.sampler.sample(16, [0], torch.empty(0, device="meta"))
+        batch = sampler.sample(16, [0], torch.empty(0, device="meta"))
         solver.training_step(batch)["loss"].backward()
         optimizer.step()
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from lightning_fbsde.problems.component import Component
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.settings import SettingError
+from lightning_fbsde.tensors import reciprocal_or_zero
 
 
 class Process(Component):
@@ -62,7 +63,13 @@ class Market(Process):
     """Positive prices that, discounted and with dividends, are exact martingales on the grid.
 
     The solvers can then hedge with the assets themselves in place of dW.
+
+    Attributes:
+        martingale: the class's word that `gains` has mean exactly zero. Without it the hedge
+            uses `lognormal_gains`, so the price is right whatever `simulate` does.
     """
+
+    martingale: bool = False
 
     @abstractmethod
     def carry(self, like: Tensor) -> Tensor | float:
@@ -77,6 +84,20 @@ class Market(Process):
         prices = x[..., : self.assets]
         shrink = torch.expm1(-grid.dt * self.carry(x) * torch.ones_like(prices[0, 0]))
         return torch.addcmul(prices.diff(dim=1), prices[:, 1:], shrink)
+
+    def lognormal_gains(self, grid: TimeGrid, x: Tensor, dw: Tensor) -> Tensor:
+        """`gains` if each volatility stayed as it is at the start of the step: a function of dW.
+
+        x (B, N+1, state) and dw (B, N, noise) -> (B, N, assets).
+        """
+        start, gains = x[:, :-1], []
+        for asset, unit in enumerate(torch.eye(self.assets).to(x)):
+            price = start[..., asset]
+            risk = self.exposure(start, unit.expand(*price.shape, -1))
+            risk = risk * reciprocal_or_zero(price)[..., None]
+            growth = (risk * dw).sum(2) - risk.square().sum(2) * (grid.dt / 2)
+            gains.append(price * growth.expm1())
+        return torch.stack(gains, 2)
 
     def bridge_extreme(self, left: Tensor, right: Tensor, spread: Tensor, sign: int) -> Tensor:
         return super().bridge_extreme(left.log(), right.log(), spread, sign).exp()

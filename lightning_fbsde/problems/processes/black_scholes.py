@@ -30,6 +30,8 @@ class BlackScholes(Market):
         correlation: one number for every pair, or a matrix.
     """
 
+    martingale = True
+
     def __init__(
         self,
         spot: float | list[float] = 100.0,

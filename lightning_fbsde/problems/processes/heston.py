@@ -33,6 +33,7 @@ class Heston(StochasticVolatility):
     """
 
     noise_size = 2
+    martingale = True
 
     def __init__(
         self,

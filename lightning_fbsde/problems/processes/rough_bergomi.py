@@ -29,6 +29,7 @@ class RoughBergomi(StochasticVolatility):
     """
 
     noise_size = 3
+    martingale = True
 
     def __init__(
         self,

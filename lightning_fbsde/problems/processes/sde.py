@@ -3,7 +3,7 @@
 from abc import abstractmethod
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.base import Process
@@ -34,6 +34,8 @@ class SDE(Process):
         rate: float = 0.0,
         assets: int = 0,
     ) -> None:
+        if isinstance(self, nn.Module) and "_parameters" not in vars(self):
+            nn.Module.__init__(self)
         name = type(self).__name__
         choice(f"{name}.noise_type", self.noise_type, ("diagonal", "general"))
         choice(f"{name}.sde_type", self.sde_type, ("ito",))
