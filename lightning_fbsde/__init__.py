@@ -10,6 +10,7 @@ from lightning_fbsde.estimation.estimate import Bound, Estimate
 from lightning_fbsde.estimation.estimator import evaluate
 from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.estimation.prediction import Prediction
+from lightning_fbsde.problems.calendar import Schedule
 from lightning_fbsde.problems.drivers import (
     AllenCahn,
     Discounting,
@@ -21,9 +22,10 @@ from lightning_fbsde.problems.drivers import (
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.asian import BasketAsian
-from lightning_fbsde.problems.payoffs.barrier import KnockOut
+from lightning_fbsde.problems.payoffs.barrier import KnockIn, KnockOut
 from lightning_fbsde.problems.payoffs.base import Payoff
 from lightning_fbsde.problems.payoffs.lookback import FixedLookback, FloatingLookback
+from lightning_fbsde.problems.payoffs.notes import Autocallable, ReverseConvertible
 from lightning_fbsde.problems.payoffs.quadratic import SquaredIntegral
 from lightning_fbsde.problems.payoffs.radial import InverseSquaredNorm, LogSquaredNorm
 from lightning_fbsde.problems.payoffs.vanilla import Basket, MaxCall, Vanilla
@@ -44,6 +46,7 @@ from lightning_fbsde.solvers.forward import ForwardSigSolver
 __all__ = [
     "SDE",
     "AllenCahn",
+    "Autocallable",
     "BackwardSigSolver",
     "Basket",
     "BasketAsian",
@@ -62,6 +65,7 @@ __all__ = [
     "FundingRates",
     "Heston",
     "InverseSquaredNorm",
+    "KnockIn",
     "KnockOut",
     "LastCheckpoint",
     "LogSquaredNorm",
@@ -77,7 +81,9 @@ __all__ = [
     "Process",
     "QuadraticDriver",
     "ReferenceErrors",
+    "ReverseConvertible",
     "RoughBergomi",
+    "Schedule",
     "SettingError",
     "SigSolver",
     "SquaredIntegral",

@@ -35,8 +35,8 @@ class PathDataModule(LightningDataModule):
 
     Args:
         problem: what to simulate.
-        steps: N, the dates at which the networks act.
-        substeps: M, the fine steps in each.
+        steps: the least N, the dates at which the networks act. The calendar may need more.
+        substeps: the least M, the fine steps in each.
         batch_size: B, the training paths on each rank.
         depth: where signatures are truncated; 0 for none.
         log_signature: use log-signatures, which hold the same information in fewer terms.
@@ -65,6 +65,7 @@ class PathDataModule(LightningDataModule):
         self.sampler = Sampler(
             problem, problem.grid(steps, substeps), signature, flag("data.raw_path", raw_path)
         )
+        self._least = {"steps": steps, "substeps": substeps}
         self.batch_size = count("data.batch_size", batch_size, low=2)
         self.evaluation = evaluation or Evaluation()
         self.seed = torch.initial_seed() % 2**32 if seed is None else count("seed", seed, low=0)
@@ -84,10 +85,9 @@ class PathDataModule(LightningDataModule):
 
     def settings(self) -> dict[str, Any]:
         """The `data` section of a config."""
-        grid, signature = self.sampler.grid, self.sampler.signature
+        signature = self.sampler.signature
         return {
-            "steps": grid.steps,
-            "substeps": grid.substeps,
+            **self._least,
             "batch_size": self.batch_size,
             "depth": signature.depth,
             "log_signature": signature.log,

@@ -1,6 +1,7 @@
 """Checks on single settings, with errors that name the setting."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -12,6 +13,11 @@ class SettingError(ValueError):
 
 class NonFiniteError(RuntimeError):
     """Training or evaluation produced NaN or infinity."""
+
+
+def notice(text: str) -> None:
+    """Warn of a setting that is legal, but probably not what was meant."""
+    warnings.warn(text, stacklevel=3)
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
@@ -52,20 +58,29 @@ def choice(name: str, value: Any, options: Sequence[Any]) -> None:
         raise SettingError(f"{name} must be one of {', '.join(map(str, options))}, got {value!r}")
 
 
+def word(name: str, value: Any, options: Sequence[str]) -> str:
+    """One of `options`, in any case."""
+    lowered = value.strip().lower() if isinstance(value, str) else value
+    choice(name, lowered if lowered in options else value, options)
+    return lowered
+
+
 def as_list(value: Any) -> list[Any] | None:
     """The items of a list, tuple, array or tensor; None for anything else."""
     value = value.tolist() if hasattr(value, "tolist") else value
     return list(value) if isinstance(value, list | tuple) else None
 
 
-def per_asset(name: str, value: Any, assets: int, low: float = -math.inf) -> list[float]:
-    """One number per asset, from one number or a list of the right length."""
+def each_asset(name: str, value: Any, assets: int) -> list[Any]:
+    """One entry per asset, from one entry or a list of the right length."""
     items = as_list(value)
-    if items is None:
-        return [number(name, value, low)] * assets
-    if len(items) != assets:
+    if items is not None and len(items) != assets:
         raise SettingError(
             f"{name} has {len(items)} entries for {assets} asset(s): give one number, or one per "
             "asset, with a decimal point"
         )
-    return [number(name, item, low) for item in items]
+    return [value] * assets if items is None else items
+
+
+def per_asset(name: str, value: Any, assets: int, low: float = -math.inf) -> list[float]:
+    return [number(name, item, low) for item in each_asset(name, value, assets)]

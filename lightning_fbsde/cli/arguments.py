@@ -23,11 +23,13 @@ class Arguments:
     Attributes:
         name: the first config's name, for the default run folder.
         import_paths: folders that hold the user's own classes.
+        sections: those that a config or checkpoint states.
     """
 
     argv: list[str] = field(default_factory=list)
     name: str = "run"
     import_paths: list[str] = field(default_factory=list)
+    sections: set[str] = field(default_factory=set)
 
     @classmethod
     def prepare(cls, argv: list[str]) -> "Arguments":
@@ -48,6 +50,10 @@ class Arguments:
         if given.get("--ckpt_path") and not any("problem" in config for config in configs):
             self.name = "resumed"
             self._add(_stored_config(str(given["--ckpt_path"])), Path.cwd(), guarded)
+        elif given.get("--ckpt_path"):
+            saved = description(read_checkpoint(str(given["--ckpt_path"])))
+            unstated = [s for s in ("data", "model") if all(s not in config for config in configs)]
+            self._add({section: saved[section] for section in unstated}, Path.cwd(), guarded)
         # Configs go first, so that an override wins wherever it stands.
         for file, config in zip(files, configs, strict=True):
             self._add(config, file.resolve().parent, guarded)
@@ -69,7 +75,9 @@ class Arguments:
             for path in listed if isinstance(listed, list) else []:
                 self._allow(folder / str(path))
             self._make_importable(config, folder)
-        self.argv.append(f"--config={yaml.safe_dump(config, sort_keys=False)}")
+        self.sections |= {str(key).partition(".")[0] for key in config}
+        if config:
+            self.argv.append(f"--config={yaml.safe_dump(config, sort_keys=False)}")
 
     def _make_importable(self, value: Any, folder: Path) -> None:
         """Let a `class_path` name a file beside its config, or in the working directory."""

@@ -130,6 +130,8 @@ class _Loader(yaml.SafeLoader):
 
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_decimal)
+# Dates stay text until the calendar reads them, which can name the setting if one is impossible.
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
 
 
 def _refuse_split_numbers(name: str, node: yaml.Node) -> None:

@@ -1,12 +1,13 @@
 """The LightningCLI: which settings exist, and how they become objects."""
 
 import argparse
+import json
 import secrets
 from importlib.metadata import version
 from typing import Any
 
 import torch
-from jsonargparse import ActionYesNo
+from jsonargparse import ActionYesNo, ArgumentParser, Namespace
 from pytorch_lightning import Trainer, seed_everything
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
@@ -19,6 +20,7 @@ from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError, count
 from lightning_fbsde.solvers.base import SigSolver
+from lightning_fbsde.solvers.choices import choices
 
 
 class _ListConfigs(argparse.Action):
@@ -103,15 +105,30 @@ class SolverCLI(LightningCLI):
         parser.link_arguments("problem", "model.init_args.problem", apply_on="instantiate")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        try:
-            self.config = parser.parse_args(self.arguments.argv)
-        except argparse.ArgumentError as error:
-            raise SettingError(explain(str(error), parser)) from error
+        argv, chosen = self.arguments.argv, {}
+        if unstated := {"data", "model"} - self.arguments.sections:
+            # Our choices depend on the problem, and yield to any flag, so this takes two passes.
+            problem = self._problem(
+                self._parse([a for a in argv if not a.startswith("--print_config")])
+            )
+            chosen = {key: value for key, value in choices(problem).items() if key in unstated}
+        self.config = self._parse([f"--config={json.dumps(chosen)}", *argv] if chosen else argv)
         self.config.import_paths = self.arguments.import_paths
         count("runs", self.config.runs)
         count("trainer.max_steps", self.config.trainer.max_steps, low=0)
         if not isinstance(self.config.seed_everything, bool):
             count("seed_everything", self.config.seed_everything, 0, 2**32 - self.config.runs)
+
+    def _parse(self, argv: list[str]) -> Any:
+        try:
+            return self.parser.parse_args(argv)
+        except argparse.ArgumentError as error:
+            raise SettingError(explain(str(error), self.parser)) from error
+
+    def _problem(self, config: Any) -> Problem:
+        parser = ArgumentParser(exit_on_error=False)
+        parser.add_class_arguments(Problem, "problem")
+        return self._instantiate(parser, Namespace(problem=config.problem)).problem
 
     def _set_seed(self) -> None:
         seed = self.config.seed_everything
@@ -120,14 +137,17 @@ class SolverCLI(LightningCLI):
         self.config.seed_everything = seed_everything(chosen, verbose=False)
 
     def instantiate_classes(self) -> None:
+        self.config_init = self._instantiate(self.parser, self.config)
+        self.model, self.datamodule = self.config_init.model, self.config_init.data
+
+    def _instantiate(self, parser: ArgumentParser, config: Any) -> Any:
         try:
-            self.config_init = self.parser.instantiate(self.config)
+            return parser.instantiate(config)
         except (ValueError, TypeError) as error:
             cause: BaseException | None = error
             while cause is not None and not isinstance(cause, SettingError):
                 cause = cause.__cause__
             raise cause or SettingError(explain(str(error), self.parser)) from None
-        self.model, self.datamodule = self.config_init.model, self.config_init.data
 
     def resolved_config(self) -> str:
         """YAML that repeats this run from the start, in a folder of its own."""

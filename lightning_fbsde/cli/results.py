@@ -1,5 +1,6 @@
 """result.json and the closing summary."""
 
+from collections.abc import Iterable
 from dataclasses import asdict
 from importlib.metadata import version
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lightning_fbsde.estimation.estimate import with_error
+from lightning_fbsde.problems.contract import contract
 from lightning_fbsde.references.lookup import reference
 from lightning_fbsde.signatures.backend import load_backend
 from lightning_fbsde.solvers.base import SigSolver
@@ -23,6 +25,7 @@ def single_result(solver: SigSolver, steps: int, seconds: dict[str, float]) -> R
         {
             "format": FORMAT,
             **asdict(solver.estimate),
+            "contract": contract(solver.problem),
             "reference": known and known.value,
             "reference_source": known and known.source,
             "steps": steps,
@@ -88,7 +91,11 @@ def summary(result: Result) -> str:
     rows["time"] = "{train:.0f} s training, {evaluate:.0f} s evaluating".format(**result["seconds"])
     if "runs" in result:
         rows["runs"] = f"{len(result['runs'])}; the errors are from their spread"
-    return "\n".join(f"{label:<15}{text}" for label, text in rows.items())
+    return lines(rows.items())
+
+
+def lines(rows: Iterable[tuple[str, object]]) -> str:
+    return "\n".join(f"{label:<15}{text}" for label, text in rows)
 
 
 def _with_error(result: Result) -> Result:

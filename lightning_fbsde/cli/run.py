@@ -19,8 +19,9 @@ from lightning_fbsde.callbacks.stopping import LossMargin
 from lightning_fbsde.cli.folder import CHECKPOINT, CONFIG, FIGURE, RESULT, claim_folder
 from lightning_fbsde.cli.launch import check_launch
 from lightning_fbsde.cli.parser import SolverCLI
-from lightning_fbsde.cli.results import Result, mean_result, single_result, summary
+from lightning_fbsde.cli.results import Result, lines, mean_result, single_result, summary
 from lightning_fbsde.files import Location, join, locate, read, write
+from lightning_fbsde.problems.contract import describe
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.solvers.checkpoint import description, read_checkpoint, require_same
 
@@ -54,6 +55,7 @@ class Run:
 
     def __call__(self) -> None:
         config = self.config
+        rank_zero_only(print)(lines(describe(self.cli.model.problem)), flush=True)
         if config.runs == 1:
             result = self._solve()
         else:

@@ -54,11 +54,15 @@ class Estimator:
         self.trial = trial
         self.metric = trial.metric(len(Column), trial.model.values)
         self.done = False
+        self._today: Tensor | None = None
 
     def update(self, batch: Batch) -> Moments:
         """Add a batch. Returns the moments so far over all ranks, (4, V) as in `Column`."""
         self.metric.update(self.trial.samples(batch))
-        moments, evaluation = self.metric.moments(), self.trial.evaluation
+        history = batch.history
+        if history.problem.exercise_today and history.exercise is not None:
+            self._today = history.exercise[0, 0].double()
+        moments, evaluation = self._moments(), self.trial.evaluation
         if not moments.variance.isfinite().all():
             raise NonFiniteError(
                 "the estimate is not finite. Check the process, payoff and driver on extreme paths"
@@ -67,8 +71,19 @@ class Estimator:
         self.done = enough and precise_enough(moments, evaluation.tolerance)
         return moments
 
+    def _moments(self) -> Moments:
+        """Those of holding on, or the known value of exercise today where that is better."""
+        paths, mean, variance = moments = self.metric.moments()
+        if self._today is None:
+            return moments
+        advantage = self.trial.problem.exercise_sign * (self._today - mean)
+        advantage[Column.PAYOFF] = -torch.inf
+        mean = mean.where(advantage <= 0, self._today)
+        mean[Column.Y0] = (mean[Column.LOWER] + mean[Column.UPPER]) / 2
+        return Moments(paths, mean, variance.where(advantage <= 4 * moments.stderr, 0))
+
     def result(self) -> Estimate:
-        trial, moments = self.trial, self.metric.moments()
+        trial, moments = self.trial, self._moments()
         problem, mean, stderr = trial.problem, moments.mean, moments.stderr
 
         def values(x: Tensor | None) -> Any:

@@ -19,14 +19,15 @@ def pathwise(model: Model, batch: Batch, trained_y0: Tensor | None = None) -> Te
     recursion = model.recursion(inputs, batch)
     if history.problem.early_exercise:
         continuation = model.value(inputs, history, ExerciseRule(history).early_steps)
-        stopped, upper = model.bounds(recursion, continuation)
-        lower = stopped[0]
+        stopped, projected = model.bounds(recursion, continuation)
+        lower, upper = (stopped[0], projected)[:: history.problem.exercise_sign]
     elif recursion.linear or trained_y0 is None:
         lower = upper = recursion.backward()[0]
     else:
         with full_precision(inputs.device):
             lower = upper = _solve(recursion, trained_y0, model.scale)
-    return torch.stack([(lower + upper) / 2, lower, upper, history.terminal], 1)
+    paid = history.terminal if history.flows is None else history.terminal + history.flows.sum(0)
+    return torch.stack([(lower + upper) / 2, lower, upper, paid], 1)
 
 
 def _solve(recursion: Recursion, y0: Tensor, scale: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ class Prediction:
 
     Attributes:
         t: (n,) the dates.
-        y: (B, n) the contract's value, if it has not been exercised before.
+        y: (B, n) the contract's value after that date's flows, if it was not exercised before.
         z: (B, n, noise) Z over the coming step; zero at maturity.
         holdings: (B, n, assets) units to hold over the coming step, where that has meaning.
         exercise: (B, n) whether to exercise now; at maturity, whether anything is paid.
@@ -58,6 +58,8 @@ def _predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
     if problem.early_exercise and history.exercise is not None:
         rule = ExerciseRule(history)
         exercise = rule.stop(held[rule.early_steps])
+        if problem.exercise_today:
+            exercise[0] = problem.exercise_sign * (history.exercise[0] - held[0]) > 0
         y[:-1] = history.exercise.where(exercise, y)[:-1]
     exercise[-1] = history.terminal != 0
 

@@ -43,7 +43,7 @@ class StepInputs(nn.Module):
         signature = history.signature
         if self.embedding is not None:
             path = torch.cat([self.embedding(piece) for piece in history.path])
-            signature = history.signer(path, self.steps)
+            signature = history.signer(path, self.steps, history.grid.clock(path))
         assert signature is not None
         # An embedded X is already there, as the first level of the signature.
         x = history.problem.process.coordinates(history.x) if self.embedding is None else None

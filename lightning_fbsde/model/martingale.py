@@ -99,14 +99,16 @@ class Martingale(nn.Module):
         first_order = self._first_order(hedge, batch.increments)
         if not self.directions:
             return first_order
-        root = math.sqrt(batch.history.grid.dt)
+        root = batch.history.grid.spans(first_order).sqrt()[:, None, None, None]
         u = (hedge.direction * batch.increments.dw[:, :, None, None]).sum(4) / root
         a = (hedge.direction * batch.increments.area[:, :, None, None]).sum(4) / root
         bend = _bend(u * hedge.tilt.cos() + a * hedge.tilt.sin(), hedge.knot)
         square, area, product, kink = hedge.size.unbind(4)
         curvature = square * (u.square() - 1)
         timing = a * (area + product * u)
-        return first_order + root * (_SMOOTH_GAIN * (curvature + timing) + kink * bend).sum(3)
+        return first_order + root[..., 0] * (_SMOOTH_GAIN * (curvature + timing) + kink * bend).sum(
+            3
+        )
 
     def hedge(self, outputs: Tensor, history: History) -> Hedge:
         """The coefficients that the networks' outputs (N, B, self.outputs) stand for."""
@@ -118,6 +120,8 @@ class Martingale(nn.Module):
             standing = self.standing(history.problem.process.coordinates(history.x[:-1]))
             linear = level + slope * standing[:, :, None] + linear / math.sqrt(self.loadings)
         linear = linear * (self.unit * self.scale)
+        if history.alive is not None:
+            linear = linear * history.alive[:-1, ..., None]
         z = self._exposure(history, linear)
         if not self.directions:
             return Hedge(z, linear, rest, rest, rest, rest)
@@ -141,6 +145,8 @@ class Martingale(nn.Module):
         # Terms shrink with the vector, so one that vanishes cannot leave a mean behind.
         length = (vector.square().sum(-1, keepdim=True) + 1e-30).sqrt()
         size = size * (length * self.scale[..., None])
+        if history.alive is not None:
+            size = size * history.alive[:-1, ..., None, None]
         # Left free, a kink drifts out of the data's range and never comes back.
         knot = _WIDEST_KNOT * torch.tanh((place[..., 0] + self.start_knot) / _WIDEST_KNOT)
         tilt = place[..., 1] * (history.grid.substeps > 1)  # With one substep there is no area.
@@ -151,7 +157,8 @@ class Martingale(nn.Module):
         if not self.held:
             return loadings
         x = history.x[:-1, :, None] if loadings.ndim == 4 else history.x[:-1, :, None, None]
-        z = _market(history).exposure(x, loadings[..., : self.held])
+        t = history.grid.times(x)[:-1].reshape(-1, *[1] * (x.ndim - 1))
+        z = _market(history).exposure_at(t, x, loadings[..., : self.held])
         return z + loadings[..., self.held :] if self.loadings > self.held else z
 
 

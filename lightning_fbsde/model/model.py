@@ -50,17 +50,16 @@ class Model(nn.Module):
         self.inputs = StepInputs(sampler, embedding, example)
         self.hedge_inputs = self.inputs.size if shape.state_inputs else self.inputs.signature_size
         self.martingale = Martingale(problem.process, grid, shape, len(self.start), self.values)
+        elapsed = torch.tensor(grid.step_dates[:-1] / grid.maturity, dtype=torch.float32)
         self.networks = StepNetworks(
-            grid.steps,
+            elapsed,
             self.hedge_inputs,
             shape.hidden,
             self.martingale.outputs,
             shape.activation,
             shape.share_weights,
         )
-        self.value = ContinuationValue(
-            grid.steps, self.inputs.size, shape.value_hidden, self.values
-        )
+        self.value = ContinuationValue(elapsed, self.inputs.size, shape.value_hidden, self.values)
 
     @property
     def scale(self) -> Tensor:
@@ -78,6 +77,8 @@ class Model(nn.Module):
 
     def bounds(self, recursion: Recursion, continuation: Tensor) -> tuple[Tensor, Tensor]:
         """Y under the learned rule (N+1, B, V), and the max-projection's Y_0 (B, V).
+
+        For an issuer the rule gives the upper bound, and the projection the lower.
 
         continuation: the value of holding on, at the rule's `early_steps`.
         """

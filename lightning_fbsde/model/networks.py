@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 Activation = Literal["relu", "silu"]
+Steps = slice | list[int]
 # With shared weights, a step's own biases see the fewest samples, so they learn more slowly.
 _OWN_BIAS = 0.2
 
@@ -19,13 +20,14 @@ class StepNetworks(nn.Module):
 
     With `shared`, the steps use the same weights, see the time as an input, and keep their own
     biases; each weight then learns from N times as many samples. The output starts at zero.
+    `elapsed` (N,) is the time at each step, as a fraction of the maturity.
     """
 
     clock: Tensor
 
     def __init__(
         self,
-        steps: int,
+        elapsed: Tensor,
         inputs: int,
         hidden: Sequence[int],
         outputs: int,
@@ -34,22 +36,22 @@ class StepNetworks(nn.Module):
     ) -> None:
         super().__init__()
         self.activation = {"relu": F.relu_, "silu": F.silu}[activation]
-        sizes = [inputs, *hidden, outputs]
+        steps, sizes = len(elapsed), [inputs, *hidden, outputs]
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
         for layer, (fan_in, fan_out) in enumerate(pairwise(sizes)):
             gain = 0.0 if layer == len(hidden) else math.sqrt(1 / max(fan_in, 1))
             self.weights.append(gain * torch.randn(1 if shared else steps, fan_in, fan_out))
             # Step 0 has no inputs, so without a bias its hidden units would be dead.
             self.biases.append(torch.full((steps, 1, fan_out), 0.1 if gain else 0.0))
-        left = 1 - torch.arange(steps).reshape(steps, 1, 1) / steps
+        left = 1 - elapsed.reshape(steps, 1, 1)
         # Hedges sharpen like the root and the log of the time left.
         clock = torch.cat([3 * left - 1.5, 3 * left.sqrt() - 2, left.log() + 1], 2)
         self.register_buffer("clock", clock, persistent=False)
         self.clock_weight = nn.Parameter(torch.zeros(3, sizes[1])) if shared else None
         self.common = nn.ParameterList(torch.zeros(size) for size in sizes[1:] if shared)
 
-    def forward(self, x: Tensor, steps: slice = slice(None)) -> Tensor:
-        """(N, B, inputs) -> (N, B, outputs), or the same for a slice of the steps."""
+    def forward(self, x: Tensor, steps: Steps = slice(None)) -> Tensor:
+        """(N, B, inputs) -> (N, B, outputs), or the same for some of the steps."""
         dtype, x = x.dtype, x[steps]
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             x = self.activation(x) if layer else x

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from lightning_fbsde.model.networks import StepNetworks
+from lightning_fbsde.model.networks import StepNetworks, Steps
 from lightning_fbsde.sampling.batch import History
 from lightning_fbsde.tensors import reciprocal_or_zero
 
@@ -19,24 +19,29 @@ class ContinuationValue(nn.Module):
     mean: Tensor
     scale: Tensor
 
-    def __init__(self, steps: int, inputs: int, hidden: list[int], values: int) -> None:
+    def __init__(self, elapsed: Tensor, inputs: int, hidden: list[int], values: int) -> None:
         super().__init__()
-        self.networks = StepNetworks(steps, inputs, hidden, values, "silu", shared=True)
-        self.register_buffer("mean", torch.zeros(steps, 1, values))
+        self.networks = StepNetworks(elapsed, inputs, hidden, values, "silu", shared=True)
+        self.register_buffer("mean", torch.zeros(len(elapsed), 1, values))
         self.register_buffer("scale", torch.ones(values))
 
     def fit(self, realised: Tensor, pilot: History, spread: Tensor) -> None:
         """Start from the mean of `realised` (N, B, V), with outputs scaled by spread (V,)."""
-        self.mean.copy_((realised - self._base(pilot, slice(None))).mean(1, keepdim=True))
+        mean = (realised - self._base(pilot, slice(None))).mean(1, keepdim=True)
+        if pilot.alive is not None:
+            mean = mean * reciprocal_or_zero(pilot.alive[:-1].mean(1, keepdim=True))
+        self.mean.copy_(mean)
         self.scale.copy_(spread)
 
-    def forward(self, inputs: Tensor, history: History, steps: slice = slice(None)) -> Tensor:
-        """inputs (N, B, features) -> (N, B, V), or the same for a slice of the steps."""
+    def forward(self, inputs: Tensor, history: History, steps: Steps = slice(None)) -> Tensor:
+        """inputs (N, B, features) -> (N, B, V), or the same for some of the steps."""
         excess = self.mean[steps] + self.scale * self.networks(inputs.detach(), steps)
+        if history.alive is not None:
+            excess = excess * history.alive[:-1][steps]
         return excess + self._base(history, steps)
 
     def loss(self, predicted: Tensor, realised: Tensor) -> Tensor:
         return ((predicted - realised.detach()) * reciprocal_or_zero(self.scale)).square().mean()
 
-    def _base(self, history: History, steps: slice) -> Tensor | float:
+    def _base(self, history: History, steps: Steps) -> Tensor | float:
         return 0.0 if history.exercise is None else history.exercise[:-1][steps]

@@ -36,8 +36,10 @@ def check_problem(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
     with torch.no_grad(), full_precision(like.device):
         problem = frozen(problem, like)
         state = _check_methods(problem, grid, like)
-        if isinstance(problem.process, Market) and not vouches(problem.process, "martingale"):
-            _check_gains(problem.process, grid, like)
+        process = problem.process
+        admitted = vars(process).get("martingale") is False
+        if isinstance(process, Market) and not (admitted or vouches(process, "martingale")):
+            _check_gains(process, grid, like)
     return state
 
 
@@ -45,7 +47,8 @@ def _check_gains(market: Market, grid: TimeGrid, like: Tensor) -> None:
     """Warn if the gains that a market claims have a mean, with those built from dW as control."""
     size = max(64, min(2**13, 2**22 // (grid.fine_steps * market.noise_size)))
     shape = (size, grid.steps, grid.substeps, market.noise_size)
-    dw = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(like) * grid.fine_dt**0.5
+    dw = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(like)
+    dw *= grid.fine_spans(like).sqrt().reshape(grid.steps, -1, 1)
     x = market.simulate(grid, dw.flatten(1, 2).clone())[:, :: grid.substeps]
     excess = market.gains(grid, x) - market.lognormal_gains(grid, x, dw.sum(2))
     excess = (excess / x[0, 0, : market.assets]).cumsum(1)
@@ -85,11 +88,20 @@ def _check_methods(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
         for owner, method, shapes in wanted:
             if (value := _call(owner, method, shapes, paths)) is not None:
                 values[_name(owner, method)] = value
+        fine = (size, grid.fine_steps + 1)
+        events: dict[str, list[Shape | None]] = {
+            "cash_flows": [fine, (*fine, "values"), None],
+            "terminates": [fine, None],
+        }
+        for method in events:
+            if (value := _call(payoff, method, events[method], paths)) is not None:
+                values[_name(payoff, method)] = paths.at_steps(value.to(like).cumsum(1))
         return values
 
     if isinstance(process, SDE):
         _check_coefficients(process, process.require_start().to(like).repeat(size, 1))
-    dw = draw(torch.randn, 2, size, grid.fine_steps, process.noise_size) * grid.fine_dt**0.5
+    dw = draw(torch.randn, 2, size, grid.fine_steps, process.noise_size)
+    dw *= grid.fine_spans(like).sqrt()[:, None]
     uniform = draw(torch.rand, 2, size, grid.fine_steps)
     paths = simulate(dw[0], uniform[0])
     _call(process, "coordinates", [tuple(paths.x.shape)], paths.x)
@@ -136,7 +148,7 @@ def _call(owner: object, method: str, shapes: Sequence[Shape | None], *args: Any
     """Call a method and check its result. A string in a shape is any size; None allows None."""
     name = _name(owner, method)
     try:
-        value = getattr(owner, method)(*args)
+        value = getattr(type(owner), method)(owner, *args)
     except SettingError:
         raise
     except Exception as error:
@@ -151,7 +163,10 @@ def _call(owner: object, method: str, shapes: Sequence[Shape | None], *args: Any
         wanted = " or ".join(str(shape).replace("'", "") for shape in expected)
         got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
         raise SettingError(f"{name} must return a tensor of shape {wanted}, got {got}")
-    if not value.is_floating_point():
+    if method == "terminates":
+        if value.dtype != torch.bool:
+            raise SettingError(f"{name} must return true or false values, got {value.dtype}")
+    elif not value.is_floating_point():
         raise SettingError(f"{name} must return floating-point numbers, got {value.dtype}")
     if not value.isfinite().all():
         if isinstance(owner, SDE) and method == "simulate":

@@ -3,8 +3,12 @@
 import importlib
 import inspect
 from abc import ABCMeta
+from datetime import date
 from typing import Any
 
+import numpy as np
+
+from lightning_fbsde.problems.calendar import Dated
 from lightning_fbsde.settings import SettingError, as_list
 
 _OPAQUE = "unsaved_type"
@@ -67,11 +71,20 @@ def plain(value: Any) -> Any:
     """`value` in types that YAML and `torch.load(weights_only=True)` accept."""
     if isinstance(value, Component):
         return value.describe()
+    if isinstance(value, Dated):
+        return value.plain()
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind == "M":
+        value = value.astype("datetime64[us]")
     if (items := as_list(value)) is not None:
         return [plain(item) for item in items]
     if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
+        return {
+            plain(key) if isinstance(key, date | np.generic) else key: plain(item)
+            for key, item in value.items()
+        }
     value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, date):
+        return value.isoformat().removesuffix("T00:00:00")
     if value is None or type(value) in (bool, int, float, str):
         return value
     return {_OPAQUE: type(value).__name__}
@@ -112,7 +125,7 @@ def vouches(part: object, claim: str) -> bool:
     at = next(i for i, layer in enumerate(layers) if claim in layer)
     known = {name for layer in layers[at:] for name in layer if not name.startswith("__")}
     changed = (name for layer in layers[:at] for name in layer if callable(layer[name]))
-    return bool(getattr(part, claim)) and known.isdisjoint(changed)
+    return getattr(part, claim) is True and known.isdisjoint(changed)
 
 
 def require_own(name: str, path: Any) -> None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.problems.component import Component
+from lightning_fbsde.problems.curves import Curve, Points, forward, rate_or_curve
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.processes.base import Process
 from lightning_fbsde.settings import SettingError, number
@@ -39,20 +40,20 @@ class Discounting(Driver):
     """f = -rate * y, which the solvers integrate exactly.
 
     Args:
-        rate: by default, the process's rate.
+        rate: a number or a curve; by default, the process's.
     """
 
     affine_in_y = True
 
-    def __init__(self, rate: float | None = None) -> None:
-        self._rate = None if rate is None else number("problem.driver.rate", rate)
+    def __init__(self, rate: float | Points | None = None) -> None:
+        self._rate = None if rate is None else rate_or_curve("problem.driver.rate", rate)
 
     @property
-    def rate(self) -> float:
+    def rate(self) -> float | Curve:
         return self.process.rate if self._rate is None else self._rate
 
     def f(self, t: Tensor, state: Tensor, y: Tensor, z: Tensor) -> Tensor:
-        return -self.rate * y
+        return -forward(self.rate, t) * y
 
 
 class ZeroDriver(Discounting):
@@ -73,7 +74,10 @@ class FundingRates(Driver):
         self.borrowing_rate = number("problem.driver.borrowing_rate", borrowing_rate)
 
     def check(self, process: Process) -> None:
-        number("problem.driver.borrowing_rate", self.borrowing_rate, low=process.rate)
+        knots = process.rate.times if isinstance(process.rate, Curve) else ()
+        lending = forward(process.rate, torch.tensor([0, *knots], dtype=torch.float64))
+        highest = float(torch.as_tensor(lending, dtype=torch.float64).max())
+        number("problem.driver.borrowing_rate", self.borrowing_rate, low=highest - 1e-12)
 
     def f(self, t: Tensor, state: Tensor, y: Tensor, z: Tensor) -> Tensor:
         holdings = self.process.holdings(t, state, z)
@@ -82,7 +86,8 @@ class FundingRates(Driver):
                 "problem.driver: FundingRates needs traded assets with positive volatility"
             )
         debt = (holdings * state[:, None, : self.process.assets]).sum(2) - y
-        return -self.process.rate * y + (self.borrowing_rate - self.process.rate) * debt.relu()
+        rate = forward(self.process.rate, t)
+        return -rate * y + (self.borrowing_rate - rate) * debt.relu()
 
 
 class QuadraticDriver(Driver):

@@ -1,23 +1,31 @@
 """The two time grids."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
-import torch
+import numpy as np
 from torch import Tensor
 
-from lightning_fbsde.settings import count
+from lightning_fbsde.problems.calendar import SAME_TIME
+from lightning_fbsde.settings import SettingError, count
+from lightning_fbsde.tensors import Constant
 
 
 @dataclass(frozen=True)
 class TimeGrid:
-    """N equal steps, where the networks act, each cut into M substeps, where paths are simulated.
+    """N steps, where the networks act, each cut into M substeps, where paths are simulated.
 
     Shapes throughout the package use N for `steps` and F = N * M for `fine_steps`.
+
+    Attributes:
+        uneven: the F+1 fine dates, unless they are equally spaced from 0 to the maturity.
     """
 
     maturity: float
     steps: int
     substeps: int
+    uneven: tuple[float, ...] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         count("data.steps", self.steps)
@@ -29,11 +37,11 @@ class TimeGrid:
 
     @property
     def dt(self) -> float:
-        return self.maturity / self.steps
+        return self._even("dt", "spans") / self.steps
 
     @property
     def fine_dt(self) -> float:
-        return self.maturity / self.fine_steps
+        return self._even("fine_dt", "fine_spans") / self.fine_steps
 
     def times(self, like: Tensor) -> Tensor:
         """(N+1,) the step dates, with the device and dtype of `like`."""
@@ -41,6 +49,57 @@ class TimeGrid:
 
     def fine_times(self, like: Tensor) -> Tensor:
         """(F+1,) every simulated date, with the device and dtype of `like`."""
-        return torch.linspace(
-            0, self.maturity, self.fine_steps + 1, device=like.device, dtype=like.dtype
-        )
+        return self.constant("dates", lambda: self.dates, like).clone()
+
+    def clock(self, like: Tensor) -> Tensor | None:
+        """(F+1,) the fine dates as fractions of the maturity; None if they are even."""
+        return None if self.uneven is None else self.fine_times(like) / self.maturity
+
+    def spans(self, like: Tensor) -> Tensor:
+        """(N,) the length of each step."""
+        return self.constant("spans", lambda: np.diff(self.step_dates), like)
+
+    def fine_spans(self, like: Tensor) -> Tensor:
+        """(F,) the length of each fine step."""
+        return self.constant("fine_spans", lambda: np.diff(self.dates), like)
+
+    @cached_property
+    def dates(self) -> np.ndarray:
+        """(F+1,) the fine dates in float64."""
+        if self.uneven is None:
+            return np.linspace(0, self.maturity, self.fine_steps + 1)
+        return np.array(self.uneven)
+
+    @property
+    def step_dates(self) -> np.ndarray:
+        return self.dates[:: self.substeps]
+
+    def positions(self, times: Sequence[float]) -> np.ndarray:
+        """Where each time stands among the fine dates; -1 if it lies outside them."""
+        dates, wanted, slack = self.dates, np.asarray(times, float), 2 * SAME_TIME * self.maturity
+        nearest = np.searchsorted((dates[1:] + dates[:-1]) / 2, wanted)
+        inside = (wanted > dates[0] - slack) & (wanted < dates[-1] + slack)
+        if (missed := inside & (abs(dates[nearest] - wanted) > slack)).any():
+            raise SettingError(
+                f"the time {wanted[missed][0]:.6g} is not on the grid: keep its Schedule as an "
+                "attribute of the payoff"
+            )
+        return np.where(inside, nearest, -1)
+
+    def constant(self, key: Hashable, compute: Callable[[], np.ndarray], like: Tensor) -> Tensor:
+        """Numbers that depend on the dates alone: worked out once, in float64. Read only."""
+        if key not in self._constants:
+            self._constants[key] = Constant(np.ascontiguousarray(compute()))
+        return self._constants[key].like(like)
+
+    @cached_property
+    def _constants(self) -> dict[Hashable, Constant]:
+        return {}
+
+    def _even(self, name: str, instead: str) -> float:
+        if self.uneven is not None:
+            raise SettingError(
+                f"grid.{name} has no one value, because the problem's dates make the steps "
+                f"uneven: use grid.{instead}(x), which gives each step's length"
+            )
+        return self.maturity

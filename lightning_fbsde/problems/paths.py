@@ -3,18 +3,28 @@
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from typing import Literal
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_fbsde.problems.calendar import SAME_TIME, Schedule
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.base import Process
+
+Reduction = Literal["sum", "min", "max"]
+_REDUCTIONS: dict[str, tuple[Callable[..., Tensor], Callable[[Tensor], Tensor]]] = {
+    "sum": (torch.sum, lambda series: series.cumsum(1)),
+    "min": (torch.amin, lambda series: series.cummin(1).values),
+    "max": (torch.amax, lambda series: series.cummax(1).values),
+}
 
 
 @dataclass
 class Paths:
-    """B paths on the fine grid. The methods return values at the N+1 step dates.
+    """B paths on the fine grid. Running quantities come at the N+1 step dates.
 
     Attributes:
         x: (B, F+1, state) the process.
@@ -44,18 +54,46 @@ class Paths:
         """(B, F+1, ...) -> (B, N+1, ...)."""
         return series[:, :: self.grid.substeps]
 
+    def on_dates(self, schedule: Schedule, series: Tensor) -> Tensor:
+        """(B, F+1, ...) -> (B, n, ...): the values on a schedule's n dates."""
+        return series[:, self._positions(schedule)]
+
+    def spread(self, schedule: Schedule, values: Tensor | float = 1.0) -> Tensor:
+        """Values (..., n) on a schedule's dates, or one for all -> (..., F+1), zero elsewhere."""
+        if not isinstance(values, Tensor):
+            values = self.x.new_full((len(schedule),), values)
+        # One place more, in front, takes the dates that lie outside the grid.
+        series = values.new_zeros(*values.shape[:-1], self.x.shape[1] + 1)
+        return series.index_add(-1, self._positions(schedule) + 1, values)[..., 1:]
+
+    def is_date(self, schedule: Schedule) -> Tensor:
+        """(F+1,) whether each fine date is on the schedule."""
+        return self.spread(schedule) > 0
+
+    def count(self, schedule: Schedule) -> Tensor:
+        """(N+1,) how many of a schedule's dates have been reached."""
+        reached = self.grid.step_dates + 2 * SAME_TIME * self.grid.maturity
+        return self.grid.constant(
+            (schedule, "count"), lambda: np.searchsorted(schedule.times, reached), self.x
+        )
+
+    def running(self, series: Tensor, how: Reduction, fine: bool = False) -> Tensor:
+        """(B, F+1) -> (B, N+1), or (B, F+1) if `fine`: the sum, min or max so far."""
+        reduce, accumulate = _REDUCTIONS[how]
+        if not fine and self.grid.substeps > 1:
+            series = torch.cat([series[:, :1], reduce(self._by_step(series[:, 1:]), 2)], 1)
+        return accumulate(series)
+
     def integral(self, series: Tensor) -> Tensor:
         """(B, F+1) -> (B, N+1): the time integral from 0.
 
-        Over a step, the trapezoid rule on M substeps finds only 1 - 1/M^2 of the variance of a
-        diffusion's area about its chord. That area is scaled up to have all of it, which removes
+        Over a step, the trapezoid rule on M equal substeps finds only 1 - 1/M^2 of the variance of
+        a diffusion's area about its chord. That area is scaled up to have all of it, which removes
         the leading bias from prices. One substep leaves no area to scale.
         """
-        m, ends = self.grid.substeps, self.at_steps(series)
-        chord = (ends[:, :-1] + ends[:, 1:]) / 2
-        inside = self._by_step(series[:, :-1])[..., 1:]
-        area = (inside.sum(2) - (m - 1) * chord) / math.sqrt(max(m**2 - 1, 1))
-        return F.pad((chord + area).cumsum(1), (1, 0)) * self.grid.dt
+        weights = self.grid.constant("integral", lambda: _integral_weights(self.grid), series)
+        pieces = series.unfold(1, self.grid.substeps + 1, self.grid.substeps)
+        return F.pad((pieces * weights).sum(2).cumsum(1), (1, 0))
 
     def average(self, series: Tensor) -> Tensor:
         """(B, F+1) -> (B, N+1): the time average from 0."""
@@ -65,31 +103,63 @@ class Paths:
 
     def running_minimum(self, continuous: bool = False) -> Tensor:
         """(B, N+1) the first price's minimum so far. `continuous` needs `Payoff.continuous`."""
-        return self.once(("minimum", continuous), lambda: self._running_extreme(-1, continuous))
+        key = ("minimum", continuous)
+        return self.once(key, lambda: self.running(self.extremes(-1, continuous), "min"))
 
     def running_maximum(self, continuous: bool = False) -> Tensor:
         """(B, N+1) the first price's maximum so far. `continuous` needs `Payoff.continuous`."""
-        return self.once(("maximum", continuous), lambda: self._running_extreme(+1, continuous))
+        key = ("maximum", continuous)
+        return self.once(key, lambda: self.running(self.extremes(+1, continuous), "max"))
+
+    def extremes(self, sign: int, continuous: bool) -> Tensor:
+        """(B, F+1) the first price or, if `continuous`, its maximum (sign +1) or minimum (-1) over
+        the fine step that ends at each date."""
+        price = self.x[..., 0]
+        if not continuous or self.uniform is None:
+            return price
+        left = price[:, :-1]
+        if self.opening is not None:
+            left = torch.cat([self.opening[:, None], left[:, 1:]], 1)
+        # Opposite draws: a step with a deep minimum seldom has a high maximum.
+        tail = 1 - self.uniform if sign < 0 else self.uniform.clamp(min=1e-12)
+        spread = -2 * self.process.step_variance(self.grid, self.x) * tail.log()
+        return torch.cat(
+            [price[:, :1], self.process.bridge_extreme(left, price[:, 1:], spread, sign)], 1
+        )
+
+    def any_below(self, levels: Tensor, continuous: bool) -> Tensor:
+        """(B, F+1) whether any price is at or below its level (assets,): on each date or, if
+        `continuous`, in the fine step before it. Within a step, assets count as independent."""
+        if len(levels) == 1:
+            return self.extremes(-1, continuous) <= levels
+        below = (self.prices <= levels).any(2)
+        if not continuous or self.uniform is None:
+            return below
+        clear = (self.prices / levels).log().relu()
+        variances = self.process.price_variances(self.grid, self.x).clamp(min=1e-30)
+        survival = (-torch.expm1(-2 * clear[:, 1:] * clear[:, :-1] / variances)).prod(2)
+        return below | F.pad(self.uniform >= survival, (1, 0))
 
     def once(self, key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
-        """Share a pass over the fine grid between a payoff's `exercise` and its `state`."""
+        """Share a pass over the fine grid between a payoff's methods."""
         if key not in self._known:
             self._known[key] = compute()
         return self._known[key]
 
+    def _positions(self, schedule: Schedule) -> Tensor:
+        whole = self.x.new_empty(0, dtype=torch.long)
+        return self.grid.constant(schedule, lambda: self.grid.positions(schedule.times), whole)
+
     def _by_step(self, series: Tensor) -> Tensor:
         return series.unflatten(1, (self.grid.steps, self.grid.substeps))
 
-    def _running_extreme(self, sign: int, continuous: bool) -> Tensor:
-        price = self.x[..., 0]
-        left, right = price[:, :-1], price[:, 1:]
-        if continuous and self.uniform is not None:
-            if self.opening is not None:
-                left = torch.cat([self.opening[:, None], left[:, 1:]], 1)
-            # Opposite draws: a step with a deep minimum seldom has a high maximum.
-            tail = 1 - self.uniform if sign < 0 else self.uniform.clamp(min=1e-12)
-            spread = -2 * self.process.step_variance(self.grid, self.x) * tail.log()
-            right = self.process.bridge_extreme(left, right, spread, sign)
-        by_step = self._by_step(right)
-        reached = torch.cat([price[:, :1], by_step.amax(2) if sign > 0 else by_step.amin(2)], 1)
-        return (reached.cummax(1) if sign > 0 else reached.cummin(1)).values
+
+def _integral_weights(grid: TimeGrid) -> np.ndarray:
+    """(N, M+1) the weight of each point of each step."""
+    m = grid.substeps
+    h = np.diff(grid.dates).reshape(-1, m)
+    trapezoid = (np.pad(h, ((0, 0), (1, 0))) + np.pad(h, ((0, 0), (0, 1)))) / 2
+    chord = np.zeros_like(trapezoid)
+    chord[:, 0] = chord[:, -1] = h.sum(1) / 2
+    equal = np.ptp(h, axis=1, keepdims=True) < 1e-6 * h[:, :1]
+    return chord + (trapezoid - chord) * np.where(equal, m / math.sqrt(max(m**2 - 1, 1)), 1)

@@ -1,24 +1,47 @@
 """A forward-backward SDE, composed of three parts."""
 
 import copy
+import datetime as dt
+from functools import cached_property
 
+import torch
+
+from lightning_fbsde.problems.calendar import (
+    SAME_TIME,
+    Calendar,
+    Schedule,
+    Time,
+    Times,
+    dated_in,
+    parse_time,
+    resolved,
+)
 from lightning_fbsde.problems.component import Component
+from lightning_fbsde.problems.curves import Curve
 from lightning_fbsde.problems.drivers import Discounting, Driver
+from lightning_fbsde.problems.freezing import frozen
 from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.problems.layout import build_grid
 from lightning_fbsde.problems.payoffs.base import Payoff
 from lightning_fbsde.problems.processes.base import Process
-from lightning_fbsde.settings import SettingError, count, positive
+from lightning_fbsde.settings import SettingError, count, notice, positive, word
+
+# "Just before" a jump, as a fraction of the maturity.
+_MOMENT = 10 * SAME_TIME
 
 
 class Problem(Component):
-    """dY = -f(t, X, Y, Z) dt + Z dW, with Y equal to the payoff of X's path at maturity.
+    """dY = -f(t, X, Y, Z) dt - cash flows + Z dW, with Y equal to the payoff at maturity.
 
     Args:
         process: the forward process X.
         payoff: what the path pays.
         driver: f; by default, discounting at the process's rate.
-        maturity: T, in years.
-        exercise_dates: null for exercise at T only; n for n equally spaced dates, the last at T.
+        maturity: T, in years or as a date.
+        exercise_dates: null for exercise at T only; a list of times; n for n equally spaced ones;
+            or american, for any time from today on. T is always an exercise date.
+        today: the date of time 0, which lets any time be a date.
+        exercised_by: holder, or issuer, who minimises.
 
     Example:
         >>> from lightning_fbsde import BlackScholes, Vanilla
@@ -32,8 +55,10 @@ class Problem(Component):
         process: Process,
         payoff: Payoff,
         driver: Driver | None = None,
-        maturity: float = 1.0,
-        exercise_dates: int | None = None,
+        maturity: Time = 1.0,
+        exercise_dates: Times | str | None = None,
+        today: str | dt.date | None = None,
+        exercised_by: str = "holder",
     ) -> None:
         driver = Discounting() if driver is None else driver
         for part, base in ((process, Process), (payoff, Payoff), (driver, Driver)):
@@ -41,36 +66,94 @@ class Problem(Component):
                 name = base.__name__
                 raise SettingError(f"problem.{name.lower()} must be a {name}, got {part!r}")
         count(f"{type(process).__name__}.noise_size", getattr(process, "noise_size", None))
-        self.process = process
-        self.payoff = payoff
-        self.driver = copy.copy(driver)
-        self.driver.process = process
-        self.maturity = positive("problem.maturity", maturity)
-        if exercise_dates is not None:
-            count("problem.exercise_dates", exercise_dates)
+        self.calendar = calendar = _calendar(today, maturity)
+        self.today, self.maturity = calendar.today, calendar.maturity
+        self.exercised_by = word("problem.exercised_by", exercised_by, ("holder", "issuer"))
         self.exercise_dates = exercise_dates
-        self.payoff.check(process)
-        self.driver.check(process)
+        self.american = isinstance(exercise_dates, str) and exercise_dates.lower() == "american"
+        # The listed exercise dates before the maturity.
+        self.exercise_times = () if self.american else _early_times(exercise_dates, calendar)
+        if self.exercised_by == "issuer" and exercise_dates is None:
+            raise SettingError("problem.exercised_by is issuer, so set problem.exercise_dates")
+
+        self.process = resolved(process, calendar)
+        self.driver = copy.copy(resolved(driver, calendar))
+        self.driver.process = self.process
+        self.payoff = resolved(payoff, calendar)
+        self.payoff.check(self.process)
+        self.driver.check(self.process)
+        self.payoff = self.payoff.fixed_for(self)
 
     @property
     def early_exercise(self) -> bool:
-        return (self.exercise_dates or 1) > 1
+        return self.american or bool(self.exercise_times)
 
     @property
-    def discount_rate(self) -> float | None:
+    def exercise_today(self) -> bool:
+        return self.american or 0 in self.exercise_times
+
+    @property
+    def exercise_sign(self) -> int:
+        """+1 if whoever exercises maximises the value, and -1 if they minimise it."""
+        return 1 if self.exercised_by == "holder" else -1
+
+    @property
+    def discount_rate(self) -> float | Curve | None:
         """r if the driver is f = -r y; None for any other driver."""
         driver = self.driver
         if isinstance(driver, Discounting) and type(driver).f is Discounting.f:
             return driver.rate
         return None
 
+    @cached_property
+    def start_prices(self) -> list[float]:
+        """What payoffs read as today's prices."""
+        grid = build_grid(self.maturity, 1, 1, (), [d.times for d in dated_in(self.process)])
+        still = torch.zeros(2, grid.fine_steps, self.process.noise_size, dtype=torch.float64)
+        with torch.no_grad():
+            try:
+                x = frozen(self.process, still).simulate(grid, still)
+            except RuntimeError:  # A user's process may work in float32 alone.
+                x = frozen(self.process, still.float()).simulate(grid, still.float())
+        return x[0, 0, : self.process.price_count].tolist()
+
     def grid(self, steps: int, substeps: int) -> TimeGrid:
-        """A grid whose steps include every exercise date."""
-        grid = TimeGrid(self.maturity, steps, substeps)
-        dates = self.exercise_dates or 1
-        if steps % dates:
-            raise SettingError(
-                f"problem.exercise_dates ({dates}) miss the grid: data.steps ({steps}) must be a "
-                f"multiple of it, such as {dates * -(-steps // dates)}"
-            )
-        return grid
+        """A grid of at least that many steps and substeps, which contains every date."""
+        jumps = list(self.process.jump_times)
+        before = [time - _MOMENT * self.maturity for time in jumps]
+        decisions = [*jumps, *before] if self.american else self.exercise_times
+        parts = (self.process, self.payoff, self.driver)
+        schedules = [dated.times for part in parts for dated in dated_in(part)]
+        return build_grid(self.maturity, steps, substeps, decisions, schedules, before)
+
+    def exercise_steps(self, grid: TimeGrid) -> list[int]:
+        """The steps after today and before the maturity at which exercise is possible."""
+        if self.american:
+            return list(range(1, grid.steps))
+        steps = grid.positions(self.exercise_times) // grid.substeps
+        return sorted(set(steps.tolist()) - {-1, 0, grid.steps})
+
+
+def _calendar(today: str | dt.date | None, maturity: Time) -> Calendar:
+    start = None if today is None else parse_time("problem.today", today)
+    if isinstance(start, float):
+        raise SettingError(f"problem.today must be a date as YYYY-MM-DD, got {today!r}")
+    end = parse_time("problem.maturity", maturity)
+    years = Calendar(start).years("problem.maturity", end) if isinstance(end, dt.date) else end
+    if years > 100:
+        notice(f"problem.maturity {maturity} is {years:g} years. For days, divide by 365")
+    return Calendar(start, positive("problem.maturity", years))
+
+
+def _early_times(dates: Times | str | None, calendar: Calendar) -> tuple[float, ...]:
+    name = "problem.exercise_dates"
+    if dates is None:
+        return ()
+    if isinstance(dates, str):
+        raise SettingError(
+            f"{name} must be american, a whole number or a list of times, got {dates!r}"
+        )
+    times = Schedule(dates, name).on(calendar).times
+    if not times:
+        raise SettingError(f"{name} is an empty list: write null for exercise at maturity only")
+    return tuple(sorted(set(times) - {calendar.maturity}))

@@ -9,6 +9,7 @@ from lightning_fbsde.problems.drivers import AllenCahn, FundingRates, QuadraticD
 from lightning_fbsde.problems.payoffs.asian import BasketAsian
 from lightning_fbsde.problems.payoffs.barrier import KnockOut
 from lightning_fbsde.problems.payoffs.lookback import FloatingLookback
+from lightning_fbsde.problems.payoffs.notes import Autocallable
 from lightning_fbsde.problems.payoffs.radial import InverseSquaredNorm, LogSquaredNorm
 from lightning_fbsde.problems.payoffs.vanilla import MaxCall, Vanilla
 from lightning_fbsde.problems.problem import Problem
@@ -44,7 +45,7 @@ def _parameters(problem: Problem) -> list[Any]:
         }
 
     driver = public(problem.driver) if problem.discount_rate is None else problem.discount_rate
-    dates = (problem.maturity, problem.exercise_dates or 1)
+    dates = (problem.maturity, problem.exercise_times, problem.american, problem.exercised_by)
     return [public(problem.process), public(problem.payoff), driver, dates]
 
 
@@ -77,6 +78,22 @@ def _table() -> list[tuple[Problem, Reference]]:
         (
             Problem(BlackScholes(36, 0.2, 0.06), Vanilla("put", 40), exercise_dates=50),
             Reference(4.4778, "QuantLib finite differences", 5e-5),
+        ),
+        (
+            Problem(BlackScholes(36, 0.2, 0.06), Vanilla("put", 40), exercise_dates="american"),
+            Reference(4.48667, "QuantLib finite differences", 5e-5),
+        ),
+        (
+            Problem(BlackScholes(104, 0.3, 0.04), BasketAsian(fixings=4, past_fixings=[92, 97])),
+            Reference(6.82567, "scrambled Sobol", 1e-5),
+        ),
+        (
+            Problem(
+                BlackScholes(100, [0.25, 0.3, 0.2], 0.03, correlation=0.5),
+                Autocallable(8, 1, 2, 0.7, 0.6, memory=True),
+                maturity=2,
+            ),
+            Reference(96.980, "Monte Carlo", 0.007),
         ),
         (max_call(2), Reference(13.901, "QuantLib finite differences", 5e-4)),
         (max_call(5), Reference(26.15, "literature value", 0.01)),

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from lightning_fbsde.problems.calendar import dated_in
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.payoffs.lookback import FloatingLookback
 from lightning_fbsde.problems.payoffs.quadratic import SquaredIntegral
@@ -26,8 +27,14 @@ def reference(problem: Problem, grid: TimeGrid) -> Reference | None:
                 process.spot[0], grid.maturity, grid.fine_steps, *market
             )
             return Reference(value, "Spitzer's identity")
-        spot, maturity = torch.tensor([process.spot[0], grid.maturity], dtype=torch.float64)
-        exact = closed_forms.floating_lookback(spot, spot, maturity, *market)
+        start = process.spot[0]
+        given = [
+            start,
+            (min if payoff.sign > 0 else max)(start, payoff.past_extreme or start),
+            grid.maturity,
+        ]
+        spot, extreme, maturity = torch.tensor(given, dtype=torch.float64)
+        exact = closed_forms.floating_lookback(spot, extreme, maturity, *market)
         return Reference(exact.item(), "closed form")
     if _is_quadratic(problem):
         assert isinstance(process, BrownianMotion)
@@ -70,6 +77,8 @@ def _is_lookback(problem: Problem) -> bool:
     return (
         type(process) is BlackScholes
         and type(problem.payoff) is FloatingLookback
+        and not any(next(dated_in(part), None) for part in (process, problem.payoff))
+        and (problem.payoff.continuous or problem.payoff.past_extreme is None)
         and process.volatility[0] > 0
         and problem.discount_rate == process.rate
         and not problem.early_exercise

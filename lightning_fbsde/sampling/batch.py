@@ -22,6 +22,8 @@ class History:
         x: (N+1, B, state) the process at the step dates.
         terminal: (B, V) the payoff at maturity.
         exercise: (N+1, B, V) what exercise pays, if the payoff says.
+        flows: (N, B, V) what is paid within each step, with interest to its end.
+        alive: (N+1, B, 1) one until the contract has ended, if it can, and then zero.
         payoff_state: (N+1, B, k) the payoff's running state, if it has one.
         driver_state: (N+1, B, k) the driver's, unless it only discounts or reads X.
         signature: (N, B, size) of the path so far, unless the solver signs it.
@@ -34,6 +36,8 @@ class History:
     x: Tensor
     terminal: Tensor
     exercise: Tensor | None
+    flows: Tensor | None
+    alive: Tensor | None
     payoff_state: Tensor | None
     driver_state: Tensor | None
     signature: Tensor | None

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.base import Market
+from lightning_fbsde.problems.settlement import settle
 from lightning_fbsde.sampling.batch import Batch, History, Increments, concatenate
 from lightning_fbsde.sampling.workers import in_parallel
 from lightning_fbsde.signatures.algebra import signature_size
@@ -86,22 +88,23 @@ class Sampler:
 
     def observe(self, paths: Paths) -> History:
         """Everything that can be read off the paths themselves."""
-        problem, x = self.problem, paths.x
+        problem, grid, x = self.problem, self.grid, paths.x
         with full_precision(x.device):
-            exercise = problem.payoff.exercise(paths)
-            terminal = problem.payoff.terminal_given(paths, exercise)
+            paid = settle(problem, paths)
             own_state = type(problem.driver).state is not Driver.state
             path = x if self.raw_path else problem.process.coordinates(x)
             return History(
                 problem=problem,
-                grid=self.grid,
+                grid=grid,
                 signer=self.signature,
                 x=paths.at_steps(x).transpose(0, 1).contiguous(),
-                terminal=terminal.reshape(len(x), -1).to(x.dtype, copy=True),
-                exercise=_time_first(exercise, x),
+                terminal=paid.terminal.to(x.dtype, copy=True),
+                exercise=_time_first(paid.exercise, x),
+                flows=_time_first(paid.flows, x),
+                alive=_time_first(paid.alive, x),
                 payoff_state=_time_first(problem.payoff.state(paths), x),
                 driver_state=_time_first(problem.driver.state(paths) if own_state else None, x),
-                signature=self.signature(path, self.grid.steps) if self.signed else None,
+                signature=self.signature(path, grid.steps, grid.clock(x)) if self.signed else None,
                 path=[] if self.signed else [path],
             )
 
@@ -118,7 +121,10 @@ class Sampler:
         """dw (B, F, noise), and uniforms (B, F) if the payoff's extremes need them."""
         generator = None if like.is_meta else torch.Generator(like.device).manual_seed(seed)
         dw = like.new_empty(size, self.grid.fine_steps, self.problem.process.noise_size)
-        dw.normal_(0, math.sqrt(self.grid.fine_dt), generator=generator)
+        if self.grid.uneven is None:
+            dw.normal_(0, math.sqrt(self.grid.fine_dt), generator=generator)
+        else:
+            dw.normal_(generator=generator).mul_(self.grid.fine_spans(like).sqrt()[:, None])
         if not self.problem.payoff.continuous:
             return dw, None
         return dw, like.new_empty(dw.shape[:2]).uniform_(generator=generator)
@@ -128,7 +134,7 @@ class Sampler:
     ) -> Batch:
         process, grid = self.problem.process, self.grid
         paths = Paths(process, grid, x.to(dw.dtype), uniform, opening)
-        total, area = _step_sums(dw.unflatten(1, (grid.steps, grid.substeps)))
+        total, area = _step_sums(grid, dw)
         gains = None
         if isinstance(process, Market) and vouches(process, "martingale"):
             gains = process.gains(grid, paths.at_steps(x))
@@ -137,14 +143,27 @@ class Sampler:
         return Batch(self.observe(paths), Increments(total, area, _time_first(gains, dw)))
 
 
-def _step_sums(dw: Tensor) -> tuple[Tensor, Tensor]:
-    """(B, N, M, noise) -> the increment and the area, each (N, B, noise)."""
-    substeps = dw.shape[2]
-    edge = math.sqrt(3 * (substeps - 1) / (substeps + 1))  # gives the ramp a mean square of one
-    ramp = torch.linspace(edge, -edge, substeps, device=dw.device, dtype=dw.dtype)
-    weights = torch.stack([torch.ones_like(ramp), ramp])
-    # One noise allows one plain product, which is much faster than many tiny ones.
-    sums = (dw[..., 0] @ weights.T)[..., None] if dw.shape[3] == 1 else weights @ dw
+def _step_sums(grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, F, noise) -> the increment and the area, each (N, B, noise)."""
+
+    def compute() -> np.ndarray:
+        h = np.diff(grid.dates).reshape(grid.steps, -1)
+        span = h.sum(1, keepdims=True)
+        ramp = span / 2 - (h.cumsum(1) - h / 2)
+        # A mean square of one gives the area the law of the increment.
+        size = np.sqrt((ramp**2 * h).sum(1, keepdims=True) / span)
+        return np.stack([np.ones_like(h), ramp / size if grid.substeps > 1 else 0 * h], 1)
+
+    weights, dw = grid.constant("ramp", compute, dw), dw.unflatten(1, (grid.steps, -1))
+    if grid.substeps == 1:
+        increment = dw[:, :, 0].transpose(0, 1)
+        return increment, torch.zeros_like(increment)
+    if grid.uneven is not None:
+        sums = torch.einsum("nkm,bnmd->bnkd", weights, dw)
+    elif dw.shape[3] == 1:  # One plain product is much faster than many tiny ones.
+        sums = (dw[..., 0] @ weights[0].T)[..., None]
+    else:
+        sums = weights[0] @ dw
     return sums[:, :, 0].transpose(0, 1), sums[:, :, 1].transpose(0, 1)
 
 

@@ -39,9 +39,14 @@ def outer(a: Tensor, b: Tensor) -> Tensor:
     return (a[..., :, None] * b[..., None, :]).flatten(-2)
 
 
-def with_time(path: Tensor, duration: float, channel_axis: int = -1) -> Tensor:
-    """Add time as channel 0 of (..., points, dimension), or of (..., dimension, points) with -2."""
+def with_time(path: Tensor, duration: float | Tensor, channel_axis: int = -1) -> Tensor:
+    """Add time as channel 0 of (..., points, dimension), or of (..., dimension, points) with -2.
+
+    duration: how long evenly spaced points last, or the time of each, (..., points).
+    """
     points = path.shape[-3 - channel_axis]
-    clock = torch.linspace(0, duration, points, device=path.device, dtype=path.dtype)
+    clock = duration
+    if not isinstance(clock, Tensor):
+        clock = torch.linspace(0, clock, points, device=path.device, dtype=path.dtype)
     clock = clock.unsqueeze(channel_axis).expand(*path.shape[:-2], -1, -1)
     return torch.cat([clock, path], channel_axis)

@@ -22,8 +22,8 @@ class Backend(Protocol):
 
     NAME: str
 
-    def sign(self, path: Tensor, duration: float, depth: int) -> Tensor:
-        """(K, B, points, dimension) -> (K, B, size), with even time over `duration` added."""
+    def sign(self, path: Tensor, duration: float | Tensor, depth: int) -> Tensor:
+        """(K, B, points, dimension) -> (K, B, size), with time added as in `with_time`."""
 
     def logarithm(self, signature: Tensor, channels: int, depth: int) -> Tensor:
         """(S, size) -> (S, log size)."""

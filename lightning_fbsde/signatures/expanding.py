@@ -37,14 +37,15 @@ class ExpandingSignature:
         """How many features a path with `dimension` components gives."""
         return signature_size(dimension + 1, self.depth, self.log)
 
-    def __call__(self, path: Tensor, steps: int) -> Tensor:
-        """(B, F+1, dimension) -> (N, B, size)."""
+    def __call__(self, path: Tensor, steps: int, clock: Tensor | None = None) -> Tensor:
+        """(B, F+1, dimension) -> (N, B, size). clock: (F+1,) from 0 to 1, if time is uneven."""
         size, _, dimension = path.shape
         if steps == 1 or self.depth == 0:
             return path.new_zeros(steps, size, self.size(dimension))
         backend = load_backend(self.backend, path.device.type)
         # Signatures ignore translation, so every segment's clock can start at zero.
-        signed = backend.sign(_segments(path, steps), 1 / steps, self.depth)
+        duration = 1 / steps if clock is None else _segments(clock[None, :, None], steps)[..., 0]
+        signed = backend.sign(_segments(path, steps), duration, self.depth)
         windows = _chain(levels(signed, dimension + 1, self.depth))
         if not self.log:
             return windows

@@ -15,7 +15,7 @@ NAME = "pysiglib"
 _LYNDON_WORDS = 1
 
 
-def sign(path: Tensor, duration: float, depth: int) -> Tensor:
+def sign(path: Tensor, duration: float | Tensor, depth: int) -> Tensor:
     signed = _apply(torch_api.sig, with_time(path, duration).flatten(0, 1), depth)
     return signed.unflatten(0, path.shape[:2])
 

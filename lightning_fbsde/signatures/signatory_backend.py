@@ -11,7 +11,7 @@ from lightning_fbsde.signatures.algebra import with_time
 NAME = "signatory"
 
 
-def sign(path: Tensor, duration: float, depth: int) -> Tensor:
+def sign(path: Tensor, duration: float | Tensor, depth: int) -> Tensor:
     signed = signatory.signature(with_time(path, duration).flatten(0, 1), depth)
     return signed.unflatten(0, path.shape[:2])
 

@@ -13,8 +13,8 @@ NAME = "torch"
 _CHUNK = 2**20
 
 
-def sign(path: Tensor, duration: float, depth: int) -> Tensor:
-    if depth <= 3 and path.shape[3] == 1:
+def sign(path: Tensor, duration: float | Tensor, depth: int) -> Tensor:
+    if depth <= 3 and path.shape[3] == 1 and not isinstance(duration, Tensor):
         return _by_moments(path[..., 0], duration, depth)
     segments, size, points, dimension = path.shape
     each = segments * points * (dimension + 1) ** (depth - 1)
@@ -22,7 +22,7 @@ def sign(path: Tensor, duration: float, depth: int) -> Tensor:
     return torch.cat([_sign_part(part, duration, depth) for part in parts], 1)
 
 
-def _sign_part(path: Tensor, duration: float, depth: int) -> Tensor:
+def _sign_part(path: Tensor, duration: float | Tensor, depth: int) -> Tensor:
     # Stored with the points last: they are the long axis, which loops should run along.
     x = with_time(path.mT, duration, -2).flatten(0, 1)
     signed = _by_midpoints(x, depth) if depth <= 3 else _by_horner(x.diff(dim=2).mT, depth)

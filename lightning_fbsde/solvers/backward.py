@@ -55,13 +55,14 @@ class BackwardSigSolver(SigSolver):
             loss = y[0].var(0)
             return Fit(loss, loss, y[0].mean(0), y[:-1])
         early = ExerciseRule(recursion.history).early_steps
-        stopped, upper = self.model.bounds(recursion, continuation[early])
+        sign = self.problem.exercise_sign
+        stopped, projected = self.model.bounds(recursion, continuation[early])
         realised = recursion.held(stopped)
-        loss = objective = upper.var(0)
+        loss = objective = projected.var(0)
         if self.tighten:
-            gap = (upper - stopped[0]).mean(0)
+            gap = sign * (projected - stopped[0]).mean(0)
             # Only this term trains the hedge on dates that come after the best one.
             unhedged = (realised - continuation).square().mean((0, 1))
             objective = loss + _GAP_WEIGHT * self.model.scale * gap + unhedged
-        bounds = torch.stack([stopped[0].mean(0), upper.mean(0)]).detach()
+        bounds = torch.stack([stopped[0].mean(0), projected.mean(0)][::sign]).detach()
         return Fit(loss, objective, bounds.mean(0), realised, bounds)

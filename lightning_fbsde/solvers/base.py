@@ -209,6 +209,8 @@ class SigSolver(LightningModule, ABC):
         if self._data is not None:
             checkpoints.require_same(self.describe(self._data), self.describe(data), "the solver")
         else:
+            for remark in self.problem.payoff.remarks(self.problem):
+                rank_zero_warn(remark)
             size = footprint.comfortable_size(data.batch_size, _PILOT_PATHS, data.like)
             self._build(self._source_of(data), size if pilot else 0)
         self._data = data

@@ -38,7 +38,18 @@ def refused(arguments, capsys):
         ("--problem.payoff.weights [1,2]", "problem.payoff.weights has 2 entries"),
         ("--problem.payoff.kind cal", "problem.payoff.kind must be one of call, put"),
         ("--problem.maturity 0", "problem.maturity must be positive"),
-        ("--problem.exercise_dates 7", "problem.exercise_dates (7) miss the grid"),
+        ("--problem.exercise_dates [2027-03-04]", "exercise_dates: 2027-03-04 is a date, so set"),
+        ("--problem.exercise_dates [0.5,2]", "exercise_dates: 2.0 is after problem.maturity"),
+        ("--problem.exercise_dates 30000", "exercise_dates has 30,000 dates; the limit"),
+        ("--problem.exercise_dates bermudan", "exercise_dates must be american"),
+        ("--problem.maturity 03/04/2027", "maturity: the day-month order of 03/04/2027 is ambig"),
+        ("--problem.today 2027-02-30", "problem.today: '2027-02-30' is not"),
+        ("--problem.today 2027-01-04 --problem.maturity 2026-01-04", "is before today"),
+        ("--problem.payoff.fixings [-0.1,1]", "put its value in problem.payoff.past_fixings"),
+        (
+            "--problem.process.volatility={0.5:\t0.4,1:\t0.2}",
+            "volatility: the total variance falls",
+        ),
         ("--data.batch_size 1", "data.batch_size must be a whole number, at least 2"),
         ("--data.batch_size 1e9", "lower data.batch_size"),
         ("--data.substeps 1e10", "data.substeps"),
@@ -58,7 +69,9 @@ def refused(arguments, capsys):
     ],
 )
 def test_bad_overrides_get_one_line(arguments, message, capsys):
-    assert message in refused(["--config", "amerasian_d5", *arguments.split()], capsys)
+    assert message in refused(
+        ["--config", "amerasian_d5", *(a.replace("\t", " ") for a in arguments.split(" "))], capsys
+    )
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,8 @@ def test_the_script_prints_a_summary_and_nothing_else():
     done = run_process([*TRAIN, "--config", "amerasian_d5", *flags(QUICK)])
     assert done.stderr == ""
     labels = [line[:15].strip() for line in done.stdout.splitlines()]
-    assert labels[:5] == ["y0", "95% interval", "lower bound", "upper bound", "reference"]
+    assert labels[:3] == ["contract", "dates", "market"]
+    assert labels[3:8] == ["y0", "95% interval", "lower bound", "upper bound", "reference"]
     assert {"config.yaml", "convergence.png", "result.json"} < set(os.listdir("runs/amerasian_d5"))
 
 

@@ -3,25 +3,81 @@
 import torch
 from torch import Tensor
 
+from lightning_fbsde.problems.calendar import Schedule, Times
 from lightning_fbsde.problems.paths import Paths
+from lightning_fbsde.problems.payoffs.base import Kind
 from lightning_fbsde.problems.payoffs.vanilla import Basket
+from lightning_fbsde.settings import SettingError, as_list, number
 
 
 class BasketAsian(Basket):
-    """(A_t - K)+ for a call, where A_t = (1/t) int_0^t sum_i w_i X_i ds is the running average.
+    """(A - K)+ for a call, where A is the average of sum_i w_i X_i so far.
 
-    With `exercise_dates` this is the Amerasian option. The average is continuous.
+    With `exercise_dates` this is the Amerasian option. Exercise before any fixing pays nothing.
+
+    Args:
+        kind: call or put.
+        strike: a number, or a list to price in one run.
+        weights: one per asset; by default equal, summing to one.
+        fixings: the schedule of the average; null for a continuous average from today.
+        past_fixings: values of the basket already fixed, which count equally.
     """
 
+    windowed = True
+    fixings: Schedule | None = None
+
+    def __init__(
+        self,
+        kind: Kind = "call",
+        strike: float | list[float] = 100.0,
+        weights: list[float] | None = None,
+        fixings: Times | None = None,
+        past_fixings: list[float] | None = None,
+    ) -> None:
+        super().__init__(kind, strike, weights)
+        name, past = "problem.payoff.past_fixings", as_list(past_fixings)
+        if past is None and past_fixings is not None:
+            raise SettingError(f"{name} must be a list of the values fixed, got {past_fixings!r}")
+        self.past_fixings = [number(name, value) for value in past or []]
+        if fixings is not None:
+            self.fixings = Schedule(fixings, "problem.payoff.fixings", f"; put its value in {name}")
+            if not (len(self.fixings) or past):
+                raise SettingError("problem.payoff.fixings is an empty list")
+        elif past:
+            raise SettingError(f"{name} needs problem.payoff.fixings, the dates still to come")
+
     def average(self, paths: Paths) -> Tensor:
-        """(B, N+1) A at the step dates."""
-        return paths.once((self, "average"), lambda: paths.average(self.level(paths.prices)))
+        """(B, N+1) A at the step dates; the basket itself until the first fixing."""
+
+        def compute() -> Tensor:
+            level = self.level(paths.prices)
+            if self.fixings is None:
+                return paths.average(level)
+            total = paths.running(level * paths.spread(self.fixings), "sum") + sum(
+                self.past_fixings
+            )
+            fixed = self._fixed(paths, self.fixings)
+            return torch.where(fixed > 0, total / fixed.clamp(min=1), paths.at_steps(level))
+
+        return paths.once((self, "average"), compute)
 
     def exercise(self, paths: Paths) -> Tensor:
-        return self.intrinsic(self.average(paths))
+        value = self.intrinsic(self.average(paths))
+        if self.fixings is None:
+            return value
+        begun = self._fixed(paths, self.fixings) > 0
+        return value * (begun if value.ndim == 2 else begun[..., None])
 
     def state(self, paths: Paths) -> Tensor:
         now, average = self.level(paths.at_steps(paths.prices)), self.average(paths)
+        if self.fixings is None:
+            done = paths.t / paths.grid.maturity
+        else:
+            done = self._fixed(paths, self.fixings) / (len(self.fixings) + len(self.past_fixings))
         # The final average if prices stay where they are.
-        projected = torch.lerp(now, average, paths.t / paths.grid.maturity)
+        projected = torch.lerp(now, average, done)
         return torch.stack([now, average, now - average, projected], 2)
+
+    def _fixed(self, paths: Paths, fixings: Schedule) -> Tensor:
+        """(N+1,) how many values are fixed by each step date."""
+        return paths.count(fixings) + len(self.past_fixings)

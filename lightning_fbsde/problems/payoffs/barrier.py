@@ -1,51 +1,159 @@
-"""Knock-out options."""
+"""Knock-out and knock-in options."""
 
-from typing import Literal
+import copy
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from lightning_fbsde.problems.calendar import Schedule
+from lightning_fbsde.problems.component import vouches
+from lightning_fbsde.problems.curves import forward
 from lightning_fbsde.problems.paths import Paths
-from lightning_fbsde.problems.payoffs.base import Kind, Monitoring, is_continuous
+from lightning_fbsde.problems.payoffs.base import (
+    Kind,
+    Monitoring,
+    monitoring_of,
+    watched,
+    watches_today,
+)
 from lightning_fbsde.problems.payoffs.vanilla import Vanilla
-from lightning_fbsde.settings import choice, number
+from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.settings import SettingError, as_list, number, word
 
 
-class KnockOut(Vanilla):
-    """A call or put that dies, with no rebate, once the price touches the barrier.
+class _Barrier(Vanilla):
+    """A call or put that depends on whether the price has touched a barrier.
 
     Args:
         kind: call or put.
         strike: a number, or a list to price in one run.
-        barrier: the level that ends the option.
-        direction: down if the barrier is a floor, up if it is a ceiling.
-        monitoring: continuous, or on the fine grid only.
+        barrier: a level, or [low, high].
+        direction: for one level, down if it is a floor and up if it is a ceiling.
+        monitoring: continuous, grid (the fine dates), or a schedule.
+        rebate: paid in place of the option.
     """
 
     def __init__(
         self,
         kind: Kind = "call",
         strike: float | list[float] = 100.0,
-        barrier: float = 90.0,
-        direction: Literal["down", "up"] = "down",
+        barrier: float | list[float] = 90.0,
+        direction: str = "down",
         monitoring: Monitoring = "continuous",
+        rebate: float = 0.0,
     ) -> None:
         super().__init__(kind, strike)
-        choice("problem.payoff.direction", direction, ("down", "up"))
-        self.barrier = number("problem.payoff.barrier", barrier)
-        self.direction = direction
-        self.continuous = is_continuous(monitoring)
+        name, pair = "problem.payoff.barrier", as_list(barrier)
+        self.direction = word("problem.payoff.direction", direction, ("down", "up"))
+        self.barrier = number(name, barrier) if pair is None else [number(name, v) for v in pair]
+        if pair is not None and (len(pair) != 2 or pair[0] >= pair[1]):
+            raise SettingError(
+                f"{name} must be one level, or [low, high] in that order, got {pair}"
+            )
+        self.monitoring = monitoring_of(monitoring)
+        self.continuous = self.monitoring == "continuous"
+        self.rebate = number("problem.payoff.rebate", rebate, low=0)
+
+    @property
+    def _levels(self) -> list[tuple[int, float]]:
+        """Each level, with -1 for a floor and +1 for a ceiling."""
+        if isinstance(self.barrier, list):
+            return list(zip((-1, 1), self.barrier, strict=True))
+        return [(-1 if self.direction == "down" else 1, self.barrier)]
+
+    def _touches(self, paths: Paths, sign: int, level: float) -> Tensor:
+        """(B, F+1) whether one level is touched in the fine step up to each date."""
+
+        def compute() -> Tensor:
+            reached = paths.extremes(sign, self.continuous)
+            return watched(
+                paths, self.monitoring, reached >= level if sign > 0 else reached <= level
+            )
+
+        return paths.once((self, sign), compute)
+
+    def touches(self, paths: Paths) -> Tensor:
+        """(B, F+1) the same for either level."""
+        first, *second = (self._touches(paths, *level) for level in self._levels)
+        return first | second[0] if second else first
 
     def alive(self, paths: Paths) -> Tensor:
         """(B, N+1) whether the barrier is still untouched."""
-        if self.direction == "down":
-            return paths.running_minimum(self.continuous) > self.barrier
-        return paths.running_maximum(self.continuous) < self.barrier
-
-    def exercise(self, paths: Paths) -> Tensor:
-        value, alive = super().exercise(paths), self.alive(paths)
-        return value * (alive if value.ndim == 2 else alive[..., None])
+        return paths.once((self, "alive"), lambda: ~paths.running(self.touches(paths), "max"))
 
     def state(self, paths: Paths) -> Tensor:
-        alive = self.alive(paths).to(paths.x.dtype)
-        return torch.stack([alive, alive * (paths.at_steps(paths.x[..., 0]) - self.barrier)], 2)
+        alive, price = self.alive(paths).to(paths.x.dtype), paths.at_steps(paths.x[..., 0])
+        return torch.stack([alive, *(alive * (price - level) for _, level in self._levels)], 2)
+
+    def remarks(self, problem: Problem) -> list[str]:
+        spot = problem.start_prices[0]
+        if not any(sign * (spot - level) >= 0 for sign, level in self._levels):
+            return []
+        if not watches_today(self.monitoring):
+            return [f"The spot {spot:g} is beyond the barrier, but today is no monitoring date"]
+        hint = "" if len(self._levels) > 1 else f"; problem.payoff.direction is {self.direction}"
+        return [
+            f"The barrier is already breached today, at a spot of {spot:g}, and is priced as "
+            f"such{hint}"
+        ]
+
+
+def _per_strike(value: Tensor, like: Tensor) -> Tensor:
+    return value if like.ndim == value.ndim else value[..., None]
+
+
+class KnockOut(_Barrier):
+    """A call or put that dies once the price touches the barrier, and pays its rebate then."""
+
+    windowed = True
+    # Whether the holder can exercise in the instant before a touch.
+    _escapes = False
+
+    def fixed_for(self, problem: Problem) -> Self:
+        if not (problem.american and problem.exercise_sign > 0 and self.continuous):
+            return self
+        twin = copy.copy(self)
+        twin._escapes = True
+        return twin
+
+    def exercise(self, paths: Paths) -> Tensor:
+        value = super().exercise(paths)
+        return value * _per_strike(self.alive(paths), value)
+
+    def terminates(self, paths: Paths) -> Tensor | None:
+        # A subclass may well pay something after the touch.
+        return self.touches(paths) if self.rebate or vouches(self, "windowed") else None
+
+    def cash_flows(self, paths: Paths) -> Tensor | None:
+        if not (self.rebate or self._escapes):
+            return None
+        paid = self.rebate * self.touches(paths).to(paths.x.dtype)
+        if self._escapes:
+            # Not today, when it is too late, nor in a jump, which passes the level by.
+            smooth = ~paths.is_date(Schedule([0, *paths.process.jump_times]))
+            for sign, level in self._levels:
+                value = self.intrinsic(paths.x.new_full((1, 1), level))
+                touched = _per_strike(self._touches(paths, sign, level) & smooth, value)
+                paid = torch.maximum(_per_strike(paid, value), value * touched)
+        if not self.continuous:
+            return paid
+        # The touch came half a fine step before its date, on average.
+        half = torch.nn.functional.pad(paths.grid.fine_spans(paid), (1, 0)) / 2
+        rate = forward(paths.process.rate, paths.grid.fine_times(paid) - half)
+        return paid * _per_strike((rate * half).exp()[None], paid)
+
+
+class KnockIn(_Barrier):
+    """A call or put that lives once the price touches the barrier. If it never does, the rebate is
+    paid at maturity."""
+
+    windowed = True
+
+    def exercise(self, paths: Paths) -> Tensor:
+        value = super().exercise(paths)
+        return value * _per_strike(~self.alive(paths), value)
+
+    def terminal(self, paths: Paths) -> Tensor:
+        value = self.exercise(paths)[:, -1]
+        return value + self.rebate * _per_strike(self.alive(paths)[:, -1], value)

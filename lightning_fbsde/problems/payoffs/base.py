@@ -1,32 +1,42 @@
 """What a payoff must provide, and what the options share."""
 
-from typing import Literal
+from typing import TYPE_CHECKING, Self
 
 from torch import Tensor
 
+from lightning_fbsde.problems.calendar import Schedule, Times
 from lightning_fbsde.problems.component import Component
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.processes.base import Process
-from lightning_fbsde.settings import SettingError, as_list, choice, number
+from lightning_fbsde.settings import SettingError, as_list, number, word
 from lightning_fbsde.tensors import Constant
 
-Kind = Literal["call", "put"]
-Monitoring = Literal["continuous", "grid"]
+if TYPE_CHECKING:
+    from lightning_fbsde.problems.problem import Problem
+
+# call or put
+Kind = str
+# continuous, grid, or a schedule
+Monitoring = Times | str
 
 
 class Payoff(Component):
     """A function of the path. Define `exercise`, or `terminal` if it pays only at maturity.
 
-    A last axis of size V prices V contracts at once.
+    A last axis of size V prices V contracts at once. Attributes that are a `Schedule` put their
+    dates on the grid.
 
     Attributes:
         continuous: whether it reads extremes between grid points, which must then be sampled.
-        nonnegative: whether it can never be negative, so that exercising for nothing is never
-            right. Declaring it tightens the bounds.
+        nonnegative: whether nothing that it pays can be negative, so that exercising for nothing
+            is never right. Declaring it tightens the bounds.
+        windowed: the class's word that it reads the past only through the running quantities of
+            `Paths`, and means the same contract on any grid.
     """
 
     continuous: bool = False
     nonnegative: bool = False
+    windowed: bool = False
 
     def exercise(self, paths: Paths) -> Tensor | None:
         """(B, N+1) or (B, N+1, V): what exercise pays at each step date, given the path so far."""
@@ -45,6 +55,25 @@ class Payoff(Component):
             return exercise[:, -1]
         return self.terminal(paths)
 
+    def cash_flows(self, paths: Paths) -> Tensor | None:
+        """(B, F+1) or (B, F+1, V): what is paid on each fine date, given the path so far.
+
+        A flow on an exercise date is paid whether or not the contract is exercised.
+        """
+        return None
+
+    def terminates(self, paths: Paths) -> Tensor | None:
+        """(B, F+1) whether the contract ends on each fine date, once that date's flow is paid."""
+        return None
+
+    def fixed_for(self, problem: "Problem") -> Self:
+        """The payoff, or a copy with the terms that depend on the problem filled in."""
+        return self
+
+    def remarks(self, problem: "Problem") -> list[str]:
+        """What a user should be told about the contract as it stands today."""
+        return []
+
     def state(self, paths: Paths) -> Tensor | None:
         """(B, N+1, k): running quantities that help the networks, given the path so far."""
         return None
@@ -60,6 +89,7 @@ class Option(Payoff):
 
     def __init__(self, kind: Kind, strike: float | list[float]) -> None:
         self.sign = sign_of(kind)
+        self.kind = kind.strip().lower()
         strikes = as_list(strike)
         if strikes == []:
             raise SettingError("problem.payoff.strike is an empty list")
@@ -74,13 +104,34 @@ class Option(Payoff):
 
 def sign_of(kind: Kind) -> int:
     """+1 for a call, -1 for a put."""
-    choice("problem.payoff.kind", kind, ("call", "put"))
-    return 1 if kind == "call" else -1
+    return 1 if word("problem.payoff.kind", kind, ("call", "put")) == "call" else -1
 
 
-def is_continuous(monitoring: Monitoring) -> bool:
-    choice("problem.payoff.monitoring", monitoring, ("continuous", "grid"))
-    return monitoring == "continuous"
+def monitoring_of(monitoring: Monitoring) -> str | Schedule:
+    name = "problem.payoff.monitoring"
+    if isinstance(monitoring, str):
+        if monitoring.lower() not in ("continuous", "grid"):
+            raise SettingError(
+                f"{name} must be one of continuous, grid, or a schedule, got {monitoring!r}"
+            )
+        return monitoring.lower()
+    return some_dates(monitoring, name)
+
+
+def some_dates(times: Times, name: str) -> Schedule:
+    schedule = Schedule(times, name)
+    if not len(schedule):
+        raise SettingError(f"{name} is an empty list")
+    return schedule
+
+
+def watched(paths: Paths, monitoring: str | Schedule, event: Tensor) -> Tensor:
+    """`event` (B, F+1), on the dates that are monitored."""
+    return event & paths.is_date(monitoring) if isinstance(monitoring, Schedule) else event
+
+
+def watches_today(monitoring: str | Schedule) -> bool:
+    return not isinstance(monitoring, Schedule) or 0 in monitoring.times
 
 
 def require_one_price(payoff: Payoff, process: Process) -> None:

@@ -3,84 +3,121 @@
 import torch
 from torch import Tensor
 
+from lightning_fbsde.problems.calendar import Schedule
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import (
     Kind,
     Monitoring,
     Option,
     Payoff,
-    is_continuous,
+    monitoring_of,
     require_one_price,
     sign_of,
 )
+from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.base import Market, Process
+from lightning_fbsde.settings import number, positive
 
 
-class FloatingLookback(Payoff):
-    """X_t - min X for a call, max X - X_t for a put.
+class _Lookback(Payoff):
+    """What the two share: the maximum (side +1) or minimum (-1) so far.
 
-    Args:
-        kind: call or put.
-        monitoring: continuous, or on the fine grid only, which is a cheaper contract.
+    A new contract's extreme starts at today's spot, whatever the monitoring.
     """
 
-    nonnegative = True
-
-    def __init__(self, kind: Kind = "call", monitoring: Monitoring = "continuous") -> None:
-        self.sign = sign_of(kind)
-        self.continuous = is_continuous(monitoring)
+    def _watch(self, side: int, monitoring: Monitoring, past_extreme: float | None) -> None:
+        self._side = side
+        self.monitoring = monitoring_of(monitoring)
+        self.continuous = self.monitoring == "continuous"
+        self.past_extreme = past_extreme
+        if past_extreme is not None:
+            self.past_extreme = number("problem.payoff.past_extreme", past_extreme)
 
     def check(self, process: Process) -> None:
         require_one_price(self, process)
+        if self.past_extreme is not None and isinstance(process, Market):
+            positive("problem.payoff.past_extreme", self.past_extreme)
+
+    def remarks(self, problem: Problem) -> list[str]:
+        spot, past = problem.start_prices[0], self.past_extreme
+        if past is None or self._side * (past - spot) >= 0 or isinstance(self.monitoring, Schedule):
+            return []
+        name = "maximum" if self._side > 0 else "minimum"
+        return [
+            f"problem.payoff.past_extreme is a {name} here, so the spot {spot:g} replaces {past:g}"
+        ]
 
     def extreme(self, paths: Paths) -> Tensor:
-        """(B, N+1) the floating strike."""
-        running = paths.running_minimum if self.sign > 0 else paths.running_maximum
-        return running(self.continuous)
-
-    def exercise(self, paths: Paths) -> Tensor:
-        return self.sign * (paths.at_steps(paths.x[..., 0]) - self.extreme(paths))
+        """(B, N+1)."""
+        side, past = self._side, self.past_extreme
+        if isinstance(self.monitoring, Schedule):
+            seen = paths.is_date(self.monitoring)
+            seen = seen | paths.is_date(Schedule([0])) if past is None else seen
+            series = paths.x[..., 0].where(seen, -side * torch.inf)
+            extreme = paths.running(series, "max" if side > 0 else "min")
+        else:
+            extreme = (paths.running_maximum if side > 0 else paths.running_minimum)(
+                self.continuous
+            )
+        if past is None:
+            return extreme
+        return extreme.clamp(min=past) if side > 0 else extreme.clamp(max=past)
 
     def state(self, paths: Paths) -> Tensor:
-        return _extreme_state(paths, self.extreme(paths))
+        """(B, N+1, 2): the extreme, and the distance from it, on which the hedge depends."""
+        price, extreme = paths.at_steps(paths.x[..., 0]), self.extreme(paths)
+        if isinstance(paths.process, Market):
+            price, extreme = price.log(), extreme.log()
+        return torch.stack([extreme, price - extreme], 2)
 
 
-class FixedLookback(Option):
+class FloatingLookback(_Lookback):
+    """(X_t - min X)+ for a call, (max X - X_t)+ for a put.
+
+    Args:
+        kind: call or put.
+        monitoring: continuous, grid (the fine dates), or a schedule.
+        past_extreme: the minimum, or for a put the maximum, reached before today.
+    """
+
+    nonnegative = True
+    windowed = True
+
+    def __init__(
+        self,
+        kind: Kind = "call",
+        monitoring: Monitoring = "continuous",
+        past_extreme: float | None = None,
+    ) -> None:
+        self.sign = sign_of(kind)
+        self.kind = kind.strip().lower()
+        self._watch(-self.sign, monitoring, past_extreme)
+
+    def exercise(self, paths: Paths) -> Tensor:
+        return (self.sign * (paths.at_steps(paths.x[..., 0]) - self.extreme(paths))).relu()
+
+
+class FixedLookback(_Lookback, Option):
     """(max X - K)+ for a call, (K - min X)+ for a put.
 
     Args:
         kind: call or put.
         strike: a number, or a list to price in one run.
-        monitoring: continuous, or on the fine grid only.
+        monitoring: continuous, grid (the fine dates), or a schedule.
+        past_extreme: the maximum, or for a put the minimum, reached before today.
     """
+
+    windowed = True
 
     def __init__(
         self,
         kind: Kind = "call",
         strike: float | list[float] = 100.0,
         monitoring: Monitoring = "continuous",
+        past_extreme: float | None = None,
     ) -> None:
         super().__init__(kind, strike)
-        self.continuous = is_continuous(monitoring)
-
-    def check(self, process: Process) -> None:
-        require_one_price(self, process)
-
-    def extreme(self, paths: Paths) -> Tensor:
-        """(B, N+1) the best price so far."""
-        running = paths.running_maximum if self.sign > 0 else paths.running_minimum
-        return running(self.continuous)
+        self._watch(self.sign, monitoring, past_extreme)
 
     def exercise(self, paths: Paths) -> Tensor:
         return self.intrinsic(self.extreme(paths))
-
-    def state(self, paths: Paths) -> Tensor:
-        return _extreme_state(paths, self.extreme(paths))
-
-
-def _extreme_state(paths: Paths, extreme: Tensor) -> Tensor:
-    """(B, N+1, 2): the extreme, and the distance from it, on which the hedge depends."""
-    price = paths.at_steps(paths.x[..., 0])
-    if isinstance(paths.process, Market):
-        price, extreme = price.log(), extreme.log()
-    return torch.stack([extreme, price - extreme], 2)

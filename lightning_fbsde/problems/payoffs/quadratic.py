@@ -11,6 +11,7 @@ class SquaredIntegral(Payoff):
     """(int_0^t sum_i X_i ds)^2."""
 
     nonnegative = True
+    windowed = True
 
     def exercise(self, paths: Paths) -> Tensor:
         return paths.integral(paths.prices.sum(2)).square()

@@ -14,12 +14,16 @@ class _Radial(Payoff):
 class LogSquaredNorm(_Radial):
     """log((1 + |X_T|^2) / 2), the terminal cost of the Hamilton-Jacobi-Bellman benchmark."""
 
+    windowed = True
+
     def terminal(self, paths: Paths) -> Tensor:
         return ((1 + paths.x[:, -1].square().sum(1)) / 2).log()
 
 
 class InverseSquaredNorm(_Radial):
     """1 / (2 + 0.4 |X_T|^2), the terminal condition of the Allen-Cahn benchmark."""
+
+    windowed = True
 
     def terminal(self, paths: Paths) -> Tensor:
         return 1 / (2 + 0.4 * paths.x[:, -1].square().sum(1))

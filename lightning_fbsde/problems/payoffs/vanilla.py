@@ -18,6 +18,8 @@ class Vanilla(Option):
         strike: a number, or a list to price in one run.
     """
 
+    windowed = True
+
     def __init__(self, kind: Kind = "call", strike: float | list[float] = 100.0) -> None:
         super().__init__(kind, strike)
 
@@ -36,6 +38,8 @@ class Basket(Option):
         strike: a number, or a list to price in one run.
         weights: one per asset; by default equal, summing to one.
     """
+
+    windowed = True
 
     def __init__(
         self,
@@ -74,6 +78,8 @@ class MaxCall(Option):
         strike: a number, or a list to price in one run.
     """
 
+    windowed = True
+
     def __init__(self, strike: float | list[float] = 100.0) -> None:
         super().__init__("call", strike)
 
@@ -83,7 +89,14 @@ class MaxCall(Option):
     def state(self, paths: Paths) -> Tensor:
         prices = paths.at_steps(paths.prices)
         leaders = prices.topk(min(3, prices.shape[2])).values
-        # Each asset's lead over its best rival decides its share of the hedge.
-        best, second = leaders[..., :1], leaders[..., :2][..., -1:]
-        lead = (prices - torch.where(prices == best, second, best)) / (best.abs() + 1e-30)
-        return torch.cat([leaders, lead, torch.tanh(8 * lead)], 2)
+        return torch.cat([leaders, leads(prices, leaders)], 2)
+
+
+def leads(levels: Tensor, leaders: Tensor) -> Tensor:
+    """(..., 2 assets): each asset's lead over its best rival, which decides its share of the hedge.
+
+    levels: (..., assets); leaders: (..., k) the highest of them, in order.
+    """
+    best, second = leaders[..., :1], leaders[..., :2][..., -1:]
+    lead = (levels - torch.where(levels == best, second, best)) / (best.abs() + 1e-30)
+    return torch.cat([lead, torch.tanh(8 * lead)], -1)

@@ -1,6 +1,7 @@
 """What a forward process must provide."""
 
 from abc import abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,17 +18,22 @@ class Process(Component):
     Attributes:
         noise_size: how many independent Brownian motions drive it.
         assets: how many leading components of the state are traded prices.
-        rate: the interest rate at which the default driver discounts.
+        rate: the interest rate, or curve, at which the default driver discounts.
     """
 
     noise_size: int
     assets: int = 0
-    rate: float = 0.0
+    rate: Any = 0.0
 
     @property
     def price_count(self) -> int | None:
         """How many components payoffs read as prices; None for all of them."""
         return self.assets or None
+
+    @property
+    def jump_times(self) -> tuple[float, ...]:
+        """When the state jumps, as at a dividend. The grid also holds a date just before each."""
+        return ()
 
     @abstractmethod
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
@@ -50,6 +56,15 @@ class Process(Component):
             f"{type(self).__name__} has no step_variance, which continuous monitoring needs: "
             "set problem.payoff.monitoring to grid"
         )
+
+    def price_variances(self, grid: TimeGrid, x: Tensor) -> Tensor:
+        """`step_variance` for every price: it broadcasts to (B, F, assets)."""
+        if (self.assets or x.shape[2]) > 1:
+            raise SettingError(
+                f"{type(self).__name__} has no price_variances, which continuous monitoring of "
+                "several assets needs: give problem.payoff.monitoring a schedule"
+            )
+        return (self.step_variance(grid, x) + torch.zeros_like(x[:, 1:, 0]))[..., None]
 
     def bridge_extreme(self, left: Tensor, right: Tensor, spread: Tensor, sign: int) -> Tensor:
         """The maximum (sign +1) or minimum (-1) of a Brownian bridge from `left` to `right`.
@@ -79,10 +94,18 @@ class Market(Process):
     def exposure(self, x: Tensor, holdings: Tensor) -> Tensor:
         """The z of a position: x (..., state) and holdings (..., assets) -> (..., noise)."""
 
+    def exposure_at(self, t: Tensor, x: Tensor, holdings: Tensor) -> Tensor:
+        """`exposure`, for a market whose volatility depends on t, which broadcasts with x."""
+        return self.exposure(x, holdings)
+
+    def log_growth(self, grid: TimeGrid, like: Tensor) -> Tensor:
+        """(F+1, assets) or (F+1, 1): the log of each forward price over its spot."""
+        return grid.fine_times(like)[:, None] * self.carry(like)
+
     def gains(self, grid: TimeGrid, x: Tensor) -> Tensor:
         """(B, N+1, state) -> (B, N, assets): each step's gain per unit held, of mean zero."""
         prices = x[..., : self.assets]
-        shrink = torch.expm1(-grid.dt * self.carry(x) * torch.ones_like(prices[0, 0]))
+        shrink = torch.expm1(-self.log_growth(grid, x)[:: grid.substeps].diff(dim=0))
         return torch.addcmul(prices.diff(dim=1), prices[:, 1:], shrink)
 
     def lognormal_gains(self, grid: TimeGrid, x: Tensor, dw: Tensor) -> Tensor:
@@ -90,12 +113,12 @@ class Market(Process):
 
         x (B, N+1, state) and dw (B, N, noise) -> (B, N, assets).
         """
-        start, gains = x[:, :-1], []
+        start, t, gains = x[:, :-1], grid.times(x)[:-1, None], []
         for asset, unit in enumerate(torch.eye(self.assets).to(x)):
             price = start[..., asset]
-            risk = self.exposure(start, unit.expand(*price.shape, -1))
+            risk = self.exposure_at(t, start, unit.expand(*price.shape, -1))
             risk = risk * reciprocal_or_zero(price)[..., None]
-            growth = (risk * dw).sum(2) - risk.square().sum(2) * (grid.dt / 2)
+            growth = (risk * dw).sum(2) - risk.square().sum(2) * (grid.spans(x) / 2)
             gains.append(price * growth.expm1())
         return torch.stack(gains, 2)
 

@@ -24,5 +24,5 @@ class BrownianMotion(Process):
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
         return accumulate(dw).mul_(self.volatility).add_(self.start)
 
-    def step_variance(self, grid: TimeGrid, x: Tensor) -> float:
-        return self.volatility**2 * grid.fine_dt
+    def step_variance(self, grid: TimeGrid, x: Tensor) -> Tensor:
+        return self.volatility**2 * grid.fine_spans(x)

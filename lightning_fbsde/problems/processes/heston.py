@@ -1,13 +1,12 @@
 """The Heston model, by the quadratic-exponential scheme."""
 
-import math
-
 import torch
 from torch import Tensor
 
+from lightning_fbsde.problems.curves import Points
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.stochastic_volatility import StochasticVolatility
-from lightning_fbsde.settings import number
+from lightning_fbsde.settings import notice, number
 
 # Above this ratio of variance to squared mean, the next variance has an atom at zero.
 _SWITCH = 1.5
@@ -23,8 +22,8 @@ class Heston(StochasticVolatility):
 
     Args:
         spot: the price at time 0.
-        rate: the interest rate.
-        dividend: the continuous yield.
+        rate: the interest rate; a number, or a curve {time: zero rate}.
+        dividend: the continuous yield; a number or a curve.
         v0: the variance at time 0.
         kappa: the speed of mean reversion.
         theta: the long-run variance.
@@ -38,8 +37,8 @@ class Heston(StochasticVolatility):
     def __init__(
         self,
         spot: float = 100.0,
-        rate: float = 0.0,
-        dividend: float = 0.0,
+        rate: float | Points = 0.0,
+        dividend: float | Points = 0.0,
         v0: float = 0.04,
         kappa: float = 1.5,
         theta: float = 0.04,
@@ -51,29 +50,38 @@ class Heston(StochasticVolatility):
         self.kappa = number("problem.process.kappa", kappa, low=0)
         self.theta = number("problem.process.theta", theta, low=0)
         self.xi = number("problem.process.xi", xi, low=0)
+        for key, value in (("v0", self.v0), ("theta", self.theta)):
+            if value > 3:
+                notice(
+                    f"problem.process.{key} {value:g} is a variance, of volatility "
+                    f"{value**0.5:.0%}. For a volatility of {value:g}%, write {value**2 / 1e4:g}"
+                )
 
     def coordinates(self, x: Tensor) -> Tensor:
         return torch.stack([x[..., 0].log(), x[..., 1].sqrt()], -1)
 
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
-        h = grid.fine_dt
+        h = grid.fine_spans(dw)
         if self.xi < _SMALLEST_XI:
             decay = torch.exp(-self.kappa * grid.fine_times(dw)).expand(len(dw), -1)
             v = self.theta + (self.v0 - self.theta) * decay
             return self._state(grid, self._euler_returns(grid, (v[:, 1:] + v[:, :-1]) / 2, dw), v)
 
-        normal = dw[..., 0].T.contiguous() / math.sqrt(h)
+        normal = (dw[..., 0] / h.sqrt()).T.contiguous()
+        pulled = -torch.expm1(-self.kappa * h)
+        span = pulled / self.kappa if self.kappa else h
         log_tail = torch.special.log_ndtr(-normal)
         path = [dw.new_full((len(dw),), self.v0)]
-        for n, tail in zip(normal, log_tail, strict=True):
-            quadratic, a, b2, alive, beta = self._transition(path[-1], h)
+        terms = (1 - pulled, self.theta * pulled, self.xi**2 * span)
+        for n, tail, *step in zip(normal, log_tail, *terms, strict=True):
+            quadratic, a, b2, alive, beta = self._transition(path[-1], *step)
             exponential = (alive.log() - tail).clamp(min=0) / beta
             path.append(torch.where(quadratic, a * (b2.sqrt() + n).square(), exponential))
         v = torch.stack(path, 1)
 
         # The return's part along W[0] is slope * v', less the log of its exponential moment.
         slope = self.rho / self.xi * (1 + self.kappa * h / 2) - self.rho**2 * h / 4
-        quadratic, a, b2, alive, beta = self._transition(v[:, :-1], h)
+        quadratic, a, b2, alive, beta = self._transition(v[:, :-1], *terms)
         log_moment = torch.where(
             quadratic,
             slope * a * b2 / (1 - 2 * slope * a) - torch.log1p(-2 * slope * a) / 2,
@@ -83,17 +91,16 @@ class Heston(StochasticVolatility):
         returns = slope * v[:, 1:] - log_moment + rest.sqrt() * dw[..., 1] - rest * (h / 2)
         return self._state(grid, returns, v)
 
-    def _transition(self, v: Tensor, h: float) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    def _transition(
+        self, v: Tensor, decay: Tensor, pull: Tensor, spread: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """The law of the next variance, with its first two moments exact.
 
         It is a (b + normal)^2 where `quadratic`; elsewhere exponential with rate `beta`, with
         probability `alive`, or else zero.
         """
-        decay = math.exp(-self.kappa * h)
-        span = -math.expm1(-self.kappa * h) / self.kappa if self.kappa else h
-        pull = self.theta * (1 - decay)
         mean = (v * decay + pull).clamp(min=1e-15)
-        ratio = (mean - pull / 2) * (self.xi**2 * span) / mean.square()
+        ratio = (mean - pull / 2) * spread / mean.square()
         inverse = 2 / ratio.clamp(max=_SWITCH)
         b2 = inverse - 1 + (inverse * (inverse - 1)).sqrt()
         alive = 2 / (ratio + 1)

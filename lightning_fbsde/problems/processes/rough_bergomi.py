@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_fbsde.problems.curves import Points
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.stochastic_volatility import StochasticVolatility
 from lightning_fbsde.settings import number, positive
@@ -20,8 +22,8 @@ class RoughBergomi(StochasticVolatility):
 
     Args:
         spot: the price at time 0.
-        rate: the interest rate.
-        dividend: the continuous yield.
+        rate: the interest rate; a number, or a curve {time: zero rate}.
+        dividend: the continuous yield; a number or a curve.
         forward_variance: the flat forward variance curve.
         hurst: H, in (0, 1/2].
         eta: the volatility of variance.
@@ -34,8 +36,8 @@ class RoughBergomi(StochasticVolatility):
     def __init__(
         self,
         spot: float = 1.0,
-        rate: float = 0.0,
-        dividend: float = 0.0,
+        rate: float | Points = 0.0,
+        dividend: float | Points = 0.0,
         forward_variance: float = 0.09,
         hurst: float = 0.1,
         eta: float = 1.9,
@@ -53,12 +55,16 @@ class RoughBergomi(StochasticVolatility):
 
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
         power = self.hurst + 0.5
-        lags = torch.arange(grid.fine_steps + 1, device=dw.device)
-        means = lags.double().pow(power).diff().to(dw.dtype) / power
-        kernel = means[(lags[:-1] - lags[:-1, None]).clamp(min=0)].triu()
+
+        def means() -> np.ndarray:
+            """(F, F): the kernel's mean over each step, seen from the end of each step."""
+            lags = (grid.dates[1:] - grid.dates[:, None]).clip(0) ** power
+            return -np.diff(lags, axis=0) / (power * np.diff(grid.dates)[:, None])
+
+        kernel = grid.constant((RoughBergomi, self.hurst), means, dw)
         remainder = math.sqrt(max(1 / (2 * self.hurst) - 1 / power**2, 0))
-        scale = math.sqrt(2 * self.hurst) * grid.fine_dt ** (self.hurst - 0.5)
-        u = F.pad(scale * (dw[..., 0] @ kernel + remainder * dw[..., 2]), (1, 0))
+        latest = remainder * grid.fine_spans(dw) ** (self.hurst - 0.5) * dw[..., 2]
+        u = F.pad(math.sqrt(2 * self.hurst) * (dw[..., 0] @ kernel + latest), (1, 0))
         compensator = self.eta**2 / 2 * grid.fine_times(dw).pow(2 * self.hurst)
         v = self.forward_variance * torch.exp(self.eta * u - compensator)
         return self._state(grid, self._euler_returns(grid, v[:, :-1], dw), v)

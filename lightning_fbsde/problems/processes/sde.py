@@ -5,6 +5,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor, nn
 
+from lightning_fbsde.problems.curves import Points, rate_or_curve
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.base import Process
 from lightning_fbsde.settings import SettingError, as_list, choice, count, number
@@ -20,7 +21,7 @@ class SDE(Process):
     Args:
         start: the state at time 0.
         noise_size: how many Brownian motions; needed for general noise.
-        rate: the interest rate at which the default driver discounts.
+        rate: the interest rate, or curve, at which the default driver discounts.
         assets: how many leading components are traded prices, for which holdings are reported.
     """
 
@@ -31,7 +32,7 @@ class SDE(Process):
         self,
         start: float | list[float],
         noise_size: int | None = None,
-        rate: float = 0.0,
+        rate: float | Points = 0.0,
         assets: int = 0,
     ) -> None:
         if isinstance(self, nn.Module) and "_parameters" not in vars(self):
@@ -44,7 +45,7 @@ class SDE(Process):
             noise_size = len(values) if noise_size is None else noise_size
             choice(f"with diagonal noise, {name}'s noise_size", noise_size, (len(values),))
         self.noise_size = count(f"{name}'s noise_size", noise_size)
-        self.rate = number("problem.process.rate", rate)
+        self.rate = rate_or_curve("problem.process.rate", rate)
         self.assets = count("problem.process.assets", assets, 0, len(values))
         self.start = Constant(values)
 
@@ -59,10 +60,10 @@ class SDE(Process):
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
         x = self.start.like(dw).repeat(len(dw), 1)
         path = [x]
-        for t, step in zip(grid.fine_times(dw), dw.unbind(1), strict=False):
+        for t, h, step in zip(grid.fine_times(dw), grid.fine_spans(dw), dw.unbind(1), strict=False):
             g = self.g(t, x)
             noise = g * step if self.noise_type == "diagonal" else (g * step[:, None]).sum(2)
-            x = x + self.f(t, x) * grid.fine_dt + noise
+            x = x + self.f(t, x) * h + noise
             path.append(x)
         return torch.stack(path, 1)
 
@@ -72,7 +73,7 @@ class SDE(Process):
     def step_variance(self, grid: TimeGrid, x: Tensor) -> Tensor:
         steps = zip(grid.fine_times(x), x[:, :-1].unbind(1), strict=False)
         rows = torch.stack([self._matrix(t, state)[:, 0] for t, state in steps], 1)
-        return rows.square().sum(2) * grid.fine_dt
+        return rows.square().sum(2) * grid.fine_spans(x)
 
     def _matrix(self, t: Tensor, x: Tensor) -> Tensor:
         g = self.g(t, x)

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from lightning_fbsde.problems.calendar import dated_in
+from lightning_fbsde.problems.curves import Points, rate_or_curve, total, typical
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.base import Market, accumulate
 from lightning_fbsde.settings import number, positive
@@ -20,15 +22,23 @@ class StochasticVolatility(Market):
 
     assets = 1
 
-    def __init__(self, spot: float, rate: float, dividend: float, rho: float) -> None:
+    def __init__(
+        self, spot: float, rate: float | Points, dividend: float | Points, rho: float
+    ) -> None:
         self.spot = positive("problem.process.spot", spot)
-        self.rate = number("problem.process.rate", rate)
-        self.dividend = number("problem.process.dividend", dividend)
+        self.rate = rate_or_curve("problem.process.rate", rate)
+        self.dividend = rate_or_curve("problem.process.dividend", dividend)
         self.rho = number("problem.process.rho", rho, -1, 1)
         self._loading = Constant([rho, math.sqrt(1 - rho**2)] + [0] * (self.noise_size - 2))
 
     def carry(self, like: Tensor) -> float:
-        return self.rate - self.dividend
+        return typical(self.rate) - typical(self.dividend)
+
+    def log_growth(self, grid: TimeGrid, like: Tensor) -> Tensor:
+        if next(dated_in(self), None) is None:
+            return super().log_growth(grid, like)
+        growth = total(self.rate, grid.dates) - total(self.dividend, grid.dates)
+        return grid.constant((self._loading, "growth"), lambda: growth[:, None], like)
 
     def exposure(self, x: Tensor, holdings: Tensor) -> Tensor:
         return holdings * _price_volatility(x) * self._loading.like(x)
@@ -38,15 +48,17 @@ class StochasticVolatility(Market):
         return along_price * reciprocal_or_zero(_price_volatility(x))[:, None]
 
     def step_variance(self, grid: TimeGrid, x: Tensor) -> Tensor:
-        return x[:, :-1, 1] * grid.fine_dt
+        return x[:, :-1, 1] * grid.fine_spans(x)
 
     def _euler_returns(self, grid: TimeGrid, variance: Tensor, dw: Tensor) -> Tensor:
         """(B, F) log returns before carry, with the variance (B, F) held over each step."""
-        return variance.sqrt() * (dw @ self._loading.like(dw)) - variance * (grid.fine_dt / 2)
+        return variance.sqrt() * (dw @ self._loading.like(dw)) - variance * (
+            grid.fine_spans(dw) / 2
+        )
 
     def _state(self, grid: TimeGrid, returns: Tensor, variance: Tensor) -> Tensor:
         """Log returns before carry (B, F) and variance (B, F+1) -> (B, F+1, 2)."""
-        growth = accumulate(returns) + self.carry(returns) * grid.fine_times(returns)
+        growth = accumulate(returns) + self.log_growth(grid, returns)[:, 0]
         return torch.stack([self.spot * growth.exp(), variance], 2)
 
 

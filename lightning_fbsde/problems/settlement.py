@@ -1,0 +1,62 @@
+"""What a payoff pays, by step: its flows gathered, and nothing after it has ended."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lightning_fbsde.problems.curves import total
+from lightning_fbsde.problems.paths import Paths
+from lightning_fbsde.problems.problem import Problem
+
+
+class Settlement(NamedTuple):
+    """Attributes:
+    terminal: (B, V) paid at maturity.
+    exercise: (B, N+1, V) what exercise pays.
+    flows: (B, N, V) paid within each step, with interest to its end. The first holds today's.
+    alive: (B, N+1) whether the contract goes on after each step date.
+    """
+
+    terminal: Tensor
+    exercise: Tensor | None
+    flows: Tensor | None
+    alive: Tensor | None
+
+
+def settle(problem: Problem, paths: Paths) -> Settlement:
+    payoff, grid, size = problem.payoff, paths.grid, len(paths.x)
+    exercise = payoff.exercise(paths)
+    terminal = payoff.terminal_given(paths, exercise).reshape(size, -1)
+    # Through the class, since an attribute of these names would hide the method.
+    flows, ends = type(payoff).cash_flows(payoff, paths), type(payoff).terminates(payoff, paths)
+    exercise = None if exercise is None else exercise.reshape(size, grid.steps + 1, -1)
+    flows = None if flows is None else flows.reshape(size, grid.fine_steps + 1, -1)
+    alive = None
+    if ends is not None:
+        ended = paths.running(ends.bool(), "max", fine=flows is not None)
+        if flows is not None:
+            flows = flows * ~F.pad(ended[:, :-1], (1, 0))[..., None]
+            ended = paths.at_steps(ended)
+        alive = ~ended
+        terminal = terminal * alive[:, -1:]
+        exercise = None if exercise is None else exercise * alive[..., None]
+    if flows is not None:
+        flows = _by_step(problem, paths, flows).expand(-1, -1, terminal.shape[1])
+    return Settlement(terminal, exercise, flows, alive)
+
+
+def _by_step(problem: Problem, paths: Paths, flows: Tensor) -> Tensor:
+    """(B, F+1, V) -> (B, N, V). Within a step, any other driver accrues at the process's rate."""
+    grid = paths.grid
+    rate = problem.process.rate if problem.discount_rate is None else problem.discount_rate
+
+    def growth() -> np.ndarray:
+        ends = np.append(grid.step_dates[1], grid.step_dates[1:].repeat(grid.substeps))
+        return np.exp(total(rate, ends) - total(rate, grid.dates))[:, None]
+
+    flows = flows * grid.constant((rate, "accrual"), growth, paths.x)
+    steps = flows[:, 1:].unflatten(1, (grid.steps, grid.substeps)).sum(2)
+    return torch.cat([steps[:, :1] + flows[:, :1], steps[:, 1:]], 1)
