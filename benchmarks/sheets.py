@@ -121,3 +121,56 @@ TERM_SHEETS = [
     ),
     Sheet("reverse convertible, 5 assets", convertible(5), 96.02, 0.03),
 ]
+
+
+def heston(rate: float = 0.03, **changes: float) -> dict[str, Any]:
+    terms = {"v0": 0.04, "theta": 0.04, "kappa": 1.5, "xi": 0.5, "rho": -0.7, **changes}
+    return part("Heston", spot=100, rate=rate, **terms)
+
+
+def hjb(strength: float, dimension: int = 100) -> dict[str, Any]:
+    noise = part("BrownianMotion", dimension=dimension, volatility=2**0.5)
+    return problem(noise, part("LogSquaredNorm"), driver=part("QuadraticDriver", strength=strength))
+
+
+def american(process: Any, kind: str, strike: float, maturity: float = 1.0) -> dict[str, Any]:
+    return problem(process, vanilla(kind, strike), maturity, exercise_dates="american")
+
+
+def cev(rate: float, alpha: float, beta: float) -> dict[str, Any]:
+    return part("examples.cev.CEV", spot=100, rate=rate, alpha=alpha, beta=beta)
+
+
+FUNDED_SPREAD = problem(
+    stock(100, 0.2, 0.01),
+    part("benchmarks.own.CallSpread"),
+    0.25,
+    driver=part("FundingRates", borrowing_rate=0.06),
+)
+
+# Where a grid or a nonlinear driver leaves a bias of many standard errors.
+BIASED = [
+    Sheet("American put", american(stock(36, 0.2, 0.06), "put", 40), 4.48667),
+    Sheet("American put, 10 years", american(stock(100, 0.25, 0.1, 0.03), "put", 120, 10), 23.0003),
+    Sheet("American call, negative rate", american(stock(100, 0.03, -0.05), "call", 80, 3), 20),
+    Sheet("American call, cash dividend", {**DIVIDEND_CALL, "exercise_dates": "american"}, 124.303),
+    Sheet(
+        "Heston up-and-out call",
+        problem(heston(), part("KnockOut", barrier=120, direction="up")),
+        3.5955,
+        0.003,
+    ),
+    Sheet(
+        "Heston call, 10 years",
+        problem(heston(0, kappa=0.5, xi=1, rho=-0.9), vanilla("call", 100), 10),
+        13.08467,
+    ),
+    Sheet("CEV put by Euler steps", problem(cev(0, 3, 0.5), vanilla("put", 80), 5), 16.20649),
+    Sheet(
+        "lognormal put by Euler steps", problem(cev(0.05, 0.4, 1), vanilla("put", 60), 5), 6.325664
+    ),
+    Sheet("call spread, two funding rates", FUNDED_SPREAD, 2.95845),
+    Sheet("HJB, strength 1", hjb(1), 4.59016),
+    Sheet("HJB, strength 10", hjb(10), 4.49293),
+    Sheet("HJB, strength 50", hjb(50), 3.72418),
+]

@@ -11,7 +11,7 @@ problem:
     class_path: lightning_fbsde.QuadraticDriver
   maturity: 1.0
 data:
-  steps: 20
+  steps: 50
   substeps: 1
   batch_size: 256
   depth: 1

@@ -26,4 +26,5 @@ model:
 trainer:
   max_steps: 1000
 evaluation:
+  refine: false
   max_paths: 400000

@@ -6,6 +6,7 @@ from lightning_fbsde.callbacks.reference_errors import ReferenceErrors
 from lightning_fbsde.callbacks.stopping import LossMargin
 from lightning_fbsde.callbacks.trajectory import Y0Trajectory
 from lightning_fbsde.data import PathDataModule
+from lightning_fbsde.estimation.doubts import UntrustedResult
 from lightning_fbsde.estimation.estimate import Bound, Estimate
 from lightning_fbsde.estimation.estimator import evaluate
 from lightning_fbsde.estimation.evaluation import Evaluation
@@ -88,6 +89,7 @@ __all__ = [
     "SigSolver",
     "SquaredIntegral",
     "TimeGrid",
+    "UntrustedResult",
     "Vanilla",
     "Y0Trajectory",
     "ZeroDriver",

@@ -35,6 +35,7 @@ model:
 trainer:
   max_steps: 300
 evaluation:
+  refine: false
   tolerance: 0.001
   max_paths: 100000
   hedge_paths: 0

@@ -38,6 +38,7 @@ model:
 trainer:
   max_steps: 250
 evaluation:
+  refine: false
   tolerance: 0.0005
   max_paths: 100000
   hedge_paths: 0

@@ -38,6 +38,7 @@ model:
 trainer:
   max_steps: 200
 evaluation:
+  refine: false
   tolerance: 0.001
   max_paths: 100000
   hedge_paths: 0

@@ -34,5 +34,6 @@ model:
 trainer:
   max_steps: 2000
 evaluation:
+  refine: false
   tolerance: 0.0007
   hedge_paths: 0

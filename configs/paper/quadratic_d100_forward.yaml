@@ -32,5 +32,6 @@ model:
 trainer:
   max_steps: 1500
 evaluation:
+  refine: false
   tolerance: 0.0015
   hedge_paths: 0

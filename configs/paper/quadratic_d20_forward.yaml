@@ -30,5 +30,6 @@ model:
 trainer:
   max_steps: 1000
 evaluation:
+  refine: false
   tolerance: 0.0015
   hedge_paths: 0

@@ -89,6 +89,9 @@ class LastCheckpoint(Checkpoint):
     def on_test_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
         self._stop_if_signalled(trainer)
 
+    def on_side_batch_end(self, trainer: Trainer, task: str) -> None:
+        self._stop_if_signalled(trainer)
+
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:

@@ -39,6 +39,10 @@ class Progress(ProgressBar):
     ) -> None:
         self._advance(outputs["paths"], f"y0 {outputs['y0']:.6g} +- {outputs['stderr']:.2g}")
 
+    def on_side_batch_end(self, trainer: Trainer, task: str) -> None:
+        self._bar.set_postfix_str(task, refresh=False)
+        self._bar.update(0)
+
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._close()
 
@@ -46,6 +50,7 @@ class Progress(ProgressBar):
         self._close()
 
     def _open(self, **options: Any) -> None:
+        self._close()
         interval = 0.2 if sys.stderr.isatty() else 10  # A log file should not fill with redraws.
         self._bar = tqdm(
             disable=not self._enabled, mininterval=interval, dynamic_ncols=True, **options

@@ -16,6 +16,7 @@ from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.folder import CHECKPOINT
 from lightning_fbsde.cli.parser import SolverCLI
 from lightning_fbsde.cli.run import Run
+from lightning_fbsde.estimation.doubts import UntrustedResult
 from lightning_fbsde.settings import NonFiniteError, SettingError
 
 
@@ -73,5 +74,6 @@ def _quiet() -> Iterator[None]:
         warnings.simplefilter("ignore", PossibleUserWarning)
         warnings.filterwarnings("ignore", category=FutureWarning, module="pytorch_lightning")
         warnings.filterwarnings("ignore", category=DeprecationWarning)
+        warnings.simplefilter("ignore", UntrustedResult)  # The run prints these itself, last.
         warnings.showwarning = show
         yield

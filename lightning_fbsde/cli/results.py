@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_fbsde.estimation.estimate import with_error
+from lightning_fbsde.estimation.estimate import NORMAL_95, with_error
 from lightning_fbsde.problems.contract import contract
 from lightning_fbsde.references.lookup import reference
 from lightning_fbsde.signatures.backend import load_backend
@@ -52,17 +52,28 @@ def mean_result(results: list[Result]) -> Result:
         return [result[key] for result in results]
 
     merged = dict(results[0])
-    for key in ("y0", "z0", "delta", "residual_variance", "payoff_variance", "trained_y0"):
+    for key in ("y0", "z0", "delta", "residual_variance", "payoff_variance", "trained_y0", "bias"):
         merged[key] = mean(column(key))
     merged["stderr"], merged["z0_stderr"] = stderr(column("y0")), stderr(column("z0"))
     ends = [{"value": merged["y0"], "stderr": merged["stderr"]}] * 2
     if merged["lower"] is not None:
-        bounds = ([bound["value"] for bound in column(key)] for key in ("lower", "upper"))
-        ends = [{"value": mean(values), "stderr": stderr(values)} for values in bounds]
+        both = ([bound["value"] for bound in column(key)] for key in ("lower", "upper"))
+        ends = [{"value": mean(values), "stderr": stderr(values)} for values in both]
         merged["lower"], merged["upper"] = ends
     width = student.ppf(0.975, len(results) - 1) * np.array([end["stderr"] for end in ends])
     values = np.array([end["value"] for end in ends])
-    merged["ci95"] = np.stack([(values - width).min(0), (values + width).max(0)], -1).tolist()
+    noise = np.stack([(values - width).min(0), (values + width).max(0)], -1)
+    # Seeds share their bias, so it does not shrink with their number.
+    merged["ci95"] = (noise + np.mean([_widening(result) for result in results], 0)).tolist()
+    merged["warnings"] = list(dict.fromkeys(text for each in column("warnings") for text in each))
+    merged["trusted"], merged["refinement"] = all(column("trusted")), min(column("refinement"))
+    if merged["driver_bound"] is not None:
+        bounds = [bound["value"] for bound in column("driver_bound")]
+        merged["driver_bound"] = {
+            **merged["driver_bound"],
+            "value": mean(bounds),
+            "stderr": stderr(bounds),
+        }
     merged["paths"], merged["steps"] = sum(column("paths")), sum(column("steps"))
     merged["seconds"] = {k: sum(s[k] for s in column("seconds")) for k in merged["seconds"]}
     merged["stopped_by"] = "max_paths" if "max_paths" in column("stopped_by") else "tolerance"
@@ -70,19 +81,43 @@ def mean_result(results: list[Result]) -> Result:
     return _with_error(merged)
 
 
+def _widening(result: Result) -> np.ndarray:
+    """How far each end of `ci95` lies beyond that of the noise alone."""
+    estimates = [
+        {"value": result["y0"], "stderr": result["stderr"]},
+        result["lower"],
+        result["upper"],
+    ]
+    ends = [
+        np.add(e["value"], s * NORMAL_95 * np.array(e["stderr"]))
+        for e in estimates
+        if e
+        for s in (-1, 1)
+    ]
+    return result["ci95"] - np.stack([np.min(ends, 0), np.max(ends, 0)], -1)
+
+
 def summary(result: Result) -> str:
     """A few lines for the terminal."""
     intervals = (f"[{low:.6g}, {high:.6g}]" for low, high in np.atleast_2d(result["ci95"]))
     rows = {"y0": with_error(result["y0"], result["stderr"]), "95% interval": ", ".join(intervals)}
+    if not result["trusted"]:
+        rows["95% interval"] += " NOT TRUSTED: see the warnings below"
     if result["lower"] is not None:
         labels = ("lower bound", "upper bound")
-        labels = labels if result["bounds_hold"] else ("exercise rule", "max-projection")
+        labels = labels if result["bounds_hold"] else ("lower estimate", "upper estimate")
         for label, key in zip(labels, ("lower", "upper"), strict=True):
             rows[label] = with_error(**result[key])
     if result["reference"] is not None:
         rows["reference"] = f"{result['reference']:.6g} ({result['reference_source']})"
     if result["relative_error"] is not None:
         rows["reference"] += f", error {result['relative_error']:.3%}"
+    if np.any(result["bias"]):
+        rows["bias"] = ", ".join(f"{x:.2g}" for x in np.ravel(result["bias"])) + ", in the interval"
+        if result["refinement"] > 1:
+            rows["bias"] += f"; the steps were refined {result['refinement']} times"
+    if bound := result["driver_bound"]:
+        rows[f"{bound['side']} bound"] = with_error(bound["value"], bound["stderr"])
     if result["delta"] is not None:
         delta = np.ravel(result["delta"])
         rows["delta"] = ", ".join(f"{x:.4g}" for x in delta[:5]) + ", ..." * (len(delta) > 5)

@@ -1,6 +1,7 @@
 """One command, from parsed settings to the run folder."""
 
 import json
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -67,7 +68,9 @@ class Run:
                 results.append(self._solve())
             result = mean_result(results)
             _write_result(self.folder, result)
-        rank_zero_only(print)(f"{summary(result)}\n{'run folder':<15}{self.folder}")
+        rank_zero_only(print)(f"{summary(result)}\n{'run folder':<15}{self.folder}", flush=True)
+        for text in result["warnings"]:
+            rank_zero_only(print)(f"warning: {text}", file=sys.stderr)
 
     def _solve(self) -> Result:
         cli, folder, saved = self.cli, self.current, self.checkpoint

@@ -1,11 +1,9 @@
 """The answer: a value on fresh paths, with its error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
-
-from lightning_fbsde.estimation.moments import Moments
 
 NORMAL_95 = 1.959963984540054
 
@@ -33,15 +31,22 @@ class Bound:
 
 
 @dataclass(frozen=True)
+class DriverBound(Bound):
+    """A one-sided bound from a convex or concave driver. `side` is lower or upper."""
+
+    side: str
+
+
+@dataclass(frozen=True)
 class Estimate:
     """Y at time 0, from fresh paths and frozen weights. For a vector Y, values are lists.
 
     Attributes:
         y0: the estimate; with early exercise, the midpoint of `lower` and `upper`.
         stderr: its standard error.
-        ci95: [low, high]; with early exercise it spans both bounds.
-        lower: the value of the learned exercise rule.
-        upper: the mean of the max-projection.
+        ci95: [low, high], widened by `bias`; with early exercise it spans both bounds.
+        lower: the value of the learned exercise rule; for an issuer, the dual bound.
+        upper: the dual bound; for an issuer, the value of the rule.
         bounds_hold: whether theory makes those two bounds, which needs a linear driver.
         z0: Z at time 0.
         z0_stderr: its standard error; None if it is the network's own Z.
@@ -51,6 +56,10 @@ class Estimate:
         residual_variance: the variance of one path's estimate.
         payoff_variance: the variance of the payoff at maturity, for comparison.
         trained_y0: the forward solver's parameter.
+        bias: the estimated size of the error that is not sampling noise.
+        trusted: false if there is reason to doubt `ci95`, and `warnings` then says why.
+        refinement: how many steps the process took for each fine step of the grid.
+        driver_bound: a one-sided bound, if the driver is convex or concave.
     """
 
     y0: Values
@@ -67,6 +76,11 @@ class Estimate:
     residual_variance: Values
     payoff_variance: Values
     trained_y0: Values | None
+    bias: Values = 0.0
+    trusted: bool = True
+    warnings: list[str] = field(default_factory=list)
+    refinement: int = 1
+    driver_bound: DriverBound | None = None
 
     def __str__(self) -> str:
         return with_error(self.y0, self.stderr)
@@ -75,12 +89,3 @@ class Estimate:
 def with_error(value: Values, stderr: Values) -> str:
     pairs = zip(np.atleast_1d(value), np.atleast_1d(stderr), strict=True)
     return ", ".join(f"{mean:.6g} +- {error:.2g}" for mean, error in pairs)
-
-
-def precise_enough(moments: Moments, tolerance: float) -> bool:
-    """Whether each standard error is within `tolerance` of its value.
-
-    A value of exactly zero never is: a rare payoff may not have happened yet.
-    """
-    size = moments.mean[Column.Y0].abs()
-    return bool(((moments.stderr[: Column.PAYOFF] <= tolerance * size) & (size > 0)).all())

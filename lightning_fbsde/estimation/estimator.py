@@ -1,21 +1,31 @@
 """From a frozen model and a sampler to an `Estimate`."""
 
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_fbsde.estimation.estimate import NORMAL_95, Bound, Column, Estimate, precise_enough
+from lightning_fbsde.estimation import american
+from lightning_fbsde.estimation.doubts import UntrustedResult, method_doubts, sample_doubts
+from lightning_fbsde.estimation.estimate import NORMAL_95, Bound, DriverBound, Estimate
 from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.estimation.hedge import initial_hedge
+from lightning_fbsde.estimation.linearised import driver_bias
 from lightning_fbsde.estimation.moments import Moments
-from lightning_fbsde.estimation.trial import Trial
+from lightning_fbsde.estimation.refinement import Refinement, refine
+from lightning_fbsde.estimation.trial import Measured, Trial
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.source import Source
-from lightning_fbsde.settings import NonFiniteError
+
+# Under a nonlinear driver, each of these moves the start of Y to the last one's estimate.
+_RESTARTS = 2
+# While the sample is in doubt, it grows to this many times what the tolerance needs.
+_PATIENCE = 16
 
 
 @torch.no_grad()
@@ -38,80 +48,161 @@ def evaluate(
     evaluation, like = evaluation or Evaluation(), model.start.new_empty(0)
     source = Source(model.shape.adapt(sampler), seed, like)
     footprint = model.shape.footprint(source.sampler, len(model.start))
-    trial = Trial(model, source, evaluation, evaluation.size(footprint, 2, like), trained_y0)
-    estimator = Estimator(trial)
-    for index, size in trial.batches(evaluation.max_paths):
-        estimator.update(source.batch(Purpose.EVALUATE, index, size))
-        if estimator.done:
-            break
-    return estimator.result()
+    estimator = Estimator(
+        Trial(model, source, evaluation, evaluation.size(footprint, 2, like), trained_y0)
+    )
+    estimator.run()
+    estimate = estimator.result()
+    for text in estimate.warnings:
+        warnings.warn(text, UntrustedResult, stacklevel=2)
+    return estimate
 
 
 class Estimator:
-    """Takes fresh batches until it is `done`. `evaluate` and `trainer.test` both drive it."""
+    """Takes fresh batches of its `trial` until it is `done`. `trainer.test` drives it too.
+
+    Every choice, such as the refinement, is made first, on paths that are not reported.
+    """
 
     def __init__(self, trial: Trial) -> None:
-        self.trial = trial
-        self.metric = trial.metric(len(Column), trial.model.values)
+        self.trained_y0, problem, like = trial.y0, trial.problem, trial.source.like
+        if problem.discount_rate is None and not problem.early_exercise:
+            for index in range(1, _RESTARTS + 1):
+                trial = replace(trial, y0=trial.survey(index)["y0"].mean.to(like))
+        self.refinement = Refinement(1, torch.zeros_like(trial.model.scale, dtype=torch.float64))
+        if used := trial.sampler.approximations(like):
+            self.refinement = refine(trial, used, trial.survey()["y0"])
+        self.trial = trial.refined(self.refinement.factor)
+        today = trial.source.batch(Purpose.PILOT, 0, 2).history
+        self._ended = today.alive is not None and not today.alive[0].any()
+        self._exercise = None
+        if problem.exercise_today and today.exercise is not None and not self._ended:
+            self._exercise = today.exercise[0, 0].double()
+        self._centre: Tensor | None = None
+        self._tally, self._precise_at = trial.tally(), 0
         self.done = False
-        self._today: Tensor | None = None
+
+    def run(self) -> None:
+        """Draw the batches here, where no Trainer does."""
+        source, evaluation = self.trial.source, self.trial.evaluation
+        for index, size in enumerate(source.sizes(evaluation.max_paths, self.trial.size)):
+            self.update(source.batch(Purpose.EVALUATE, index, size))
+            if self.done:
+                break
 
     def update(self, batch: Batch) -> Moments:
-        """Add a batch. Returns the moments so far over all ranks, (4, V) as in `Column`."""
-        self.metric.update(self.trial.samples(batch))
-        history = batch.history
-        if history.problem.exercise_today and history.exercise is not None:
-            self._today = history.exercise[0, 0].double()
-        moments, evaluation = self._moments(), self.trial.evaluation
-        if not moments.variance.isfinite().all():
-            raise NonFiniteError(
-                "the estimate is not finite. Check the process, payoff and driver on extreme paths"
-            )
-        enough = moments.paths >= evaluation.min_paths
-        self.done = enough and precise_enough(moments, evaluation.tolerance)
-        return moments
-
-    def _moments(self) -> Moments:
-        """Those of holding on, or the known value of exercise today where that is better."""
-        paths, mean, variance = moments = self.metric.moments()
-        if self._today is None:
-            return moments
-        advantage = self.trial.problem.exercise_sign * (self._today - mean)
-        advantage[Column.PAYOFF] = -torch.inf
-        mean = mean.where(advantage <= 0, self._today)
-        mean[Column.Y0] = (mean[Column.LOWER] + mean[Column.UPPER]) / 2
-        return Moments(paths, mean, variance.where(advantage <= 4 * moments.stderr, 0))
+        """Add a batch. Returns the moments of y0 so far, over all ranks."""
+        samples, evaluation = self.trial.samples(batch), self.trial.evaluation
+        if self._centre is None:
+            self._centre = samples["y0"].mean(0)
+        samples["square"] = (samples["y0"] - self._centre).double().square()
+        self._held = self._tally.add(samples)
+        self.measured = self._with_exercise_today(self._held)
+        y0 = self.measured["y0"]
+        if y0.paths >= evaluation.least_paths and self._precise:
+            self._precise_at = self._precise_at or y0.paths
+            self.done = not self._sample_doubts or y0.paths >= _PATIENCE * self._precise_at
+        return y0
 
     def result(self) -> Estimate:
-        trial, moments = self.trial, self._moments()
-        problem, mean, stderr = trial.problem, moments.mean, moments.stderr
+        trial, measured = self.trial, self.measured
+        problem, y0 = trial.problem, measured["y0"]
 
         def values(x: Tensor | None) -> Any:
             return None if x is None else (x if trial.model.vector else x[0]).tolist()
 
-        def bound(column: Column) -> Bound | None:
-            if not problem.early_exercise:
-                return None
-            return Bound(values(mean[column]), values(stderr[column]))
+        def bound(name: str) -> Bound | None:
+            found = measured.get(name)
+            return None if found is None else Bound(values(found.mean), values(found.stderr))
 
-        z0, z0_stderr, delta = initial_hedge(trial)
-        met = precise_enough(moments, trial.evaluation.tolerance)
+        driver, one_sided = torch.zeros_like(y0.mean), None
+        if "tangent" in measured:
+            driver = driver_bias({k: m.mean for k, m in measured.items()}, trial.sampler.grid.steps)
+            if problem.driver.convexity and not measured["coupled"].mean.any():
+                side = "lower" if problem.driver.convexity > 0 else "upper"
+                one_sided = DriverBound(**vars(bound("tangent")), side=side)
+        bias, distance = self.refinement.bias + driver, self._distance()
         # When the bounds all but meet, noise can swap them.
-        low = (mean - NORMAL_95 * stderr)[: Column.PAYOFF].amin(0)
-        high = (mean + NORMAL_95 * stderr)[: Column.PAYOFF].amax(0)
+        ends = torch.stack(
+            [m.mean + s * NORMAL_95 * m.stderr for m in self._estimates for s in (-1, 1)]
+        )
+        low, high = ends.amin(0) - bias, ends.amax(0) + bias
+        low, high = (low, high + distance) if problem.exercise_sign > 0 else (low - distance, high)
+
+        doubts = [*self._sample_doubts, *method_doubts(trial, measured, driver)]
+        doubts += filter(None, [self.refinement.doubt])
+        if trial.evaluation.tolerance and not self._precise and y0.mean.all():
+            worst = max((m.stderr / y0.mean.abs()).max() for m in self._estimates)
+            doubts.append(
+                f"evaluation.max_paths stopped the run at a standard error of {worst:.2g} of the "
+                "value, short of evaluation.tolerance: raise either, or train for longer"
+            )
+        z0, z0_stderr, delta = initial_hedge(trial)
         return Estimate(
-            y0=values(mean[Column.Y0]),
-            stderr=values(stderr[Column.Y0]),
+            y0=values(y0.mean),
+            stderr=values(y0.stderr),
             ci95=values(torch.stack([low, high], 1)),
-            lower=bound(Column.LOWER),
-            upper=bound(Column.UPPER),
+            lower=bound("lower"),
+            upper=bound("upper"),
             bounds_hold=problem.discount_rate is not None if problem.early_exercise else None,
             z0=values(z0),
             z0_stderr=values(z0_stderr),
             delta=values(delta),
-            paths=moments.paths,
-            stopped_by="tolerance" if met else "max_paths",
-            residual_variance=values(moments.variance[Column.Y0]),
-            payoff_variance=values(moments.variance[Column.PAYOFF]),
-            trained_y0=values(trial.trained_y0),
+            paths=y0.paths,
+            stopped_by="tolerance" if self._precise else "max_paths",
+            residual_variance=values(y0.variance),
+            payoff_variance=values(measured["payoff"].variance),
+            trained_y0=values(self.trained_y0),
+            bias=values(bias + distance),
+            trusted=not doubts,
+            warnings=doubts,
+            refinement=self.refinement.factor,
+            driver_bound=one_sided,
         )
+
+    @property
+    def _estimates(self) -> list[Moments]:
+        return [self.measured[name] for name in ("y0", "lower", "upper") if name in self.measured]
+
+    @property
+    def _precise(self) -> bool:
+        """A value of exactly zero never is: a rare payoff may not have happened yet."""
+        allowed = self.trial.evaluation.tolerance * self.measured["y0"].mean.abs()
+        return self._ended or all(
+            ((m.stderr <= allowed) & (allowed > 0)).all() for m in self._estimates
+        )
+
+    @property
+    def _sample_doubts(self) -> list[str]:
+        known = self._exercise is not None and not self.measured["y0"].variance.any()
+        return (
+            []
+            if self._ended or (known and self.measured["y0"].mean.all())
+            else sample_doubts(self.measured)
+        )
+
+    def _with_exercise_today(self, held: Measured) -> Measured:
+        """The moments of holding on, or the known value of exercise today where that is better."""
+        if self._exercise is None:
+            return held
+        best = dict(held)
+        for name in ("y0", "lower", "upper"):
+            paths, mean, variance = held[name]
+            advantage = self.trial.problem.exercise_sign * (self._exercise - mean)
+            clear = advantage > 4 * held[name].stderr
+            best[name] = Moments(
+                paths, mean.where(advantage <= 0, self._exercise), variance * ~clear
+            )
+        return {
+            **best,
+            "y0": best["y0"]._replace(mean=(best["lower"].mean + best["upper"].mean) / 2),
+        }
+
+    def _distance(self) -> Tensor:
+        """(V,) how far exercise at any time could lie beyond the bounds."""
+        held, sign = self._held, self.trial.problem.exercise_sign
+        if "halved" not in held:
+            return torch.zeros_like(held["y0"].mean)
+        dual = "upper" if sign > 0 else "lower"
+        taken_today = sign * (self.measured[dual].mean - held[dual].mean)
+        return (american.distance(held["halved"], held["quartered"]) - taken_today).relu()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from lightning_fbsde.sampling.memory import Footprint
-from lightning_fbsde.settings import count, number
+from lightning_fbsde.settings import count, flag, number
 
 _PATHS_AT_ONCE = 2048
 
@@ -20,6 +20,8 @@ class Evaluation:
         min_paths: never trust a standard error from fewer paths than this.
         batch_size: paths at a time on each rank; by default, chosen from the memory they need.
         hedge_paths: further paths from which to estimate z0 and delta; 0 takes the network's.
+        refine: shorten the process's steps until their bias is within the tolerance; if false,
+            only measure it.
     """
 
     tolerance: float = 5e-4
@@ -27,17 +29,24 @@ class Evaluation:
     min_paths: int = 50_000
     batch_size: int | None = None
     hedge_paths: int = 30_000
+    refine: bool = True
 
     def __post_init__(self) -> None:
         number("evaluation.tolerance", self.tolerance, low=0)
         count("evaluation.max_paths", self.max_paths, low=2)
         count("evaluation.min_paths", self.min_paths, low=0)
         count("evaluation.hedge_paths", self.hedge_paths, low=0)
+        flag("evaluation.refine", self.refine)
         if self.batch_size is not None:
             count("evaluation.batch_size", self.batch_size, low=2)
 
+    @property
+    def least_paths(self) -> int:
+        return min(self.min_paths, self.max_paths)
+
     def size(self, footprint: Footprint, least: int, like: Tensor) -> int:
         """Paths at a time on each rank, or a `SettingError` if they do not fit the device."""
-        size = self.batch_size or footprint.comfortable_size(least, _PATHS_AT_ONCE, like)
+        most = _PATHS_AT_ONCE * (4 if footprint.sampler.problem.process.steps_in_python else 1)
+        size = self.batch_size or footprint.comfortable_size(least, most, like)
         footprint.require("evaluation.batch_size", size, like)
         return size

@@ -3,8 +3,11 @@
 import torch
 from torch import Tensor
 
-from lightning_fbsde.estimation.estimate import Column
+from lightning_fbsde.estimation.pathwise import Samples
 from lightning_fbsde.estimation.trial import Trial
+from lightning_fbsde.sampling.coupled import shifted
+from lightning_fbsde.sampling.noise import Noise
+from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.settings import NonFiniteError
 from lightning_fbsde.tensors import full_precision
@@ -12,6 +15,8 @@ from lightning_fbsde.tensors import full_precision
 # The shift of W for the central difference, as a fraction of its spread at maturity. A running
 # extreme makes the error first-order in it; a barrier makes the noise grow as it shrinks.
 _SHIFT = 0.005
+# The hedge is far less precise than the price, so it needs less refinement.
+_FINEST = 4
 
 
 def initial_hedge(trial: Trial) -> tuple[Tensor, Tensor | None, Tensor | None]:
@@ -19,7 +24,7 @@ def initial_hedge(trial: Trial) -> tuple[Tensor, Tensor | None, Tensor | None]:
     example = trial.source.batch(Purpose.PILOT, 0, 2).history
     z, stderr = trial.model.hedge(trial.model.inputs(example), example).z[0, 0], None
     if trial.evaluation.hedge_paths:
-        z, stderr = _corrected(trial, z)
+        z, stderr = _corrected(trial.refined(min(trial.sampler.refinement, _FINEST)), z)
     if not z.isfinite().all():
         raise NonFiniteError(
             "z0 is not finite. Set evaluation.hedge_paths to 0 to take the network's"
@@ -36,17 +41,13 @@ def _corrected(trial: Trial, z: Tensor) -> tuple[Tensor, Tensor]:
     percent from Z at time 0 itself. So W is shifted up and down along a random direction just
     after time 0, and the change in each path's estimate corrects the network's value.
     """
-    source, noise = trial.source, z.shape[1]
-    step = _SHIFT * (trial.problem.maturity / noise) ** 0.5
-    metric = trial.metric(*z.shape)
-    for index, size in trial.batches(trial.evaluation.hedge_paths):
-        generator = torch.Generator(z.device).manual_seed(
-            source.seeds(Purpose.DIRECTIONS, index)[0]
-        )
-        signs = 2 * z.new_empty(size, noise).bernoulli_(generator=generator) - 1
-        up, down = source.sampler.sample_shifted(step * signs, source.seeds(Purpose.HEDGE, index))
-        change = trial.samples(up)[:, Column.Y0] - trial.samples(down)[:, Column.Y0]
-        missed = change / (2 * step) - (z * signs[:, None]).sum(2)
-        metric.update(z + missed[..., None] * signs[:, None])
-    moments = metric.moments()
-    return moments.mean.to(z.dtype), moments.stderr
+    step = _SHIFT * (trial.problem.maturity / z.shape[1]) ** 0.5
+
+    def task(sampler: Sampler, noise: Noise) -> Samples:
+        signs = 2 * torch.empty_like(noise.dw[:, 0]).bernoulli_(generator=noise.generator) - 1
+        up, down = (trial.samples(batch)["y0"] for batch in shifted(sampler, noise, step * signs))
+        missed = (up - down) / (2 * step) - (z * signs[:, None]).sum(2)
+        return {"z": z + missed[..., None] * signs[:, None]}
+
+    *_, measured = trial.measure(Purpose.HEDGE, trial.evaluation.hedge_paths, task)
+    return measured["z"].mean.to(z.dtype), measured["z"].stderr

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from lightning_fbsde.settings import NonFiniteError
+
 
 class Moments(NamedTuple):
     """Sample statistics. `mean` and `variance` have the shape of one sample."""
@@ -57,3 +59,25 @@ def _merge(summaries: Tensor) -> Tensor:
     size = sizes.sum(0)
     mean = (sizes * means).sum(0) / size.clamp(min=1)
     return torch.stack([size, mean, (squares + sizes * (means - mean).square()).sum(0)])
+
+
+class Tally:
+    """The moments of several named samples of one shape, merged across ranks if `shared`."""
+
+    def __init__(self, shared: bool) -> None:
+        self._shared = shared
+        self._names: list[str] = []
+
+    def add(self, samples: dict[str, Tensor]) -> dict[str, Moments]:
+        """Add (B, ...) of each. Returns the moments so far."""
+        first, self._names = not self._names, self._names or sorted(samples)
+        stacked = torch.stack([samples[name] for name in self._names], 1)
+        if first:
+            self._metric = MeanWithError(*stacked.shape[1:], shared=self._shared).to(stacked.device)
+        self._metric.update(stacked)
+        paths, mean, variance = self._metric.moments()
+        if not variance.isfinite().all():
+            raise NonFiniteError(
+                "the estimate is not finite. Check the process, payoff and driver on extreme paths"
+            )
+        return {name: Moments(paths, mean[i], variance[i]) for i, name in enumerate(self._names)}

@@ -1,17 +1,23 @@
 """A frozen model on a source of paths: what every estimator starts from."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from lightning_fbsde.estimation.evaluation import Evaluation
-from lightning_fbsde.estimation.moments import MeanWithError
-from lightning_fbsde.estimation.pathwise import pathwise
+from lightning_fbsde.estimation.moments import Moments, Tally
+from lightning_fbsde.estimation.pathwise import Samples, pathwise
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.sampling.batch import Batch
+from lightning_fbsde.sampling.noise import Noise
+from lightning_fbsde.sampling.sampler import Sampler
+from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.source import Source
+
+Measured = dict[str, Moments]
 
 
 @dataclass(frozen=True)
@@ -20,27 +26,66 @@ class Trial:
 
     Attributes:
         size: paths at a time on each rank.
-        trained_y0: (V,) the forward solver's parameter.
+        y0: (V,) where Y starts under a nonlinear driver.
+        tick: called after each batch of a side calculation, with what it is for.
     """
 
     model: Model
     source: Source
     evaluation: Evaluation
     size: int
-    trained_y0: Tensor | None = None
+    y0: Tensor | None = None
+    tick: Callable[[str], None] = lambda task: None
+
+    @property
+    def sampler(self) -> Sampler:
+        return self.source.sampler
 
     @property
     def problem(self) -> Problem:
-        return self.source.sampler.problem
+        return self.sampler.problem
 
-    def samples(self, batch: Batch) -> Tensor:
-        """(B, 4, V): each path's estimates, in the order of `Column`."""
-        return pathwise(self.model, batch, self.trained_y0)
+    def using(self, sampler: Sampler) -> "Trial":
+        return replace(self, source=replace(self.source, sampler=sampler))
 
-    def batches(self, paths: int) -> Iterator[tuple[int, int]]:
-        """The index and size of this rank's batches, if all ranks together draw up to `paths`."""
-        yield from enumerate(self.source.sizes(paths, self.size))
+    def refined(self, refinement: int) -> "Trial":
+        return self.using(replace(self.sampler, refinement=refinement))
 
-    def metric(self, *shape: int) -> MeanWithError:
-        """An empty mean of samples of that shape, over all ranks."""
-        return MeanWithError(*shape, shared=self.source.world_size > 1).to(self.source.like.device)
+    def samples(self, batch: Batch) -> Samples:
+        return pathwise(self.model, batch, self.y0)
+
+    def tally(self) -> Tally:
+        return Tally(shared=self.source.world_size > 1)
+
+    def measure(
+        self,
+        purpose: Purpose,
+        paths: int,
+        task: Callable[[Sampler, Noise], Samples] | None = None,
+        first: int = 0,
+        size: int | None = None,
+    ) -> Iterator[Measured]:
+        """The moments so far of `task` (by default, `samples`), after each batch of up to `paths`.
+
+        first: the index of the first batch, to keep apart measurements of one purpose.
+        """
+        tally, task = (
+            self.tally(),
+            task or (lambda sampler, noise: self.samples(sampler.assemble(noise))),
+        )
+        for index, batch in enumerate(self.source.sizes(paths, size or self.size), first):
+            pieces = self.source.map(purpose, index, batch, task)
+            yield tally.add({name: torch.cat([p[name] for p in pieces]) for name in pieces[0]})
+            self.tick(purpose.name.lower())
+
+    def survey(self, index: int = 0) -> Measured:
+        """A first look, on paths that are not reported."""
+        paths = min(self.evaluation.max_paths, self.size * self.source.world_size)
+        return next(self.measure(Purpose.SURVEY, paths, first=index))
+
+    def precision(self, y0: Moments) -> Tensor:
+        """(V,) the standard error that the final estimate will aim for, or reach at its cap."""
+        at_cap = (y0.variance / self.evaluation.max_paths).sqrt()
+        return torch.maximum(self.evaluation.tolerance * y0.mean.abs(), at_cap).clamp(
+            min=1e-6 * y0.mean.abs() + 1e-300
+        )

@@ -84,7 +84,7 @@ class Model(nn.Module):
         """
         rule = ExerciseRule(recursion.history)
         stopped = recursion.backward(rule.stop(continuation))
-        return stopped, recursion.max_projection(rule.allowed(self.tighten))[0]
+        return stopped, recursion.projected_value(rule.allowed(self.tighten))
 
     def fit(self, pilot: Batch) -> Tensor:
         """Scale inputs and outputs on a pilot batch. Returns its plain estimate of Y_0, (V,)."""

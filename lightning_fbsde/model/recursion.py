@@ -1,6 +1,7 @@
 """Time stepping for Y."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -39,11 +40,10 @@ class Recursion:
             self.discount = self.grid.constant(
                 (rate, "discount"), lambda: np.exp(-total(rate, dates)), self.t
             )
-            # (N, B, V): the martingale less the flows, in money at time 0; and its running sum.
+            # (N, B, V): the martingale less the flows, in money at time 0.
             self._change = self.discount[:-1] * self.martingale
             if flows is not None:
                 self._change = self._change - self.discount[1:] * flows
-            self.hedged = F.pad(self._change.cumsum(0), (0, 0, 0, 0, 1, 0))
         else:
             state = self.history.driver_state
             # Unbinding once is far cheaper to differentiate than indexing at every step.
@@ -56,6 +56,11 @@ class Recursion:
                 next(dated_in(p), None) for p in (self.problem.process, self.problem.driver)
             )
             self._ends = self.t[1:] * (1 - 2 * SAME_TIME * curved)
+
+    @cached_property
+    def hedged(self) -> Tensor:
+        """(N+1, B, V): the martingale less the flows so far, in money at time 0."""
+        return F.pad(self._change.cumsum(0), (0, 0, 0, 0, 1, 0))
 
     def forward(self, y0: Tensor) -> Tensor:
         """Y_0 (V,) -> Y (N+1, B, V)."""
@@ -74,12 +79,12 @@ class Recursion:
         terminal, exercise = self.history.terminal, self.history.exercise
         if self.linear:
             if stop is None:
-                final = self.discount[-1] * terminal - self.hedged[-1]
+                final = self.held_to_maturity()
             else:
                 last = self.grid.steps
                 dates = torch.arange(last + 1, device=stop.device)[:, None, None]
                 when = torch.where(stop, dates, last).flip(0).cummin(0).values.flip(0)
-                final = self._hedged_cash().gather(0, when)
+                final = self._hedged_cash.gather(0, when)
             return (final + self.hedged) / self.discount
         y = [terminal]
         for n in reversed(range(self.grid.steps)):
@@ -94,7 +99,7 @@ class Recursion:
         """
         sign = self.problem.exercise_sign
         if self.linear:
-            cash = (sign * self._hedged_cash()).where(allowed, -torch.inf)
+            cash = (sign * self._hedged_cash).where(allowed, -torch.inf)
             return (sign * cash.flip(0).cummax(0).values.flip(0) + self.hedged) / self.discount
         y, exercise = [self.history.terminal], self.history.exercise
         assert exercise is not None
@@ -103,12 +108,39 @@ class Recursion:
             y.append(exercise[n].where(allowed[n] & (sign * (exercise[n] - held) > 0), held))
         return torch.stack(y[::-1])
 
+    def held_to_maturity(self) -> Tensor:
+        """(B, V) Y_0 with no early exercise, under plain discounting."""
+        return self.discount[-1] * self.history.terminal - self._change.sum(0)
+
+    def stopped_value(self, stop: Tensor) -> Tensor:
+        """`backward(stop)[0]`, with no need for the later dates."""
+        if not self.linear:
+            return self.backward(stop)[0]
+        return self._hedged_cash.gather(0, stop.max(0, keepdim=True).indices)[0]
+
+    def projected_value(self, allowed: Tensor) -> Tensor:
+        """`max_projection(allowed)[0]`, likewise."""
+        if not self.linear:
+            return self.max_projection(allowed)[0]
+        sign = self.problem.exercise_sign
+        return sign * (sign * self._hedged_cash).where(allowed, -torch.inf).amax(0)
+
+    def rate_of_change(self, n: int, y: Tensor, z: Tensor, end: bool = False) -> Tensor:
+        """(B, V): the driver at the start of step n, or at its end; zero once the contract ends."""
+        t, state = (self._ends[n], self._state[n + 1]) if end else (self.t[n], self._state[n])
+        if torch.is_grad_enabled() and (t.is_inference() or state.is_inference()):
+            t, state = t.clone(), state.clone()
+        with full_precision(y.device):
+            f = self.problem.driver.f(t, state, y, z)
+        return f if self.history.alive is None else f * self.history.alive[n].clone()
+
     def held(self, y: Tensor) -> Tensor:
         """Y (N+1, B, V) -> (N, B, V): what not exercising at each step went on to be worth."""
         if self.linear:
             return (y[1:] * self.discount[1:] - self._change) / self.discount[:-1]
         return torch.stack([self._step_back(n, y[n + 1]) for n in range(self.grid.steps)])
 
+    @cached_property
     def _hedged_cash(self) -> Tensor:
         """(N+1, B, V): the discounted cash from stopping at each date, less the martingale."""
         assert self.history.exercise is not None
@@ -121,11 +153,7 @@ class Recursion:
 
     def _integral(self, start: int, end: int, y: Tensor) -> Tensor:
         """(B, V): f integrated from t[start] to t[end], one step apart, given y at the start."""
-        n = min(start, end)
-        f, z, dt = self.problem.driver.f, self._z[n], (end - start) * self._spans[n]
-        t = {n: self.t[n], n + 1: self._ends[n]}
-        with full_precision(y.device):
-            first = f(t[start], self._state[start], y, z)
-            second = f(t[end], self._state[end], y - first * dt, z)
-        integral = (first + second) * (dt / 2)
-        return integral if self.history.alive is None else integral * self.history.alive[n]
+        n, backwards = min(start, end), end < start
+        z, dt = self._z[n], (end - start) * self._spans[n]
+        first = self.rate_of_change(n, y, z, backwards)
+        return (first + self.rate_of_change(n, y - first * dt, z, not backwards)) * (dt / 2)

@@ -19,10 +19,12 @@ class Driver(Component):
         process: the problem's process, set by `Problem` on its own copy of the driver.
         affine_in_y: whether f = a(t) y + b(t, path, z). Only then is the backward solver's
             estimate free of the bias that comes from its Y seeing the future.
+        convexity: +1 if f is convex in (y, z), or -1 if concave. A run then gives a bound.
     """
 
     process: Process
     affine_in_y: bool = False
+    convexity: int = 0
 
     def state(self, paths: Paths) -> Tensor:
         """(B, N+1, k): what `f` needs of the path so far, at each step date. By default, X."""
@@ -72,6 +74,7 @@ class FundingRates(Driver):
 
     def __init__(self, borrowing_rate: float) -> None:
         self.borrowing_rate = number("problem.driver.borrowing_rate", borrowing_rate)
+        self.convexity = int(type(self).f is FundingRates.f)
 
     def check(self, process: Process) -> None:
         knots = process.rate.times if isinstance(process.rate, Curve) else ()
@@ -103,6 +106,7 @@ class QuadraticDriver(Driver):
 
     def __init__(self, strength: float = 1.0) -> None:
         self.strength = number("problem.driver.strength", strength)
+        self.convexity = (type(self).f is QuadraticDriver.f) * (-1 if strength > 0 else 1)
 
     def f(self, t: Tensor, state: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return -self.strength / 2 * z.square().sum(2)

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 from lightning_fbsde.problems.component import Component
@@ -20,6 +21,12 @@ def frozen(part: Part, like: Tensor) -> Part:
     found = list(_walk(part, "", False, set()))
     if not any(isinstance(item, Tensor | nn.Module) for _, item, _ in found):
         return part
+    # Autograd must be able to save the copies, even if they are made while evaluating.
+    with torch.inference_mode(False):
+        return _copy(part, found, like)
+
+
+def _copy(part: Part, found: list[tuple[str, Any, bool]], like: Tensor) -> Part:
     replacements: dict[int, Any] = {}
     for _, item, learned in found:
         if isinstance(item, Tensor):

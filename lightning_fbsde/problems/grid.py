@@ -74,6 +74,19 @@ class TimeGrid:
     def step_dates(self) -> np.ndarray:
         return self.dates[:: self.substeps]
 
+    def refined(self, factor: int) -> "TimeGrid":
+        """The same steps, with each fine step cut into `factor` equal parts."""
+        if factor == 1:
+            return self
+        if factor not in self._derived:
+            marks = np.arange(self.fine_steps * factor + 1) / factor
+            dates = np.interp(marks, np.arange(self.fine_steps + 1), self.dates)
+            uneven = None if self.uneven is None else tuple(dates.tolist())
+            self._derived[factor] = TimeGrid(
+                self.maturity, self.steps, self.substeps * factor, uneven
+            )
+        return self._derived[factor]
+
     def positions(self, times: Sequence[float]) -> np.ndarray:
         """Where each time stands among the fine dates; -1 if it lies outside them."""
         dates, wanted, slack = self.dates, np.asarray(times, float), 2 * SAME_TIME * self.maturity
@@ -94,6 +107,10 @@ class TimeGrid:
 
     @cached_property
     def _constants(self) -> dict[Hashable, Constant]:
+        return {}
+
+    @cached_property
+    def _derived(self) -> dict[Hashable, "TimeGrid"]:
         return {}
 
     def _even(self, name: str, instead: str) -> float:

@@ -31,6 +31,9 @@ class Paths:
         uniform: (B, F) draws that fix the extremes between grid points; None if only the grid
             is known.
         opening: (B,) the first price just after time 0, if it jumps there.
+        finer: the same paths on a refined grid, from which extremes between dates then come.
+        integrals: time integrals in the order asked for. Those of `finer` are used in their place.
+        used: which quantities between dates were asked for, since they may depend on the grid.
     """
 
     process: Process
@@ -38,6 +41,9 @@ class Paths:
     x: Tensor
     uniform: Tensor | None = None
     opening: Tensor | None = None
+    finer: "Paths | None" = None
+    integrals: list[Tensor] = field(default_factory=list, repr=False)
+    used: set[str] = field(default_factory=set, repr=False)
     _known: dict[Hashable, Tensor] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -91,9 +97,13 @@ class Paths:
         a diffusion's area about its chord. That area is scaled up to have all of it, which removes
         the leading bias from prices. One substep leaves no area to scale.
         """
+        self.used.add("integral")
+        if self.finer is not None and self.finer.integrals:
+            return self.finer.integrals.pop(0)
         weights = self.grid.constant("integral", lambda: _integral_weights(self.grid), series)
         pieces = series.unfold(1, self.grid.substeps + 1, self.grid.substeps)
-        return F.pad((pieces * weights).sum(2).cumsum(1), (1, 0))
+        self.integrals.append(F.pad((pieces * weights).sum(2).cumsum(1), (1, 0)))
+        return self.integrals[-1]
 
     def average(self, series: Tensor) -> Tensor:
         """(B, F+1) -> (B, N+1): the time average from 0."""
@@ -115,8 +125,11 @@ class Paths:
         """(B, F+1) the first price or, if `continuous`, its maximum (sign +1) or minimum (-1) over
         the fine step that ends at each date."""
         price = self.x[..., 0]
+        if continuous and self.finer is not None:
+            return self._coarsened(self.finer.extremes(sign, True), "max" if sign > 0 else "min")
         if not continuous or self.uniform is None:
             return price
+        self.used.add("maximum" if sign > 0 else "minimum")
         left = price[:, :-1]
         if self.opening is not None:
             left = torch.cat([self.opening[:, None], left[:, 1:]], 1)
@@ -130,11 +143,14 @@ class Paths:
     def any_below(self, levels: Tensor, continuous: bool) -> Tensor:
         """(B, F+1) whether any price is at or below its level (assets,): on each date or, if
         `continuous`, in the fine step before it. Within a step, assets count as independent."""
+        if continuous and self.finer is not None:
+            return self._coarsened(self.finer.any_below(levels, True), "max")
         if len(levels) == 1:
             return self.extremes(-1, continuous) <= levels
         below = (self.prices <= levels).any(2)
         if not continuous or self.uniform is None:
             return below
+        self.used.add("touches")
         clear = (self.prices / levels).log().relu()
         variances = self.process.price_variances(self.grid, self.x).clamp(min=1e-30)
         survival = (-torch.expm1(-2 * clear[:, 1:] * clear[:, :-1] / variances)).prod(2)
@@ -145,6 +161,11 @@ class Paths:
         if key not in self._known:
             self._known[key] = compute()
         return self._known[key]
+
+    def _coarsened(self, series: Tensor, how: Reduction) -> Tensor:
+        """A series on the dates of `finer` -> (B, F+1)."""
+        within = series[:, 1:].unflatten(1, (self.grid.fine_steps, -1))
+        return torch.cat([series[:, :1], _REDUCTIONS[how][0](within, 2)], 1)
 
     def _positions(self, schedule: Schedule) -> Tensor:
         whole = self.x.new_empty(0, dtype=torch.long)

@@ -4,6 +4,7 @@ import copy
 import datetime as dt
 from functools import cached_property
 
+import numpy as np
 import torch
 
 from lightning_fbsde.problems.calendar import (
@@ -16,8 +17,8 @@ from lightning_fbsde.problems.calendar import (
     parse_time,
     resolved,
 )
-from lightning_fbsde.problems.component import Component
-from lightning_fbsde.problems.curves import Curve
+from lightning_fbsde.problems.component import Component, vouches
+from lightning_fbsde.problems.curves import Curve, total
 from lightning_fbsde.problems.drivers import Discounting, Driver
 from lightning_fbsde.problems.freezing import frozen
 from lightning_fbsde.problems.grid import TimeGrid
@@ -105,6 +106,18 @@ class Problem(Component):
             return driver.rate
         return None
 
+    @property
+    def interest(self) -> float:
+        """The size of the rate times the maturity."""
+        return abs(float(total(self.process.rate, np.array(self.maturity))))
+
+    @property
+    def reads_grid(self) -> bool:
+        """Whether the fine dates may be part of the contract, as they are for any user's class."""
+        named = getattr(self.payoff, "monitoring", None) == "grid"
+        own_state = type(self.driver).state is not Driver.state
+        return named or own_state or not vouches(self.payoff, "windowed")
+
     @cached_property
     def start_prices(self) -> list[float]:
         """What payoffs read as today's prices."""
@@ -121,7 +134,13 @@ class Problem(Component):
         """A grid of at least that many steps and substeps, which contains every date."""
         jumps = list(self.process.jump_times)
         before = [time - _MOMENT * self.maturity for time in jumps]
-        decisions = [*jumps, *before] if self.american else self.exercise_times
+        decisions = [*jumps, *before] if self.american else list(self.exercise_times)
+        if self.american and not self.reads_grid and self.interest > 0.25:
+            # Late exercise is worth little today, so the dates crowd towards the start.
+            decay = min(self.interest, 2)
+            shares = np.arange(1, count("data.steps", steps)) / steps
+            decisions += list(np.log1p(shares * np.expm1(-decay)) / -decay * self.maturity)
+            steps = 1
         parts = (self.process, self.payoff, self.driver)
         schedules = [dated.times for part in parts for dated in dated_in(part)]
         return build_grid(self.maturity, steps, substeps, decisions, schedules, before)

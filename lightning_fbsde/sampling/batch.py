@@ -1,5 +1,6 @@
 """What the solvers receive. Time is the first axis, so that each step's inputs are contiguous."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
@@ -86,3 +87,10 @@ def concatenate(records: list[Record]) -> Record:
         else:
             joined[field.name] = torch.cat(parts, 0 if field.name == "terminal" else 1).contiguous()
     return type(records[0])(**joined)
+
+
+def join(batches: Sequence[Batch]) -> Batch:
+    return Batch(
+        concatenate([batch.history for batch in batches]),
+        concatenate([batch.increments for batch in batches]),
+    )

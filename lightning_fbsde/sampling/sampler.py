@@ -1,22 +1,23 @@
 """From a seed to a batch."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_fbsde.problems.component import vouches
-from lightning_fbsde.problems.drivers import Driver
 from lightning_fbsde.problems.freezing import frozen
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.base import Market
-from lightning_fbsde.problems.settlement import settle
-from lightning_fbsde.sampling.batch import Batch, History, Increments, concatenate
+from lightning_fbsde.sampling.batch import Batch, History, Increments, join
+from lightning_fbsde.sampling.noise import Noise
+from lightning_fbsde.sampling.readings import read, time_first
 from lightning_fbsde.sampling.workers import in_parallel
 from lightning_fbsde.signatures.algebra import signature_size
 from lightning_fbsde.signatures.expanding import ExpandingSignature
@@ -24,6 +25,10 @@ from lightning_fbsde.tensors import full_precision
 
 # Numbers simulated at a time on a CPU, so that they stay in cache.
 CHUNK = 2**20
+# A process that loops over time in Python takes this many times as many.
+_LOOPED = 8
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class Sampler:
     Attributes:
         raw_path: sign X itself, not the process's coordinates (such as log prices).
         signed: compute signatures here. If not, batches carry the fine paths instead.
+        refinement: the process takes this many steps for each of the grid's fine steps. The
+            networks, and a payoff that reads the grid, still see the grid's own dates.
     """
 
     problem: Problem
@@ -40,6 +47,16 @@ class Sampler:
     signature: ExpandingSignature
     raw_path: bool = False
     signed: bool = True
+    refinement: int = 1
+
+    @property
+    def simulated(self) -> TimeGrid:
+        return self.grid.refined(self.refinement)
+
+    @property
+    def numbers(self) -> int:
+        """Normal draws for one path."""
+        return self.simulated.fine_steps * self.problem.process.noise_size
 
     def on(self, like: Tensor) -> "Sampler":
         """The same, with the problem's own tensors frozen and moved to suit `like`."""
@@ -47,100 +64,99 @@ class Sampler:
 
     def sample(self, size: int, seeds: list[int], like: Tensor) -> Batch:
         """`size` paths with the device and dtype of `like`, from `batch_seeds`."""
-        sizes, own = self._piece_sizes(size, len(seeds), like), self.on(like)
+        own = self.on(like)
+        return join(self.in_pieces(size, seeds, like, own.assemble))
+
+    def in_pieces(
+        self, size: int, seeds: list[int], like: Tensor, task: Callable[[Noise], Result]
+    ) -> list[Result]:
+        """Draw the noise of `size` paths in pieces, and give each piece to `task` on one core."""
+        sizes = self._piece_sizes(size, len(seeds), like)
 
         @torch.no_grad()
-        def piece(i: int) -> Batch:
-            dw, uniform = self._noise(sizes[i], seeds[i], like)
-            return own._assemble(own.problem.process.simulate(self.grid, dw), dw, uniform)
+        def piece(i: int) -> Result:
+            return task(self.noise(sizes[i], seeds[i], like))
 
         with full_precision(like.device):
-            return _join(in_parallel(piece, len(sizes)))
+            return in_parallel(piece, len(sizes))
 
-    def sample_shifted(self, shift: Tensor, seeds: list[int]) -> tuple[Batch, Batch]:
-        """The same paths twice, with W moved by +shift and -shift (B, noise) just after time 0.
-
-        Both keep the first step's increments without the shift, which is thus left unhedged.
-        """
-        own = self.on(shift)
-        process = own.problem.process
-        shifts = shift.split(self._piece_sizes(len(shift), len(seeds), shift))
-
-        @torch.no_grad()
-        def piece(i: int) -> tuple[Batch, Batch]:
-            dw, uniform = self._noise(len(shifts[i]), seeds[i], shift)
-            jump = torch.zeros_like(dw)
-            jump[:, 0] = shifts[i]
-            up, down = (process.simulate(self.grid, moved) for moved in (dw + jump, dw - jump))
-            # The first bridge must start from the moved price, or it would blur the jump.
-            start, half = up[:, 0, 0], (up[:, 1, 0] - down[:, 1, 0]) / 2
-            if isinstance(process, Market):
-                half = half * start / (up[:, 1, 0] - half)
-            above = own._assemble(up, dw, uniform, start + half)
-            return above, own._assemble(down, dw, uniform, start - half)
-
-        with full_precision(shift.device):
-            above, below = map(_join, zip(*in_parallel(piece, len(shifts)), strict=True))
-        if above.increments.gains is not None and below.increments.gains is not None:
-            first = (above.increments.gains[0] + below.increments.gains[0]) / 2
-            above.increments.gains[0] = below.increments.gains[0] = first
-        return above, below
-
-    def observe(self, paths: Paths) -> History:
-        """Everything that can be read off the paths themselves."""
-        problem, grid, x = self.problem, self.grid, paths.x
-        with full_precision(x.device):
-            paid = settle(problem, paths)
-            own_state = type(problem.driver).state is not Driver.state
-            path = x if self.raw_path else problem.process.coordinates(x)
-            return History(
-                problem=problem,
-                grid=grid,
-                signer=self.signature,
-                x=paths.at_steps(x).transpose(0, 1).contiguous(),
-                terminal=paid.terminal.to(x.dtype, copy=True),
-                exercise=_time_first(paid.exercise, x),
-                flows=_time_first(paid.flows, x),
-                alive=_time_first(paid.alive, x),
-                payoff_state=_time_first(problem.payoff.state(paths), x),
-                driver_state=_time_first(problem.driver.state(paths) if own_state else None, x),
-                signature=self.signature(path, grid.steps, grid.clock(x)) if self.signed else None,
-                path=[] if self.signed else [path],
-            )
-
-    def _piece_sizes(self, size: int, most: int, like: Tensor) -> list[int]:
-        noise = self.problem.process.noise_size
-        signed = self.grid.steps * signature_size(noise + 1, self.signature.depth) * self.signed
-        numbers = size * max(self.grid.fine_steps * noise, signed)
-        if not like.is_cpu or 2 * numbers <= CHUNK:
-            return [size]
-        pieces = min(2 * math.ceil(numbers / CHUNK / 2), most, size)  # Even, to share out evenly.
-        return [size // pieces + (piece < size % pieces) for piece in range(pieces)]
-
-    def _noise(self, size: int, seed: int, like: Tensor) -> tuple[Tensor, Tensor | None]:
-        """dw (B, F, noise), and uniforms (B, F) if the payoff's extremes need them."""
+    def noise(self, size: int, seed: int, like: Tensor) -> Noise:
         generator = None if like.is_meta else torch.Generator(like.device).manual_seed(seed)
-        dw = like.new_empty(size, self.grid.fine_steps, self.problem.process.noise_size)
-        if self.grid.uneven is None:
-            dw.normal_(0, math.sqrt(self.grid.fine_dt), generator=generator)
-        else:
-            dw.normal_(generator=generator).mul_(self.grid.fine_spans(like).sqrt()[:, None])
-        if not self.problem.payoff.continuous:
-            return dw, None
-        return dw, like.new_empty(dw.shape[:2]).uniform_(generator=generator)
+        problem = self.problem
+        shape = (size, self.simulated.fine_steps, problem.process.noise_size)
+        return Noise.draw(
+            self.simulated, like.new_empty(shape), problem.payoff.continuous, generator
+        )
 
-    def _assemble(
-        self, x: Tensor, dw: Tensor, uniform: Tensor | None, opening: Tensor | None = None
+    def assemble(
+        self, noise: Noise, x: Tensor | None = None, opening: Tensor | None = None
     ) -> Batch:
-        process, grid = self.problem.process, self.grid
-        paths = Paths(process, grid, x.to(dw.dtype), uniform, opening)
-        total, area = _step_sums(grid, dw)
+        """The batch that this noise drives. x: its paths, if they are already simulated."""
+        process, grid, dw = self.problem.process, self.simulated, noise.dw
+        x = (process.simulate(grid, dw) if x is None else x).to(dw.dtype)
+        paths = Paths(process, grid, x, noise.uniform, opening)
+        total, area = _step_sums(self.grid, noise.summed(self.refinement))
         gains = None
         if isinstance(process, Market) and vouches(process, "martingale"):
             gains = process.gains(grid, paths.at_steps(x))
         elif isinstance(process, Market):
-            gains = process.lognormal_gains(grid, paths.at_steps(paths.x), total.transpose(0, 1))
-        return Batch(self.observe(paths), Increments(total, area, _time_first(gains, dw)))
+            gains = process.lognormal_gains(grid, paths.at_steps(x), total.transpose(0, 1))
+        return Batch(self.observe(paths), Increments(total, area, time_first(gains, dw)))
+
+    def observe(self, paths: Paths) -> History:
+        """Everything that can be read off paths on the simulated grid."""
+        problem, grid, x = self.problem, self.grid, paths.x[:, :: self.refinement]
+        with full_precision(x.device):
+            if self.refinement > 1 and problem.reads_grid:
+                paths = self._at_named_dates(paths, x)
+            readings = read(problem, paths)
+            path = x if self.raw_path else problem.process.coordinates(x)
+            signature = self.signature(path, grid.steps, grid.clock(x)) if self.signed else None
+            return History(
+                problem,
+                grid,
+                self.signature,
+                **readings,
+                signature=signature,
+                path=[] if self.signed else [path],
+            )
+
+    def approximations(self, like: Tensor) -> set[str]:
+        """What depends on the length of the fine steps; nothing, if the scheme is exact."""
+        own, process = replace(self.on(like), refinement=1), self.problem.process
+        noise = own.noise(2, 0, like)
+        with torch.no_grad():
+            x = own.problem.process.simulate(self.grid, noise.dw).to(like.dtype)
+            read(own.problem, paths := Paths(own.problem.process, self.grid, x, noise.uniform))
+        if not vouches(process, "exact_steps"):
+            return paths.used | {"process"}
+        # One extreme has exactly the right law. Two together have not.
+        return set() if paths.used in ({"minimum"}, {"maximum"}) else paths.used
+
+    def _at_named_dates(self, finer: Paths, x: Tensor) -> Paths:
+        """Paths that show a user's class its own dates, but integrate over the finer ones."""
+        sample = Paths(finer.process, self.grid, x[:2])
+        read(self.problem, sample)
+        if "integral" in sample.used:
+            try:
+                read(self.problem, finer)
+            except (RuntimeError, IndexError, ValueError) as error:
+                raise GridBound(str(error)) from error
+        return Paths(finer.process, self.grid, x, finer=finer)
+
+    def _piece_sizes(self, size: int, most: int, like: Tensor) -> list[int]:
+        process = self.problem.process
+        features = signature_size(process.noise_size + 1, self.signature.depth)
+        numbers = size * max(self.numbers, self.grid.steps * features * self.signed)
+        chunk = CHUNK * (_LOOPED if process.steps_in_python else 1)
+        if not like.is_cpu or 2 * numbers <= chunk:
+            return [size]
+        pieces = min(2 * math.ceil(numbers / chunk / 2), most, size)  # Even, to share out evenly.
+        return [size // pieces + (piece < size % pieces) for piece in range(pieces)]
+
+
+class GridBound(Exception):
+    """A user's class works on the config's grid alone, so its integrals cannot be refined."""
 
 
 def _step_sums(grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor]:
@@ -165,18 +181,3 @@ def _step_sums(grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor]:
     else:
         sums = weights[0] @ dw
     return sums[:, :, 0].transpose(0, 1), sums[:, :, 1].transpose(0, 1)
-
-
-def _time_first(series: Tensor | None, like: Tensor) -> Tensor | None:
-    """(B, T) or (B, T, k) -> (T, B, k), no longer a view of the fine path."""
-    if series is None:
-        return None
-    series = series if series.ndim == 3 else series[..., None]
-    return series.transpose(0, 1).to(like.dtype).contiguous()
-
-
-def _join(batches: Sequence[Batch]) -> Batch:
-    return Batch(
-        concatenate([batch.history for batch in batches]),
-        concatenate([batch.increments for batch in batches]),
-    )

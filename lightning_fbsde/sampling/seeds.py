@@ -13,11 +13,17 @@ class Purpose(IntEnum):
     EVALUATE = 2
     PILOT = 3
     HEDGE = 4
-    DIRECTIONS = 5
+    INNER = 5
     WEIGHTS = 6
+    SURVEY = 7
+    REFINE = 8
+    CHOOSE_BOUND = 9
+    NESTED = 10
+    GREEKS = 11
+    EXPOSURE = 12
 
 
-_PURPOSES = 8
+_PURPOSES = 16
 # The most pieces that a batch is simulated in.
 PIECES = 64
 
@@ -29,7 +35,7 @@ def batch_seeds(
 
     torch's CPU generator keeps 32 bits of a seed, so hashed seeds would now and then collide.
     An odd multiplier modulo 2^32 is a bijection: no two pieces of a run share a seed, up to
-    2^23 batches for each purpose.
+    2^22 batches for each purpose.
     """
     multiplier, offset = np.random.SeedSequence(seed).generate_state(2).tolist()
     first = ((index * world_size + rank) * _PURPOSES + purpose) * PIECES

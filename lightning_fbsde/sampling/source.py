@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
 from lightning_fbsde.sampling.batch import Batch
-from lightning_fbsde.sampling.sampler import Sampler
+from lightning_fbsde.sampling.noise import Noise
+from lightning_fbsde.sampling.sampler import Result, Sampler
 from lightning_fbsde.sampling.seeds import Purpose, batch_seeds
 
 
@@ -33,6 +35,13 @@ class Source:
 
     def batch(self, purpose: Purpose, index: int, size: int) -> Batch:
         return self.sampler.sample(size, self.seeds(purpose, index), self.like)
+
+    def map(
+        self, purpose: Purpose, index: int, size: int, task: Callable[[Sampler, Noise], Result]
+    ) -> list[Result]:
+        """`task` on each piece of a batch's noise, with the sampler to assemble it."""
+        own = self.sampler.on(self.like)
+        return own.in_pieces(size, self.seeds(purpose, index), self.like, partial(task, own))
 
     def sizes(self, paths: int, size: int) -> list[int]:
         """This rank's batches of up to `size`, if all ranks together draw at most `paths`."""

@@ -13,9 +13,10 @@ from torch import Tensor
 from torch.nn.utils import clip_grad_norm_
 
 from lightning_fbsde.data import PathDataModule
+from lightning_fbsde.estimation.doubts import UntrustedResult
 from lightning_fbsde.estimation.estimate import Column, Estimate
 from lightning_fbsde.estimation.estimator import Estimator
-from lightning_fbsde.estimation.pathwise import pathwise
+from lightning_fbsde.estimation.pathwise import columns, pathwise
 from lightning_fbsde.estimation.prediction import Prediction, predict
 from lightning_fbsde.estimation.trial import Trial
 from lightning_fbsde.model.architecture import Architecture, widths
@@ -135,7 +136,7 @@ class SigSolver(LightningModule, ABC):
 
     def samples(self, batch: Batch) -> Tensor:
         """(B, 4, V): each path's estimates, in the order of `Column`."""
-        return pathwise(self.model, batch, self.trained_y0)
+        return columns(pathwise(self.model, batch, self.trained_y0))
 
     @torch.no_grad()
     def predict(self, paths: Any) -> Prediction:
@@ -171,12 +172,13 @@ class SigSolver(LightningModule, ABC):
     def request(self) -> Request:
         """The batches to ask of the data module."""
         estimator = self._estimator
+        source = estimator.trial.source if estimator else self.source
         return Request(
-            self.source.batch, self._size, self._drawn, lambda: bool(estimator and estimator.done)
+            source.batch, self._size, self._drawn, lambda: bool(estimator and estimator.done)
         )
 
     def setup(self, stage: str) -> None:
-        data = getattr(self.trainer, "datamodule", None)
+        data, self._estimator = getattr(self.trainer, "datamodule", None), None
         if stage == "predict":
             if data is not None or self._data is None:
                 raise SettingError(
@@ -287,17 +289,27 @@ class SigSolver(LightningModule, ABC):
         return vars(self.predict(batch[0] if whole else batch))
 
     def on_test_start(self) -> None:
-        trial = Trial(self.model, self.source, self.data.evaluation, self._size, self.trained_y0)
-        self._estimator, self.estimate = Estimator(trial), None
+        self.estimate, evaluation = None, self.data.evaluation
+        self._estimator = Estimator(
+            Trial(self.model, self.source, evaluation, self._size, self.trained_y0, self._tick)
+        )
+
+    def _tick(self, task: str) -> None:
+        """Let callbacks follow, and stop, the parts of an estimate that lie outside the loop."""
+        for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
+            if hasattr(callback, "on_side_batch_end"):
+                callback.on_side_batch_end(self.trainer, task)
 
     def test_step(self, batch: Batch, batch_idx: int = 0) -> dict[str, Any]:
         assert self._estimator is not None
-        moments, first = self._estimator.update(batch), (Column.Y0, 0)
-        return {"paths": moments.paths, "y0": moments.mean[first], "stderr": moments.stderr[first]}
+        moments = self._estimator.update(batch)
+        return {"paths": moments.paths, "y0": moments.mean[0], "stderr": moments.stderr[0]}
 
     def on_test_epoch_end(self) -> None:
         assert self._estimator is not None
         self.estimate, self._estimator = self._estimator.result(), None
+        for text in self.estimate.warnings:
+            rank_zero_warn(text, category=UntrustedResult)
         for name in ("y0", "stderr"):
             values = torch.tensor(getattr(self.estimate, name), dtype=torch.float64).reshape(-1)
             for i, value in enumerate(values):

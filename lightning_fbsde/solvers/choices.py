@@ -12,18 +12,20 @@ _MOST_SIGNED = 4
 def choices(problem: Problem) -> dict[str, dict[str, Any]]:
     """The `data` and `model` sections of a config, from the problem alone."""
     noise = problem.process.noise_size
-    data = {"steps": 50 if problem.american else 20, "substeps": 2, "batch_size": 256, "depth": 2}
-    if reads_grid(problem):
-        data |= {"steps": 20, "substeps": 5}  # These dates are part of the contract.
+    data = {"steps": 20, "substeps": 2, "batch_size": 256, "depth": 2}
+    if problem.reads_grid:
+        data["substeps"] = 5  # These 100 dates may be part of the contract.
+    elif problem.discount_rate is None:
+        data["steps"] = 50
+    elif not vouches(problem.process, "exact_steps"):
+        data["substeps"] = 4
+    if problem.american:
+        # The value lost between dates grows with the interest earned over a step.
+        steps = 10 * round(min(max(30 * problem.interest**0.5, 6), 30))
+        data |= {"steps": steps, "substeps": 2, "batch_size": 128}
     model: dict[str, Any] = {"directions": 1 if noise == 1 else 2}
     if noise > _MOST_SIGNED:
         model |= {"embedding": "linear", "embedding_size": 1}
     adapted = problem.discount_rate is None and not problem.early_exercise
     solver = "ForwardSigSolver" if adapted else "BackwardSigSolver"
     return {"data": data, "model": {"class_path": f"lightning_fbsde.{solver}", "init_args": model}}
-
-
-def reads_grid(problem: Problem) -> bool:
-    """Whether the fine dates may be part of the contract."""
-    payoff = problem.payoff
-    return not vouches(payoff, "windowed") or getattr(payoff, "monitoring", None) == "grid"

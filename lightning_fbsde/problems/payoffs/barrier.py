@@ -138,6 +138,7 @@ class KnockOut(_Barrier):
                 paid = torch.maximum(_per_strike(paid, value), value * touched)
         if not self.continuous:
             return paid
+        paths.used.add("touch time")
         # The touch came half a fine step before its date, on average.
         half = torch.nn.functional.pad(paths.grid.fine_spans(paid), (1, 0)) / 2
         rate = forward(paths.process.rate, paths.grid.fine_times(paid) - half)

@@ -19,11 +19,16 @@ class Process(Component):
         noise_size: how many independent Brownian motions drive it.
         assets: how many leading components of the state are traded prices.
         rate: the interest rate, or curve, at which the default driver discounts.
+        exact_steps: the class's word that its paths, and its extremes between dates, have the
+            right law on any grid. Without it, a run measures the scheme's bias.
+        steps_in_python: whether `simulate` loops over time, and so wants many paths at once.
     """
 
     noise_size: int
     assets: int = 0
     rate: Any = 0.0
+    exact_steps: bool = False
+    steps_in_python: bool = False
 
     @property
     def price_count(self) -> int | None:

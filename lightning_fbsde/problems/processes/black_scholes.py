@@ -55,6 +55,7 @@ class BlackScholes(Market):
     """
 
     martingale = True
+    exact_steps = True
 
     def __init__(
         self,

@@ -16,6 +16,8 @@ class BrownianMotion(Process):
         start: the value of each at time 0.
     """
 
+    exact_steps = True
+
     def __init__(self, dimension: int = 1, volatility: float = 1.0, start: float = 0.0) -> None:
         self.noise_size = count("problem.process.dimension", dimension)
         self.volatility = number("problem.process.volatility", volatility, low=0)

@@ -18,7 +18,7 @@ class Heston(StochasticVolatility):
     """dv = kappa (theta - v) dt + xi sqrt(v) dW, by Andersen's quadratic-exponential scheme.
 
     The variance stays non-negative when the Feller condition fails, and the discounted price is
-    an exact martingale. A small bias from the fine step remains.
+    an exact martingale. A run measures the bias that the fine step leaves.
 
     Args:
         spot: the price at time 0.
@@ -33,6 +33,7 @@ class Heston(StochasticVolatility):
 
     noise_size = 2
     martingale = True
+    steps_in_python = True
 
     def __init__(
         self,

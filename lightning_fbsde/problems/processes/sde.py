@@ -15,7 +15,7 @@ from lightning_fbsde.tensors import Constant
 class SDE(Process):
     """dX = f(t, X) dt + g(t, X) dW by Euler-Maruyama on the fine grid, in torchsde's convention.
 
-    Prices converge at first order in the fine step; that bias is not in the standard error.
+    Prices converge at first order in the fine step; a run measures that bias, and refines.
     Subclass it, define `f` and `g`, and declare `noise_type`.
 
     Args:
@@ -27,6 +27,7 @@ class SDE(Process):
 
     noise_type: str = "diagonal"
     sde_type: str = "ito"
+    steps_in_python = True
 
     def __init__(
         self,

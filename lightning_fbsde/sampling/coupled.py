@@ -1,0 +1,82 @@
+"""Batches that share their noise, so that their differences are cheap to estimate."""
+
+from dataclasses import replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lightning_fbsde.problems.processes.base import Market
+from lightning_fbsde.sampling.batch import Batch
+from lightning_fbsde.sampling.noise import Noise
+from lightning_fbsde.sampling.sampler import Sampler
+
+
+def shifted(sampler: Sampler, noise: Noise, shift: Tensor) -> tuple[Batch, Batch]:
+    """The same paths twice, with W moved by +shift and -shift (B, noise) just after time 0.
+
+    Both keep the first step's increments without the shift, which is thus left unhedged.
+    """
+    process, grid, dw = sampler.problem.process, sampler.simulated, noise.dw
+    jump = torch.zeros_like(dw)
+    jump[:, 0] = shift
+    up, down = (process.simulate(grid, moved) for moved in (dw + jump, dw - jump))
+    # The first bridge must start from the moved price, or it would blur the jump.
+    start, half = up[:, 0, 0], (up[:, 1, 0] - down[:, 1, 0]) / 2
+    if isinstance(process, Market):
+        half = half * start / (up[:, 1, 0] - half)
+    above, below = (
+        sampler.assemble(noise, up, start + half),
+        sampler.assemble(noise, down, start - half),
+    )
+    if above.increments.gains is not None and below.increments.gains is not None:
+        first = (above.increments.gains[0] + below.increments.gains[0]) / 2
+        above.increments.gains[0] = below.increments.gains[0] = first
+    return above, below
+
+
+def coarse_and_fine(
+    fine: Sampler, noise: Noise, ratio: int, side: int
+) -> tuple[Batch, list[Batch]]:
+    """One Brownian path at the sampler's refinement over `ratio`, and at its own.
+
+    With no extremes to match, the fine path also comes mirrored about the coarse one. The mean of
+    the two cancels what is linear in the detail, as in Giles and Szpruch's antithetic method.
+    side: +1 if the payoff reads the maximum, -1 if the minimum.
+    """
+    coarse, dw = replace(fine, refinement=fine.refinement // ratio), noise.summed(ratio)
+    if noise.uniform is None:
+        mirrored = (2 / ratio * dw[:, :, None] - noise.dw.unflatten(1, (-1, ratio))).flatten(1, 2)
+        return coarse.assemble(Noise(dw, None)), [
+            fine.assemble(noise),
+            fine.assemble(Noise(mirrored, None)),
+        ]
+    uniform = _matching_uniforms(fine, noise, ratio, side)
+    return coarse.assemble(Noise(dw, uniform)), [fine.assemble(noise)]
+
+
+def _matching_uniforms(fine: Sampler, noise: Noise, ratio: int, side: int) -> Tensor:
+    """(B, F / ratio) draws that give each coarse step about the extreme of its fine steps.
+
+    They are the tail probabilities of the extreme of one fixed mix of W, given its end points: so
+    they are exactly uniform, and independent of the coarse increments.
+    """
+    assert noise.uniform is not None
+    spans = fine.simulated.fine_spans(noise.dw).unflatten(0, (-1, ratio))
+    steps = side * (noise.dw @ _price_direction(fine, noise.dw)).unflatten(1, (-1, ratio))
+    tail = (noise.uniform if side > 0 else 1 - noise.uniform).clamp(min=1e-12).reshape(steps.shape)
+    ends = steps.cumsum(2)
+    peak = (ends + ((steps.square() - 2 * spans * tail.log()).sqrt() - steps) / 2).amax(2)
+    tail = torch.exp(-2 * peak * (peak - ends[..., -1]) / spans.sum(1)).clamp(1e-7, 1 - 1e-7)
+    return tail if side > 0 else 1 - tail
+
+
+def _price_direction(sampler: Sampler, like: Tensor) -> Tensor:
+    """(noise,) the unit mix of W that moves the first price at time 0."""
+    process, grid = sampler.problem.process, sampler.grid
+    if process.noise_size == 1:
+        return like.new_ones(1)
+    nudges = torch.eye(process.noise_size).to(like) * grid.fine_spans(like)[0].sqrt()
+    dw = F.pad(torch.cat([nudges, -nudges])[:, None], (0, 0, 0, grid.fine_steps - 1))
+    up, down = process.simulate(grid, dw)[:, 1, 0].to(like).chunk(2)
+    return F.normalize(up - down + 1e-12, dim=0)
