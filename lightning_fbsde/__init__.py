@@ -29,11 +29,13 @@ from lightning_fbsde.problems.payoffs.lookback import FixedLookback, FloatingLoo
 from lightning_fbsde.problems.payoffs.notes import Autocallable, ReverseConvertible
 from lightning_fbsde.problems.payoffs.quadratic import SquaredIntegral
 from lightning_fbsde.problems.payoffs.radial import InverseSquaredNorm, LogSquaredNorm
+from lightning_fbsde.problems.payoffs.state import StateValue
 from lightning_fbsde.problems.payoffs.vanilla import Basket, MaxCall, Vanilla
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.base import Market, Process
 from lightning_fbsde.problems.processes.black_scholes import BlackScholes
 from lightning_fbsde.problems.processes.brownian import BrownianMotion
+from lightning_fbsde.problems.processes.fractional import FractionalBrownianMotion
 from lightning_fbsde.problems.processes.heston import Heston
 from lightning_fbsde.problems.processes.rough_bergomi import RoughBergomi
 from lightning_fbsde.problems.processes.sde import SDE
@@ -63,6 +65,7 @@ __all__ = [
     "FixedLookback",
     "FloatingLookback",
     "ForwardSigSolver",
+    "FractionalBrownianMotion",
     "FundingRates",
     "Heston",
     "InverseSquaredNorm",
@@ -88,6 +91,7 @@ __all__ = [
     "SettingError",
     "SigSolver",
     "SquaredIntegral",
+    "StateValue",
     "TimeGrid",
     "UntrustedResult",
     "Vanilla",

@@ -36,6 +36,7 @@ trainer:
   max_steps: 200
 evaluation:
   refine: false
+  dual_bound: max_projection
   tolerance: 0.001
   max_paths: 100000
   hedge_paths: 0

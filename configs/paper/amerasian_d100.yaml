@@ -39,6 +39,7 @@ trainer:
   max_steps: 250
 evaluation:
   refine: false
+  dual_bound: max_projection
   tolerance: 0.0005
   max_paths: 100000
   hedge_paths: 0

@@ -67,6 +67,8 @@ def mean_result(results: list[Result]) -> Result:
     merged["ci95"] = (noise + np.mean([_widening(result) for result in results], 0)).tolist()
     merged["warnings"] = list(dict.fromkeys(text for each in column("warnings") for text in each))
     merged["trusted"], merged["refinement"] = all(column("trusted")), min(column("refinement"))
+    if len(set(column("dual_bound"))) > 1:
+        merged["dual_bound"] = "mixed"
     if merged["driver_bound"] is not None:
         bounds = [bound["value"] for bound in column("driver_bound")]
         merged["driver_bound"] = {
@@ -108,6 +110,8 @@ def summary(result: Result) -> str:
         labels = labels if result["bounds_hold"] else ("lower estimate", "upper estimate")
         for label, key in zip(labels, ("lower", "upper"), strict=True):
             rows[label] = with_error(**result[key])
+        dual = labels[result["contract"]["exercised_by"] == "holder"]
+        rows[dual] += f" ({result['dual_bound'].replace('_', '-')})"
     if result["reference"] is not None:
         rows["reference"] = f"{result['reference']:.6g} ({result['reference_source']})"
     if result["relative_error"] is not None:

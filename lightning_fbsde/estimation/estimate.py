@@ -60,6 +60,7 @@ class Estimate:
         trusted: false if there is reason to doubt `ci95`, and `warnings` then says why.
         refinement: how many steps the process took for each fine step of the grid.
         driver_bound: a one-sided bound, if the driver is convex or concave.
+        dual_bound: with early exercise, max_projection or nested.
     """
 
     y0: Values
@@ -81,6 +82,7 @@ class Estimate:
     warnings: list[str] = field(default_factory=list)
     refinement: int = 1
     driver_bound: DriverBound | None = None
+    dual_bound: str | None = None
 
     def __str__(self) -> str:
         return with_error(self.y0, self.stderr)

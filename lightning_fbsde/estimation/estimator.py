@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from lightning_fbsde.estimation import american
 from lightning_fbsde.estimation.doubts import UntrustedResult, method_doubts, sample_doubts
+from lightning_fbsde.estimation.dual import nested_gap
 from lightning_fbsde.estimation.estimate import NORMAL_95, Bound, DriverBound, Estimate
 from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.estimation.hedge import initial_hedge
@@ -70,8 +72,12 @@ class Estimator:
             for index in range(1, _RESTARTS + 1):
                 trial = replace(trial, y0=trial.survey(index)["y0"].mean.to(like))
         self.refinement = Refinement(1, torch.zeros_like(trial.model.scale, dtype=torch.float64))
+        survey = cache(trial.survey)
         if used := trial.sampler.approximations(like):
-            self.refinement = refine(trial, used, trial.survey()["y0"])
+            self.refinement = refine(trial, used, survey()["y0"])
+        self.nested, bounded = None, problem.early_exercise and problem.discount_rate is not None
+        if bounded and trial.evaluation.dual_bound != "max_projection":
+            self.nested = nested_gap(trial, survey())
         self.trial = trial.refined(self.refinement.factor)
         today = trial.source.batch(Purpose.PILOT, 0, 2).history
         self._ended = today.alive is not None and not today.alive[0].any()
@@ -93,10 +99,12 @@ class Estimator:
     def update(self, batch: Batch) -> Moments:
         """Add a batch. Returns the moments of y0 so far, over all ranks."""
         samples, evaluation = self.trial.samples(batch), self.trial.evaluation
+        if self.nested is not None:
+            samples["y0"] = samples["lower" if self.trial.problem.exercise_sign > 0 else "upper"]
         if self._centre is None:
             self._centre = samples["y0"].mean(0)
         samples["square"] = (samples["y0"] - self._centre).double().square()
-        self._held = self._tally.add(samples)
+        self._held = self._with_nested_gap(self._tally.add(samples))
         self.measured = self._with_exercise_today(self._held)
         y0 = self.measured["y0"]
         if y0.paths >= evaluation.least_paths and self._precise:
@@ -158,6 +166,9 @@ class Estimator:
             warnings=doubts,
             refinement=self.refinement.factor,
             driver_bound=one_sided,
+            dual_bound=("nested" if self.nested else "max_projection")
+            if "upper" in measured
+            else None,
         )
 
     @property
@@ -167,7 +178,9 @@ class Estimator:
     @property
     def _precise(self) -> bool:
         """A value of exactly zero never is: a rare payoff may not have happened yet."""
-        allowed = self.trial.evaluation.tolerance * self.measured["y0"].mean.abs()
+        allowed = self.trial.evaluation.largest_error(self.measured["y0"].mean)
+        if self.nested is not None:  # More paths here cannot shrink the gap's own error.
+            allowed = torch.maximum(allowed, 1.5 * self.nested.gap.stderr)
         return self._ended or all(
             ((m.stderr <= allowed) & (allowed > 0)).all() for m in self._estimates
         )
@@ -180,6 +193,24 @@ class Estimator:
             if self._ended or (known and self.measured["y0"].mean.all())
             else sample_doubts(self.measured)
         )
+
+    def _with_nested_gap(self, held: Measured) -> Measured:
+        """The rule's value, in `y0`, and the gap make the two bounds."""
+        if self.nested is None:
+            return held
+        (paths, mean, variance), gap, sign = (
+            held["y0"],
+            self.nested.gap,
+            self.trial.problem.exercise_sign,
+        )
+
+        def beyond(share: float) -> Moments:
+            return Moments(
+                paths, mean + sign * share * gap.mean, variance + paths * (share * gap.stderr) ** 2
+            )
+
+        lower, upper = (beyond(0), beyond(1))[::sign]
+        return {**held, "y0": beyond(0.5), "lower": lower, "upper": upper}
 
     def _with_exercise_today(self, held: Measured) -> Measured:
         """The moments of holding on, or the known value of exercise today where that is better."""

@@ -1,12 +1,14 @@
 """The `evaluation` section of a config."""
 
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 from torch import Tensor
 
 from lightning_fbsde.sampling.memory import Footprint
-from lightning_fbsde.settings import count, flag, number
+from lightning_fbsde.settings import choice, count, flag, number
 
+DualBound = Literal["auto", "max_projection", "nested"]
 _PATHS_AT_ONCE = 2048
 
 
@@ -22,6 +24,10 @@ class Evaluation:
         hedge_paths: further paths from which to estimate z0 and delta; 0 takes the network's.
         refine: shorten the process's steps until their bias is within the tolerance; if false,
             only measure it.
+        absolute_tolerance: a standard error, in money, that is enough whatever the value.
+        gap: the distance between the bounds to aim for, as a fraction of the value; by default,
+            four times the tolerance.
+        dual_bound: max_projection, nested, or auto for nested where the first is too wide.
     """
 
     tolerance: float = 5e-4
@@ -30,12 +36,18 @@ class Evaluation:
     batch_size: int | None = None
     hedge_paths: int = 30_000
     refine: bool = True
+    absolute_tolerance: float = 0.0
+    gap: float | None = None
+    dual_bound: DualBound = "auto"
 
     def __post_init__(self) -> None:
         number("evaluation.tolerance", self.tolerance, low=0)
         count("evaluation.max_paths", self.max_paths, low=2)
         count("evaluation.min_paths", self.min_paths, low=0)
         count("evaluation.hedge_paths", self.hedge_paths, low=0)
+        number("evaluation.absolute_tolerance", self.absolute_tolerance, low=0)
+        number("evaluation.gap", self.gap or 0, low=0)
+        choice("evaluation.dual_bound", self.dual_bound, get_args(DualBound))
         flag("evaluation.refine", self.refine)
         if self.batch_size is not None:
             count("evaluation.batch_size", self.batch_size, low=2)
@@ -43,6 +55,14 @@ class Evaluation:
     @property
     def least_paths(self) -> int:
         return min(self.min_paths, self.max_paths)
+
+    def largest_error(self, y0: Tensor) -> Tensor:
+        """The standard error that is enough for a value."""
+        return (self.tolerance * y0.abs()).clamp(min=self.absolute_tolerance)
+
+    def widest_gap(self, y0: Tensor) -> Tensor:
+        share = 4 * self.tolerance if self.gap is None else self.gap
+        return (share * y0.abs()).clamp(min=4 * self.absolute_tolerance)
 
     def size(self, footprint: Footprint, least: int, like: Tensor) -> int:
         """Paths at a time on each rank, or a `SettingError` if they do not fit the device."""

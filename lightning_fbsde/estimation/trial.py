@@ -86,6 +86,6 @@ class Trial:
     def precision(self, y0: Moments) -> Tensor:
         """(V,) the standard error that the final estimate will aim for, or reach at its cap."""
         at_cap = (y0.variance / self.evaluation.max_paths).sqrt()
-        return torch.maximum(self.evaluation.tolerance * y0.mean.abs(), at_cap).clamp(
+        return torch.maximum(self.evaluation.largest_error(y0.mean), at_cap).clamp(
             min=1e-6 * y0.mean.abs() + 1e-300
         )

@@ -26,6 +26,8 @@ class Architecture:
     directions: int
     embedding: EmbeddingKind | None
     embedding_size: int
+    ranks: int = 0
+    inner_paths: int = 0
 
     def __post_init__(self) -> None:
         flag("model.share_weights", self.share_weights)
@@ -35,15 +37,23 @@ class Architecture:
         count("model.directions", self.directions, 0, 64)
         choice("model.embedding", self.embedding, (None, *get_args(EmbeddingKind)))
         count("model.embedding_size", self.embedding_size)
+        count("model.ranks", self.ranks, low=0)
+        if count("model.inner_paths", self.inner_paths, low=0) % 2:
+            raise SettingError("model.inner_paths must be even: they come in pairs")
 
     def adapt(self, sampler: Sampler) -> Sampler:
-        """The same paths, left unsigned if the model embeds them first."""
+        """The same paths: ranked, or left unsigned if the model embeds them first."""
+        if self.ranks:
+            unsigned = replace(sampler.signature, depth=0)
+            return replace(sampler, signature=unsigned, signed=True, ranks=self.ranks)
         # An embedding with nothing to embed would stall distributed runs.
         embeds = self.embedding and sampler.signature.depth and sampler.grid.steps > 1
         return replace(sampler, signed=not embeds)
 
     def check(self, sampler: Sampler, batch_size: int, like: Tensor) -> Footprint:
         """Raise `SettingError` if such a model cannot run on these paths. It allocates little."""
+        if self.ranks and not self.state_inputs:
+            raise SettingError("model.ranks needs model.state_inputs")
         if not (self.state_inputs or sampler.signature.depth):
             raise SettingError("data.depth 0 leaves no inputs unless model.state_inputs is true")
         # The state's size is known only after a trial run, which must itself fit.

@@ -1,22 +1,30 @@
 """The networks' inputs."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lightning_fbsde.model.embedding import Embedding
 from lightning_fbsde.model.scaling import StepScaler
+from lightning_fbsde.problems.processes.base import Market
 from lightning_fbsde.sampling.batch import History
 from lightning_fbsde.sampling.sampler import Sampler
+from lightning_fbsde.settings import SettingError
 from lightning_fbsde.tensors import full_precision
 
 
 class StepInputs(nn.Module):
     """The signature of the path so far, then the running states, standardised.
 
+    Ranked paths give the leading assets' scores and traits in place of the signature and X. These
+    inputs are the same under any relabelling of the assets.
+
     Attributes:
         size: how many features there are.
         signature_size: how many of them, at the front, are the signature's.
     """
+
+    traits: Tensor | None
 
     def __init__(self, sampler: Sampler, embedding: Embedding | None, example: History) -> None:
         super().__init__()
@@ -24,6 +32,7 @@ class StepInputs(nn.Module):
         self.embedding = embedding
         signed = example.x.shape[2] if embedding is None else embedding.weight.shape[1]
         self.signature_size = sampler.signature.size(signed)
+        self.register_buffer("traits", _traits(example) if sampler.ranks else None)
         self.to(example.x)
         self.size = self._gather(example).shape[2]
         self.scaler = StepScaler(self.steps, self.size)
@@ -39,13 +48,39 @@ class StepInputs(nn.Module):
         with full_precision(history.x.device):
             return self.scaler(self._gather(history))
 
+    def at(self, step: int, snapshot: History) -> Tensor:
+        """(1, B, size), from a history that holds one date alone, with its signature."""
+        assert snapshot.signature is not None
+        return self.scaler(
+            self._join(snapshot.signature, snapshot, slice(None)), slice(step, step + 1)
+        )
+
     def _gather(self, history: History) -> Tensor:
         signature = history.signature
         if self.embedding is not None:
             path = torch.cat([self.embedding(piece) for piece in history.path])
             signature = history.signer(path, self.steps, history.grid.clock(path))
         assert signature is not None
-        # An embedded X is already there, as the first level of the signature.
-        x = history.problem.process.coordinates(history.x) if self.embedding is None else None
-        states = (x, history.exercise, history.payoff_state, history.driver_state)
-        return torch.cat([signature, *(state[:-1] for state in states if state is not None)], 2)
+        return self._join(signature, history, slice(-1))
+
+    def _join(self, signature: Tensor, history: History, dates: slice) -> Tensor:
+        x = None
+        if history.order is not None and self.traits is not None:
+            x = self.traits[history.order[dates]].flatten(2)
+        elif self.embedding is None:  # An embedded X is the first level of the signature.
+            x = history.problem.process.coordinates(history.x[dates])
+        states = (history.exercise, history.payoff_state, history.driver_state)
+        parts = (signature, x, *(state[dates] for state in states if state is not None))
+        return torch.cat([part for part in parts if part is not None], 2)
+
+
+def _traits(example: History) -> Tensor:
+    """(assets, k): volatility, correlation with the rest, and growth, where these differ."""
+    market, x0 = example.problem.process, example.x[0, 0]
+    if not (isinstance(market, Market) and market.assets == market.noise_size):
+        raise SettingError("model.ranks needs a market with one noise for each asset: set it to 0")
+    risks = market.exposure(x0, torch.eye(market.assets).to(x0)) / x0[: market.assets, None]
+    common = F.normalize(risks) @ F.normalize(risks).mean(0)
+    growth = market.log_growth(example.grid, x0)[-1].expand(market.assets)
+    traits = torch.stack([risks.norm(dim=1), common, growth], 1)
+    return traits[:, traits.amax(0) - traits.amin(0) > 1e-4]

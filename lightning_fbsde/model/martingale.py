@@ -69,15 +69,21 @@ class Martingale(nn.Module):
         self.held = process.assets if shape.asset_increments and isinstance(process, Market) else 0
         # dW is still needed for whatever the assets cannot hedge.
         self.loadings = self.held + (self.noise if self.noise > self.held else 0)
-        self.turning = self.loadings if self.noise > 1 else 0
-        pooled = shape.state_inputs and self.loadings == state > 1
+        # By rank, the networks speak of the leading assets, and of all assets alike.
+        self.ranks = min(shape.ranks, self.loadings)
+        self.spoken = self.ranks + 1 if self.ranks else self.loadings
+        self.turning = self.spoken if self.noise > 1 else 0
+        pooled = shape.state_inputs and self.loadings == state > 1 and not self.ranks
         self.standing = StepScaler(grid.steps, state) if pooled else None
         self.outputs = values * (
-            self.loadings + 2 * pooled + directions * (self.turning + _COEFFICIENTS)
+            self.spoken + 2 * pooled + directions * (self.turning + _COEFFICIENTS)
         )
 
-        start = torch.randn(directions, self.loadings)
+        start = torch.randn(directions, self.spoken)
         start[:1] = 1
+        if self.ranks:  # The leader, its lead over the second, and so on.
+            start = 0.1 * start - torch.eye(directions, self.spoken)
+            start[:, 0] += 1 + torch.eye(directions)[:, :1].sum(1)
         self.register_buffer("start_direction", start)
         self.register_buffer("start_knot", torch.linspace(-1, 1, directions + 2)[1:-1].clone())
         self.register_buffer("scale", torch.ones(values, 1))
@@ -93,6 +99,8 @@ class Martingale(nn.Module):
             x0 = pilot.x[0, 0]
             risk = _market(pilot).exposure(x0, x0.new_ones(self.held)).norm()
             self.unit[: self.held] = reciprocal_or_zero(risk)
+        if self.ranks:
+            self.unit.mul_(math.sqrt(self.loadings))
 
     def forward(self, hedge: Hedge, batch: Batch) -> Tensor:
         """(N, B, V) the increments, in money at the start of each step."""
@@ -113,13 +121,13 @@ class Martingale(nn.Module):
     def hedge(self, outputs: Tensor, history: History) -> Hedge:
         """The coefficients that the networks' outputs (N, B, self.outputs) stand for."""
         outputs = outputs.unflatten(2, (self.values, -1))
-        linear, rest = outputs.tensor_split([self.loadings], 3)
+        linear, rest = outputs.tensor_split([self.spoken], 3)
         if self.standing is not None:
             # Many like components share most of their loading, and learn it from all their noise.
             level, slope, rest = rest.tensor_split([1, 2], 3)
             standing = self.standing(history.problem.process.coordinates(history.x[:-1]))
             linear = level + slope * standing[:, :, None] + linear / math.sqrt(self.loadings)
-        linear = linear * (self.unit * self.scale)
+        linear = self._by_asset(linear, history) * (self.unit * self.scale)
         if history.alive is not None:
             linear = linear * history.alive[:-1, ..., None]
         z = self._exposure(history, linear)
@@ -140,7 +148,10 @@ class Martingale(nn.Module):
         turn, size, place = outputs.tensor_split([self.turning, -2], 4)
         loading = self.start_direction
         if self.turning:
-            loading = loading + turn / math.sqrt(self.loadings)
+            loading = loading + turn / math.sqrt(self.spoken)
+        loading = (
+            self._by_asset(loading.expand(*turn.shape[:4], -1), history) if self.ranks else loading
+        )
         vector = self._exposure(history, loading * self.unit)
         # Terms shrink with the vector, so one that vanishes cannot leave a mean behind.
         length = (vector.square().sum(-1, keepdim=True) + 1e-30).sqrt()
@@ -151,6 +162,15 @@ class Martingale(nn.Module):
         knot = _WIDEST_KNOT * torch.tanh((place[..., 0] + self.start_knot) / _WIDEST_KNOT)
         tilt = place[..., 1] * (history.grid.substeps > 1)  # With one substep there is no area.
         return vector / length, size, knot, tilt
+
+    def _by_asset(self, spoken: Tensor, history: History) -> Tensor:
+        """(N, B, ..., spoken) -> (N, B, ..., loadings)."""
+        if history.order is None:
+            return spoken
+        own, common = spoken.tensor_split([self.ranks], -1)
+        order = history.order[:-1, :, None] if own.ndim == 4 else history.order[:-1, :, None, None]
+        shared = (common / self.loadings).expand(*own.shape[:-1], self.loadings)
+        return shared.scatter_add(-1, order.expand_as(own), own)
 
     def _exposure(self, history: History, loadings: Tensor) -> Tensor:
         """(N, B, ..., loadings) -> their Z, (N, B, ..., noise)."""

@@ -52,7 +52,7 @@ class StepNetworks(nn.Module):
 
     def forward(self, x: Tensor, steps: Steps = slice(None)) -> Tensor:
         """(N, B, inputs) -> (N, B, outputs), or the same for some of the steps."""
-        dtype, x = x.dtype, x[steps]
+        dtype = x.dtype
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             x = self.activation(x) if layer else x
             if self.clock_weight is None:

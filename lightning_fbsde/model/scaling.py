@@ -25,9 +25,9 @@ class StepScaler(nn.Module):
         self.mean.copy_(inputs.mean(1, keepdim=True))
         self.gain.copy_(reciprocal_or_zero(spread(inputs, 1)))
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        """(N, B, features) -> the same shape."""
-        return (inputs - self.mean).mul_(self.gain).clamp_(-_LIMIT, _LIMIT)
+    def forward(self, inputs: Tensor, steps: slice = slice(None)) -> Tensor:
+        """(N, B, features) -> the same shape, or likewise for some of the steps."""
+        return (inputs - self.mean[steps]).mul_(self.gain[steps]).clamp_(-_LIMIT, _LIMIT)
 
 
 def spread(x: Tensor, dim: int) -> Tensor:

@@ -27,7 +27,8 @@ class ContinuationValue(nn.Module):
 
     def fit(self, realised: Tensor, pilot: History, spread: Tensor) -> None:
         """Start from the mean of `realised` (N, B, V), with outputs scaled by spread (V,)."""
-        mean = (realised - self._base(pilot, slice(None))).mean(1, keepdim=True)
+        excess = realised if pilot.exercise is None else realised - pilot.exercise[:-1]
+        mean = excess.mean(1, keepdim=True)
         if pilot.alive is not None:
             mean = mean * reciprocal_or_zero(pilot.alive[:-1].mean(1, keepdim=True))
         self.mean.copy_(mean)
@@ -35,13 +36,18 @@ class ContinuationValue(nn.Module):
 
     def forward(self, inputs: Tensor, history: History, steps: Steps = slice(None)) -> Tensor:
         """inputs (N, B, features) -> (N, B, V), or the same for some of the steps."""
+        alive, exercise = (
+            None if s is None else s[:-1][steps] for s in (history.alive, history.exercise)
+        )
+        return self.at(inputs[steps], steps, alive, exercise)
+
+    def at(
+        self, inputs: Tensor, steps: Steps, alive: Tensor | None, exercise: Tensor | None
+    ) -> Tensor:
+        """The same, from series that hold those steps alone."""
         excess = self.mean[steps] + self.scale * self.networks(inputs.detach(), steps)
-        if history.alive is not None:
-            excess = excess * history.alive[:-1][steps]
-        return excess + self._base(history, steps)
+        excess = excess if alive is None else excess * alive
+        return excess if exercise is None else excess + exercise
 
     def loss(self, predicted: Tensor, realised: Tensor) -> Tensor:
         return ((predicted - realised.detach()) * reciprocal_or_zero(self.scale)).square().mean()
-
-    def _base(self, history: History, steps: Steps) -> Tensor | float:
-        return 0.0 if history.exercise is None else history.exercise[:-1][steps]

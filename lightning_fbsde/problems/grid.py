@@ -87,6 +87,14 @@ class TimeGrid:
             )
         return self._derived[factor]
 
+    def window(self, start: int, end: int) -> "TimeGrid":
+        """The steps from `start` to `end`, with their own dates."""
+        if (start, end) not in self._derived:
+            dates = self.dates[start * self.substeps : end * self.substeps + 1]
+            part = TimeGrid(self.maturity, end - start, self.substeps, tuple(dates.tolist()))
+            self._derived[start, end] = part
+        return self._derived[start, end]
+
     def positions(self, times: Sequence[float]) -> np.ndarray:
         """Where each time stands among the fine dates; -1 if it lies outside them."""
         dates, wanted, slack = self.dates, np.asarray(times, float), 2 * SAME_TIME * self.maturity

@@ -1,7 +1,7 @@
 """A batch of paths, and the running quantities that contracts are written in."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -34,6 +34,8 @@ class Paths:
         finer: the same paths on a refined grid, from which extremes between dates then come.
         integrals: time integrals in the order asked for. Those of `finer` are used in their place.
         used: which quantities between dates were asked for, since they may depend on the grid.
+        before: if these paths are a window of longer ones, each running quantity (B,) at its start.
+        record: every running quantity (B, N+1) in the order asked for, to start windows from.
     """
 
     process: Process
@@ -44,6 +46,8 @@ class Paths:
     finer: "Paths | None" = None
     integrals: list[Tensor] = field(default_factory=list, repr=False)
     used: set[str] = field(default_factory=set, repr=False)
+    before: Iterator[Tensor] | None = field(default=None, repr=False)
+    record: list[Tensor] = field(default_factory=list, repr=False)
     _known: dict[Hashable, Tensor] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -88,7 +92,11 @@ class Paths:
         reduce, accumulate = _REDUCTIONS[how]
         if not fine and self.grid.substeps > 1:
             series = torch.cat([series[:, :1], reduce(self._by_step(series[:, 1:]), 2)], 1)
-        return accumulate(series)
+        if self.before is not None:
+            series = torch.cat([next(self.before)[:, None], series[:, 1:]], 1)
+        series = accumulate(series)
+        self.record.append(self.at_steps(series) if fine else series)
+        return series
 
     def integral(self, series: Tensor) -> Tensor:
         """(B, F+1) -> (B, N+1): the time integral from 0.
@@ -97,6 +105,13 @@ class Paths:
         a diffusion's area about its chord. That area is scaled up to have all of it, which removes
         the leading bias from prices. One substep leaves no area to scale.
         """
+        integral = self._integral(series)
+        self.record.append(
+            integral if self.before is None else integral + next(self.before)[:, None]
+        )
+        return self.record[-1]
+
+    def _integral(self, series: Tensor) -> Tensor:
         self.used.add("integral")
         if self.finer is not None and self.finer.integrals:
             return self.finer.integrals.pop(0)
@@ -107,9 +122,12 @@ class Paths:
 
     def average(self, series: Tensor) -> Tensor:
         """(B, F+1) -> (B, N+1): the time average from 0."""
-        start = series[:, :1]
+        start = series[:, :1] if self.before is None else next(self.before)[:, None]
         # Integrating the change keeps a constant series exact in float32.
-        return start + F.pad(self.integral(series - start)[:, 1:] / self.t[1:], (1, 0))
+        self.record.append(
+            start + F.pad(self._integral(series - start)[:, 1:] / self.t[1:], (1, 0))
+        )
+        return self.record[-1]
 
     def running_minimum(self, continuous: bool = False) -> Tensor:
         """(B, N+1) the first price's minimum so far. `continuous` needs `Payoff.continuous`."""

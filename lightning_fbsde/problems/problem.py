@@ -114,9 +114,12 @@ class Problem(Component):
     @property
     def reads_grid(self) -> bool:
         """Whether the fine dates may be part of the contract, as they are for any user's class."""
-        named = getattr(self.payoff, "monitoring", None) == "grid"
-        own_state = type(self.driver).state is not Driver.state
-        return named or own_state or not vouches(self.payoff, "windowed")
+        return not self.windowed or getattr(self.payoff, "monitoring", None) == "grid"
+
+    @property
+    def windowed(self) -> bool:
+        """Whether the payoff and driver can be read off part of a path: see `Payoff.windowed`."""
+        return type(self.driver).state is Driver.state and vouches(self.payoff, "windowed")
 
     @cached_property
     def start_prices(self) -> list[float]:

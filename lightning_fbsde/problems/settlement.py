@@ -59,4 +59,6 @@ def _by_step(problem: Problem, paths: Paths, flows: Tensor) -> Tensor:
 
     flows = flows * grid.constant((rate, "accrual"), growth, paths.x)
     steps = flows[:, 1:].unflatten(1, (grid.steps, grid.substeps)).sum(2)
+    if paths.before is not None:
+        return steps  # A window's first date belongs to the step before it.
     return torch.cat([steps[:, :1] + flows[:, :1], steps[:, 1:]], 1)

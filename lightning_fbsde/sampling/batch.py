@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.signatures.expanding import ExpandingSignature
 
 
@@ -27,6 +28,7 @@ class History:
         alive: (N+1, B, 1) one until the contract has ended, if it can, and then zero.
         payoff_state: (N+1, B, k) the payoff's running state, if it has one.
         driver_state: (N+1, B, k) the driver's, unless it only discounts or reads X.
+        order: (N+1, B, ranks) the leading assets, if the model takes them by rank.
         signature: (N, B, size) of the path so far, unless the solver signs it.
         path: pieces (b, F+1, state) of the fine paths, if the solver signs them.
     """
@@ -41,6 +43,7 @@ class History:
     alive: Tensor | None
     payoff_state: Tensor | None
     driver_state: Tensor | None
+    order: Tensor | None
     signature: Tensor | None
     path: list[Tensor]
 
@@ -62,10 +65,16 @@ class Increments:
 
 
 class Batch:
-    """B simulated paths. It is no dataclass, which Lightning would take apart to convert."""
+    """B simulated paths. It is no dataclass, which Lightning would take apart to convert.
 
-    def __init__(self, history: History, increments: Increments) -> None:
-        self.history, self.increments = history, increments
+    Attributes:
+        origins: for each piece, its noise and fine paths, if continuations are to be drawn.
+    """
+
+    def __init__(
+        self, history: History, increments: Increments, origins: Sequence[tuple[Noise, Tensor]] = ()
+    ) -> None:
+        self.history, self.increments, self.origins = history, increments, origins
 
     @property
     def size(self) -> int:
@@ -93,4 +102,5 @@ def join(batches: Sequence[Batch]) -> Batch:
     return Batch(
         concatenate([batch.history for batch in batches]),
         concatenate([batch.increments for batch in batches]),
+        [origin for batch in batches for origin in batch.origins],
     )

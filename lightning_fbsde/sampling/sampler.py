@@ -27,6 +27,8 @@ from lightning_fbsde.tensors import full_precision
 CHUNK = 2**20
 # A process that loops over time in Python takes this many times as many.
 _LOOPED = 8
+# Evaluating a network costs about as much as simulating this many numbers.
+_NETWORK_NUMBERS = 40
 
 Result = TypeVar("Result")
 
@@ -40,6 +42,8 @@ class Sampler:
         signed: compute signatures here. If not, batches carry the fine paths instead.
         refinement: the process takes this many steps for each of the grid's fine steps. The
             networks, and a payoff that reads the grid, still see the grid's own dates.
+        ranks: how many leading assets stand for all; see `Payoff.ranking`.
+        branches: how many continuations will be drawn from each path at a time.
     """
 
     problem: Problem
@@ -48,6 +52,8 @@ class Sampler:
     raw_path: bool = False
     signed: bool = True
     refinement: int = 1
+    ranks: int = 0
+    branches: int = 0
 
     @property
     def simulated(self) -> TimeGrid:
@@ -57,6 +63,14 @@ class Sampler:
     def numbers(self) -> int:
         """Normal draws for one path."""
         return self.simulated.fine_steps * self.problem.process.noise_size
+
+    @property
+    def branch_numbers(self) -> int:
+        """About the numbers that one continuation holds, from one exercise date to the next."""
+        problem = self.problem
+        quick = problem.process.continues_quickly and problem.windowed
+        windows = len(problem.exercise_steps(self.grid)) + 1 if quick else 1
+        return self.numbers // windows + _NETWORK_NUMBERS
 
     def on(self, like: Tensor) -> "Sampler":
         """The same, with the problem's own tensors frozen and moved to suit `like`."""
@@ -101,7 +115,8 @@ class Sampler:
             gains = process.gains(grid, paths.at_steps(x))
         elif isinstance(process, Market):
             gains = process.lognormal_gains(grid, paths.at_steps(x), total.transpose(0, 1))
-        return Batch(self.observe(paths), Increments(total, area, time_first(gains, dw)))
+        increments = Increments(total, area, time_first(gains, dw))
+        return Batch(self.observe(paths), increments, [(noise, x)] if self.branches else [])
 
     def observe(self, paths: Paths) -> History:
         """Everything that can be read off paths on the simulated grid."""
@@ -109,7 +124,7 @@ class Sampler:
         with full_precision(x.device):
             if self.refinement > 1 and problem.reads_grid:
                 paths = self._at_named_dates(paths, x)
-            readings = read(problem, paths)
+            readings = read(problem, paths, self.ranks)
             path = x if self.raw_path else problem.process.coordinates(x)
             signature = self.signature(path, grid.steps, grid.clock(x)) if self.signed else None
             return History(
@@ -148,6 +163,7 @@ class Sampler:
         process = self.problem.process
         features = signature_size(process.noise_size + 1, self.signature.depth)
         numbers = size * max(self.numbers, self.grid.steps * features * self.signed)
+        numbers = max(numbers, size * self.branches * self.branch_numbers)
         chunk = CHUNK * (_LOOPED if process.steps_in_python else 1)
         if not like.is_cpu or 2 * numbers <= chunk:
             return [size]

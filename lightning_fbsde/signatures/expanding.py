@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_fbsde.settings import choice, count, flag
-from lightning_fbsde.signatures.algebra import levels, signature_size
+from lightning_fbsde.signatures.algebra import levels, outer, signature_size
 from lightning_fbsde.signatures.backend import BackendName, load_backend
 
 # Up to this many steps, a triangular matrix product is faster than cumsum.
@@ -51,6 +51,27 @@ class ExpandingSignature:
             return windows
         logs = backend.logarithm(windows[1:].flatten(0, 1), dimension + 1, self.depth)
         return F.pad(logs.unflatten(0, (steps - 1, size)), (0, 0, 0, 0, 1, 0))
+
+    def extended(self, before: Tensor, path: Tensor, clock: Tensor) -> Tensor:
+        """(B, J, size): signatures (B, size) carried on along paths (B, J, points, dimension).
+
+        clock: (points,) their times.
+        """
+        if self.depth == 0:
+            return path.new_zeros(*path.shape[:2], 0)
+        backend, channels = load_backend(self.backend, path.device.type), path.shape[3] + 1
+        left = levels(before[:, None], channels, self.depth)
+        right = levels(backend.sign(path, clock, self.depth), channels, self.depth)
+        joined = [
+            sum((outer(left[j], right[k - 1 - j]) for j in range(k)), left[k] + right[k])
+            for k in range(self.depth)
+        ]
+        whole = torch.cat(joined, 2)
+        if not self.log:
+            return whole
+        return backend.logarithm(whole.flatten(0, 1), channels, self.depth).unflatten(
+            0, whole.shape[:2]
+        )
 
 
 def _segments(path: Tensor, steps: int) -> Tensor:

@@ -21,7 +21,9 @@ from lightning_fbsde.estimation.prediction import Prediction, predict
 from lightning_fbsde.estimation.trial import Trial
 from lightning_fbsde.model.architecture import Architecture, widths
 from lightning_fbsde.model.embedding import EmbeddingKind
+from lightning_fbsde.model.exercise import ExerciseRule
 from lightning_fbsde.model.model import Model
+from lightning_fbsde.model.nested import Nested
 from lightning_fbsde.model.networks import Activation
 from lightning_fbsde.model.recursion import Recursion
 from lightning_fbsde.problems.grid import TimeGrid
@@ -73,6 +75,9 @@ class SigSolver(LightningModule, ABC):
         embedding_size: its output dimension.
         learning_rate: Adam's peak rate.
         schedule: one_cycle warms up and then decays to zero at `trainer.max_steps`.
+        ranks: for a payoff that treats its assets alike, the networks see this many of the leading
+            ones, in order, and no signature; 0 for the ordinary inputs.
+        inner_paths: with early exercise, train the value on this many continuations a date.
     """
 
     model: Model
@@ -92,6 +97,8 @@ class SigSolver(LightningModule, ABC):
         embedding_size: int = 3,
         learning_rate: float = 0.02,
         schedule: Schedule = "one_cycle",
+        ranks: int = 0,
+        inner_paths: int = 0,
     ) -> None:
         super().__init__()
         choice("model.schedule", schedule, get_args(Schedule))
@@ -106,6 +113,8 @@ class SigSolver(LightningModule, ABC):
             directions,
             embedding,
             embedding_size,
+            ranks,
+            inner_paths,
         )
         self.learning_rate = positive("model.learning_rate", learning_rate)
         self.schedule = schedule
@@ -166,16 +175,31 @@ class SigSolver(LightningModule, ABC):
         """The data module's paths, in the form that the model takes."""
         return self._source_of(self.data)
 
+    @property
+    def _training(self) -> Source:
+        source, bounded = (
+            self.source,
+            self.problem.early_exercise and self.problem.discount_rate is not None,
+        )
+        return replace(
+            source,
+            sampler=replace(source.sampler, branches=bounded * self.architecture.inner_paths),
+        )
+
     def _source_of(self, data: PathDataModule) -> Source:
         return replace(data.source, sampler=self.architecture.adapt(data.sampler))
 
     def request(self) -> Request:
         """The batches to ask of the data module."""
         estimator = self._estimator
-        source = estimator.trial.source if estimator else self.source
-        return Request(
-            source.batch, self._size, self._drawn, lambda: bool(estimator and estimator.done)
-        )
+
+        def draw(purpose: Purpose, index: int, size: int) -> Batch:
+            source = estimator.trial.source if estimator else self.source
+            return (self._training if purpose == Purpose.TRAIN else source).batch(
+                purpose, index, size
+            )
+
+        return Request(draw, self._size, self._drawn, lambda: bool(estimator and estimator.done))
 
     def setup(self, stage: str) -> None:
         data, self._estimator = getattr(self.trainer, "datamodule", None), None
@@ -238,9 +262,18 @@ class SigSolver(LightningModule, ABC):
         model = self.model
         inputs = model.inputs(batch.history)
         continuation = model.value(inputs, batch.history)
-        fit = self.fit_batch(model.recursion(inputs, batch), continuation.detach())
+        recursion = model.recursion(inputs, batch)
+        fit, held = self.fit_batch(recursion, continuation.detach()), continuation.detach()
+        realised = fit.realised.detach()
+        if batch.origins:
+            nested, rule = (
+                Nested(model, self._training.sampler, batch, recursion),
+                ExerciseRule(batch.history),
+            )
+            realised = realised.clone()
+            realised[nested.dates[:-1]] = nested.targets(held, rule.stop(held[rule.early_steps]))
         loss = (fit.objective * reciprocal_or_zero(model.scale).square()).mean()
-        loss = loss + model.value.loss(continuation, fit.realised)
+        loss = loss + model.value.loss(continuation, realised)
         self._drawn += 1
         self._finite = loss.detach().isfinite()
         return {

@@ -78,6 +78,14 @@ class Payoff(Component):
         """(B, N+1, k): running quantities that help the networks, given the path so far."""
         return None
 
+    def ranking(self, paths: Paths) -> tuple[Tensor, Tensor | None] | None:
+        """For a payoff that treats its assets alike, what `model.ranks` needs in place of `state`.
+
+        A score for each asset (B, N+1, assets), highest for the one that matters most; and the
+        rest of the state (B, N+1, k), if there is any.
+        """
+        return None
+
     def check(self, process: Process) -> None:
         """Raise `SettingError` if this payoff has no meaning under `process`."""
 

@@ -1,6 +1,7 @@
 """Notes on the worst of several assets."""
 
 import copy
+from abc import abstractmethod
 from typing import Self
 
 import torch
@@ -68,11 +69,17 @@ class _Note(Payoff):
     def exercise(self, paths: Paths) -> Tensor:
         return torch.full_like(paths.at_steps(paths.x[..., 0]), self.nominal)
 
-    def _laggards(self, paths: Paths) -> Tensor:
-        """(B, N+1, k): the lowest performances, and how far each asset is from being the lowest."""
-        behind = -self.performance(paths.at_steps(paths.prices))
+    @abstractmethod
+    def memory_of(self, paths: Paths) -> Tensor:
+        """(B, N+1, k): what the note remembers of the past."""
+
+    def ranking(self, paths: Paths) -> tuple[Tensor, Tensor]:
+        return -self.performance(paths.at_steps(paths.prices)), self.memory_of(paths)
+
+    def state(self, paths: Paths) -> Tensor:
+        behind, memory = self.ranking(paths)
         lowest = behind.topk(min(3, behind.shape[2])).values
-        return torch.cat([lowest, leads(behind, lowest)], 2)
+        return torch.cat([memory, lowest, leads(behind, lowest)], 2)
 
 
 class Autocallable(_Note):
@@ -151,9 +158,9 @@ class Autocallable(_Note):
     def terminal(self, paths: Paths) -> Tensor:
         return self._repayment(paths)[:, -1]
 
-    def state(self, paths: Paths) -> Tensor:
+    def memory_of(self, paths: Paths) -> Tensor:
         missed = paths.count(self.observations) - paths.at_steps(self._coupons_paid(paths))
-        return torch.cat([self.memory * missed[..., None], self._laggards(paths)], 2)
+        return self.memory * missed[..., None]
 
 
 class ReverseConvertible(_Note):
@@ -204,14 +211,11 @@ class ReverseConvertible(_Note):
         w = self.performance(paths.prices[:, -1]).amin(1)
         return self.nominal * w.clamp(max=1).where(self.breached(paths)[:, -1], 1)
 
-    def state(self, paths: Paths) -> Tensor:
-        breached, laggards = (
-            self.breached(paths).to(paths.x.dtype)[..., None],
-            self._laggards(paths),
-        )
-        clear = -laggards[..., :1] - self.barrier
-        near = (1 - breached) * torch.exp(-20 * clear.relu())
-        return torch.cat([breached, breached * clear, near, laggards], 2)
+    def memory_of(self, paths: Paths) -> Tensor:
+        breached = self.breached(paths).to(paths.x.dtype)
+        w = self.performance(paths.at_steps(paths.prices)).amin(2)
+        near = (1 - breached) * torch.exp(-20 * (w - self.barrier).relu())
+        return torch.stack([breached, breached * (1 - w), near], 2)
 
     def remarks(self, problem: Problem) -> list[str]:
         w = self.performance(torch.tensor(problem.start_prices)).min()

@@ -86,6 +86,9 @@ class MaxCall(Option):
     def exercise(self, paths: Paths) -> Tensor:
         return self.intrinsic(paths.at_steps(paths.prices).amax(2))
 
+    def ranking(self, paths: Paths) -> tuple[Tensor, None]:
+        return paths.at_steps(paths.prices), None
+
     def state(self, paths: Paths) -> Tensor:
         prices = paths.at_steps(paths.prices)
         leaders = prices.topk(min(3, prices.shape[2])).values

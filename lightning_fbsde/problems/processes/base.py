@@ -1,7 +1,7 @@
 """What a forward process must provide."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,26 @@ from lightning_fbsde.problems.component import Component
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.tensors import reciprocal_or_zero
+
+
+class Past(NamedTuple):
+    """B paths, of which only the part up to the start of `window` may be used.
+
+    Attributes:
+        first: that start, as a fine date of `grid`.
+        x: (B, F+1, state).
+        dw: (B, F, noise).
+    """
+
+    grid: TimeGrid
+    window: TimeGrid
+    first: int
+    x: Tensor
+    dw: Tensor
+
+    def start(self, branches: int) -> Tensor:
+        """(B * branches, state) where the continuations begin."""
+        return self.x[:, self.first].repeat_interleave(branches, 0)
 
 
 class Process(Component):
@@ -43,6 +63,23 @@ class Process(Component):
     @abstractmethod
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
         """Increments (B, F, noise) -> path (B, F+1, state). `dw` must be left unchanged."""
+
+    def continued(self, past: Past, dw: Tensor) -> Tensor:
+        """J continuations of each path over a window: (B, J, f, noise) -> (B * J, f+1, state).
+
+        This simulates whole paths again. A class that defines both methods can do better.
+        """
+        whole, last = past.dw.repeat_interleave(dw.shape[1], 0), past.first + dw.shape[2]
+        whole[:, past.first : last] = dw.flatten(0, 1)
+        return self.simulate(past.grid, whole)[:, past.first : last + 1].to(dw.dtype)
+
+    @property
+    def continues_quickly(self) -> bool:
+        """Whether `continued` comes from the class that defines `simulate`, and so suits it."""
+        owners = (
+            [c for c in type(self).__mro__ if name in vars(c)] for name in ("simulate", "continued")
+        )
+        return len({classes[0] for classes in owners}) == 1
 
     def coordinates(self, x: Tensor) -> Tensor:
         """(..., state) -> (..., state): the state as the networks should see it."""

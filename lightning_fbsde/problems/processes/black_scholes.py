@@ -20,7 +20,7 @@ from lightning_fbsde.problems.curves import (
     volatility_or_curve,
 )
 from lightning_fbsde.problems.grid import TimeGrid
-from lightning_fbsde.problems.processes.base import Market, accumulate
+from lightning_fbsde.problems.processes.base import Market, Past, accumulate
 from lightning_fbsde.settings import (
     SettingError,
     as_list,
@@ -111,6 +111,12 @@ class BlackScholes(Market):
         return tuple(sorted({time for each in paid if each for time in each.times}))
 
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
+        return self._from(self._spot.like(dw), grid, dw)
+
+    def continued(self, past: Past, dw: Tensor) -> Tensor:
+        return self._from(past.start(dw.shape[1])[:, None], past.window, dw.flatten(0, 1))
+
+    def _from(self, start: Tensor, grid: TimeGrid, dw: Tensor) -> Tensor:
         w = dw if self.correlation_root is None else dw @ self.correlation_root.like(dw)
         variance, volatility = self._total_variance(grid, dw), self._volatility.like(dw)
         if self._curved:
@@ -118,8 +124,8 @@ class BlackScholes(Market):
             volatility = torch.ones_like(volatility)
         w, drift = accumulate(w), self.log_growth(grid, dw) - variance / 2
         # On some CPUs exp2 is three times as fast as exp.
-        torch.addcmul(drift * _LOG2_E, w, volatility * _LOG2_E, out=w)
-        return self._pay_cash(grid, w.exp2_().mul_(self._spot.like(dw)))
+        torch.addcmul((drift - drift[0]) * _LOG2_E, w, volatility * _LOG2_E, out=w)
+        return self._pay_cash(grid, w.exp2_().mul_(start))
 
     def coordinates(self, x: Tensor) -> Tensor:
         return x.log()

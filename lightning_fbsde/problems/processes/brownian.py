@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from lightning_fbsde.problems.grid import TimeGrid
-from lightning_fbsde.problems.processes.base import Process, accumulate
+from lightning_fbsde.problems.processes.base import Past, Process, accumulate
 from lightning_fbsde.settings import count, number
 
 
@@ -25,6 +25,10 @@ class BrownianMotion(Process):
 
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
         return accumulate(dw).mul_(self.volatility).add_(self.start)
+
+    def continued(self, past: Past, dw: Tensor) -> Tensor:
+        moves = accumulate(dw.flatten(0, 1)).mul_(self.volatility)
+        return moves.add_(past.start(dw.shape[1])[:, None])
 
     def step_variance(self, grid: TimeGrid, x: Tensor) -> Tensor:
         return self.volatility**2 * grid.fine_spans(x)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from lightning_fbsde.problems.curves import Points
 from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.problems.processes.base import Past
 from lightning_fbsde.problems.processes.stochastic_volatility import StochasticVolatility
 from lightning_fbsde.settings import notice, number
 
@@ -62,17 +63,25 @@ class Heston(StochasticVolatility):
         return torch.stack([x[..., 0].log(), x[..., 1].sqrt()], -1)
 
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
-        h = grid.fine_spans(dw)
+        return self._from(self.spot, dw.new_full((len(dw), 1), self.v0), grid, dw)
+
+    def continued(self, past: Past, dw: Tensor) -> Tensor:
+        spot, v0 = past.start(dw.shape[1]).split(1, 1)
+        return self._from(spot, v0, past.window, dw.flatten(0, 1))
+
+    def _from(self, spot: Tensor | float, v0: Tensor, grid: TimeGrid, dw: Tensor) -> Tensor:
+        h, t = grid.fine_spans(dw), grid.fine_times(dw)
         if self.xi < _SMALLEST_XI:
-            decay = torch.exp(-self.kappa * grid.fine_times(dw)).expand(len(dw), -1)
-            v = self.theta + (self.v0 - self.theta) * decay
-            return self._state(grid, self._euler_returns(grid, (v[:, 1:] + v[:, :-1]) / 2, dw), v)
+            v = self.theta + (v0 - self.theta) * torch.exp(-self.kappa * (t - t[0]))
+            return self._state(
+                grid, spot, self._euler_returns(grid, (v[:, 1:] + v[:, :-1]) / 2, dw), v
+            )
 
         normal = (dw[..., 0] / h.sqrt()).T.contiguous()
         pulled = -torch.expm1(-self.kappa * h)
         span = pulled / self.kappa if self.kappa else h
         log_tail = torch.special.log_ndtr(-normal)
-        path = [dw.new_full((len(dw),), self.v0)]
+        path = [v0[:, 0]]
         terms = (1 - pulled, self.theta * pulled, self.xi**2 * span)
         for n, tail, *step in zip(normal, log_tail, *terms, strict=True):
             quadratic, a, b2, alive, beta = self._transition(path[-1], *step)
@@ -90,7 +99,7 @@ class Heston(StochasticVolatility):
         )
         rest = (1 - self.rho**2) * (v[:, 1:] + v[:, :-1]) / 2
         returns = slope * v[:, 1:] - log_moment + rest.sqrt() * dw[..., 1] - rest * (h / 2)
-        return self._state(grid, returns, v)
+        return self._state(grid, spot, returns, v)
 
     def _transition(
         self, v: Tensor, decay: Tensor, pull: Tensor, spread: Tensor

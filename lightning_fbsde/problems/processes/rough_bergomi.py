@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_fbsde.problems.curves import Points
 from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.problems.processes.base import Past
 from lightning_fbsde.problems.processes.stochastic_volatility import StochasticVolatility
 from lightning_fbsde.settings import number, positive
 
@@ -54,17 +55,34 @@ class RoughBergomi(StochasticVolatility):
         return x.clamp(min=1e-30).log()
 
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
-        power = self.hurst + 0.5
+        v = self._variance(grid, dw[..., 0] @ self._kernel(grid, dw), dw)
+        v = F.pad(v, (1, 0), value=self.forward_variance)
+        return self._state(grid, self.spot, self._euler_returns(grid, v[:, :-1], dw), v)
+
+    def continued(self, past: Past, dw: Tensor) -> Tensor:
+        first, (_, branches, length, _) = past.first, dw.shape
+        kernel = self._kernel(past.grid, dw)[: first + length, first : first + length]
+        memory = (
+            past.dw[:, None, :first, 0] @ kernel[:first] + dw[..., 0] @ kernel[first:]
+        ).flatten(0, 1)
+        (spot, v0), dw = past.start(branches).split(1, 1), dw.flatten(0, 1)
+        v = torch.cat([v0, self._variance(past.window, memory, dw)], 1)
+        return self._state(past.window, spot, self._euler_returns(past.window, v[:, :-1], dw), v)
+
+    def _kernel(self, grid: TimeGrid, like: Tensor) -> Tensor:
+        """(F, F): the kernel's mean over each step, seen from the end of each step."""
 
         def means() -> np.ndarray:
-            """(F, F): the kernel's mean over each step, seen from the end of each step."""
+            power = self.hurst + 0.5
             lags = (grid.dates[1:] - grid.dates[:, None]).clip(0) ** power
             return -np.diff(lags, axis=0) / (power * np.diff(grid.dates)[:, None])
 
-        kernel = grid.constant((RoughBergomi, self.hurst), means, dw)
-        remainder = math.sqrt(max(1 / (2 * self.hurst) - 1 / power**2, 0))
+        return grid.constant((RoughBergomi, self.hurst), means, like)
+
+    def _variance(self, grid: TimeGrid, memory: Tensor, dw: Tensor) -> Tensor:
+        """(B, F) at the end of each step, given the kernel's sums over W[0], (B, F)."""
+        remainder = math.sqrt(max(1 / (2 * self.hurst) - 1 / (self.hurst + 0.5) ** 2, 0))
         latest = remainder * grid.fine_spans(dw) ** (self.hurst - 0.5) * dw[..., 2]
-        u = F.pad(math.sqrt(2 * self.hurst) * (dw[..., 0] @ kernel + latest), (1, 0))
-        compensator = self.eta**2 / 2 * grid.fine_times(dw).pow(2 * self.hurst)
-        v = self.forward_variance * torch.exp(self.eta * u - compensator)
-        return self._state(grid, self._euler_returns(grid, v[:, :-1], dw), v)
+        u = math.sqrt(2 * self.hurst) * (memory + latest)
+        compensator = self.eta**2 / 2 * grid.fine_times(dw)[1:].pow(2 * self.hurst)
+        return self.forward_variance * torch.exp(self.eta * u - compensator)

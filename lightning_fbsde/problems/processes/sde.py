@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from lightning_fbsde.problems.curves import Points, rate_or_curve
 from lightning_fbsde.problems.grid import TimeGrid
-from lightning_fbsde.problems.processes.base import Process
+from lightning_fbsde.problems.processes.base import Past, Process
 from lightning_fbsde.settings import SettingError, as_list, choice, count, number
 from lightning_fbsde.tensors import Constant
 
@@ -59,7 +59,12 @@ class SDE(Process):
         """The diffusion: (B, state) for diagonal noise, (B, state, noise) for general."""
 
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
-        x = self.start.like(dw).repeat(len(dw), 1)
+        return self._from(self.start.like(dw).repeat(len(dw), 1), grid, dw)
+
+    def continued(self, past: Past, dw: Tensor) -> Tensor:
+        return self._from(past.start(dw.shape[1]), past.window, dw.flatten(0, 1))
+
+    def _from(self, x: Tensor, grid: TimeGrid, dw: Tensor) -> Tensor:
         path = [x]
         for t, h, step in zip(grid.fine_times(dw), grid.fine_spans(dw), dw.unbind(1), strict=False):
             g = self.g(t, x)

@@ -56,10 +56,13 @@ class StochasticVolatility(Market):
             grid.fine_spans(dw) / 2
         )
 
-    def _state(self, grid: TimeGrid, returns: Tensor, variance: Tensor) -> Tensor:
-        """Log returns before carry (B, F) and variance (B, F+1) -> (B, F+1, 2)."""
-        growth = accumulate(returns) + self.log_growth(grid, returns)[:, 0]
-        return torch.stack([self.spot * growth.exp(), variance], 2)
+    def _state(
+        self, grid: TimeGrid, spot: Tensor | float, returns: Tensor, variance: Tensor
+    ) -> Tensor:
+        """The spot (B, 1), log returns before carry (B, F) and variance (B, F+1) -> (B, F+1, 2)."""
+        carried = self.log_growth(grid, returns)[:, 0]
+        growth = accumulate(returns) + (carried - carried[0])
+        return torch.stack([spot * growth.exp(), variance], 2)
 
 
 def _price_volatility(x: Tensor) -> Tensor:

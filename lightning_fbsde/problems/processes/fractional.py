@@ -1,0 +1,58 @@
+"""Fractional Brownian motion, by Cholesky's method."""
+
+import numpy as np
+from torch import Tensor
+
+from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.problems.processes.base import Past, Process
+from lightning_fbsde.settings import SettingError, number
+
+_MOST_FINE_STEPS = 8192
+
+
+class FractionalBrownianMotion(Process):
+    """The Gaussian process from 0 with E (X_t - X_s)^2 = |t - s|^2H, exact on the grid.
+
+    Each increment of W is the news of one fine step. Unless H is 1/2 the state is not Markovian, so
+    the networks depend on the signature. A path costs F^2, and there are no extremes between dates.
+
+    Args:
+        hurst: H, strictly between 0 and 1.
+    """
+
+    noise_size = 1
+    exact_steps = True
+
+    def __init__(self, hurst: float = 0.5) -> None:
+        self.hurst = number("problem.process.hurst", hurst)
+        if not 0 < self.hurst < 1:
+            raise SettingError(
+                f"problem.process.hurst must be strictly between 0 and 1, got {hurst}"
+            )
+
+    def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
+        return (dw[..., 0] @ self._kernel(grid, dw))[..., None]
+
+    def continued(self, past: Past, dw: Tensor) -> Tensor:
+        first, last = past.first, past.first + dw.shape[2]
+        kernel = self._kernel(past.grid, dw)[:last, first : last + 1]
+        x = past.dw[:, None, :first, 0] @ kernel[:first] + dw[..., 0] @ kernel[first:]
+        return x.flatten(0, 1)[..., None]
+
+    def _kernel(self, grid: TimeGrid, like: Tensor) -> Tensor:
+        """(F, F+1): the weight of each increment of W in X at each date."""
+        if grid.fine_steps > _MOST_FINE_STEPS:
+            raise SettingError(
+                f"FractionalBrownianMotion takes up to {_MOST_FINE_STEPS} fine steps, got "
+                f"{grid.fine_steps}: lower data.steps or data.substeps"
+            )
+
+        def compute() -> np.ndarray:
+            lags = abs(grid.dates - grid.dates[:, None]) ** (2 * self.hurst)
+            # The increments' covariance is far better conditioned than that of X.
+            root = np.linalg.cholesky(-np.diff(np.diff(lags, axis=0), axis=1) / 2)
+            return (
+                np.pad(root.cumsum(0).T, ((0, 0), (1, 0))) / np.sqrt(np.diff(grid.dates))[:, None]
+            )
+
+        return grid.constant((FractionalBrownianMotion, self.hurst), compute, like)
