@@ -19,6 +19,8 @@ from lightning_fbsde.settings import SettingError, count, flag
 from lightning_fbsde.signatures.backend import BackendName, load_backend
 from lightning_fbsde.signatures.expanding import ExpandingSignature
 
+_VALIDATION_PATHS = 1024
+
 
 @runtime_checkable
 class Client(Protocol):
@@ -61,7 +63,8 @@ class PathDataModule(LightningDataModule):
     ) -> None:
         super().__init__()
         signature = ExpandingSignature(depth, log_signature, signature_backend)
-        load_backend(signature_backend, "cpu")
+        if signature_backend != "auto":
+            load_backend(signature_backend, "cpu")
         self.sampler = Sampler(
             problem, problem.grid(steps, substeps), signature, flag("data.raw_path", raw_path)
         )
@@ -123,14 +126,14 @@ class PathDataModule(LightningDataModule):
             for index in itertools.count(self._request().first):
                 yield self.batch(Purpose.TRAIN, index, self.batch_size)
 
-        if self.trainer is None:
+        if self.trainer is None or self.trainer.max_steps < 0:
             return BatchStream(batches, 2**31)
         steps = max(self.trainer.max_steps, 1)
         return BatchStream(batches, steps * self.trainer.accumulate_grad_batches)
 
     def val_dataloader(self) -> "BatchStream":
         def batches() -> Iterator[Batch]:
-            yield self.batch(Purpose.VALIDATE, 0, self._request().size)
+            yield self.batch(Purpose.VALIDATE, 0, min(self._request().size, _VALIDATION_PATHS))
 
         return BatchStream(batches, 1)
 

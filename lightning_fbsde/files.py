@@ -43,6 +43,10 @@ def is_empty(folder: Location) -> bool:
     return not _remote("find", folder)
 
 
+def size(path: Location) -> int:
+    return path.stat().st_size if isinstance(path, Path) else _remote("size", path)
+
+
 def read(path: Location) -> bytes:
     return path.read_bytes() if isinstance(path, Path) else _remote("cat_file", path)
 

@@ -15,7 +15,7 @@ def run_signalled(arguments, number, step):
     """Returns the exit code and stderr."""
     # Forking from a server pays for importing torch once.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["lightning_fbsde.cli.main"])
+    context.set_forkserver_preload(["lightning_fbsde.cli.command"])
     process = context.Process(target=_train, args=(arguments, number, step), daemon=True)
     process.start()
     process.join(120)

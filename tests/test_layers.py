@@ -8,6 +8,8 @@ from tests.helpers import ROOT
 PACKAGE = ROOT / "lightning_fbsde"
 LAYERS = [
     "cli",
+    "public",
+    "shortcut",
     "callbacks",
     "solvers",
     "data",
@@ -53,7 +55,7 @@ def test_imports_point_down(layer):
     assert [name for name in imports(layer) if name.startswith(tuple(banned))] == []
 
 
-@pytest.mark.parametrize("layer", LAYERS[2:8])
+@pytest.mark.parametrize("layer", LAYERS[4:10])
 def test_solving_knows_no_particular_problem_and_no_reference(layer):
     particular = (".references", ".processes.", ".payoffs.")
     found = [name for name in imports(layer) if any(part in name for part in particular)]

@@ -63,6 +63,10 @@ class ConvergenceFigure(Y0Trajectory):
         axes.set(xlabel="iteration", ylabel="$Y_0$", title=title)
         axes.ticklabel_format(axis="y", useOffset=False)
         axes.legend(loc="upper right", fontsize="small", ncols=2)
-        picture = io.BytesIO()
-        figure.savefig(picture, format="png", dpi=110)
-        files.write(self.path, picture.getvalue())
+        save_figure(figure, self.path)
+
+
+def save_figure(figure: Any, path: files.Location) -> None:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=110)
+    files.write(path, picture.getvalue())

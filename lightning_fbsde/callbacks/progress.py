@@ -23,11 +23,15 @@ class Progress(ProgressBar):
         self._enabled = True
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._open(desc="training", total=trainer.max_steps, initial=trainer.global_step)
+        self._open(
+            desc="training", total=max(trainer.max_steps, 0) or None, initial=trainer.global_step
+        )
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
+        if trainer.max_steps < 0:
+            self._bar.total = pl_module.pace.end
         text = f"loss {outputs['residual']:.3g}, y0 {outputs['y0'][0]:.5g}"
         self._advance(trainer.global_step, text)
 

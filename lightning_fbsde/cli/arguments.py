@@ -47,15 +47,27 @@ class Arguments:
         guarded = any(config.get("no_imports") for config in configs)
         if "--no_imports" in given:
             guarded = str(given["--no_imports"]).lower() not in ("false", "no")
-        if given.get("--ckpt_path") and not any("problem" in config for config in configs):
-            self.name = "resumed"
-            self._add(_stored_config(str(given["--ckpt_path"])), Path.cwd(), guarded)
-        elif given.get("--ckpt_path"):
-            saved = description(read_checkpoint(str(given["--ckpt_path"])))
-            unstated = [s for s in ("data", "model") if all(s not in config for config in configs)]
-            self._add({section: saved[section] for section in unstated}, Path.cwd(), guarded)
+        for key, name in (("ckpt_path", "resumed"), ("weights_from", "repriced")):
+            stated = [config[key] for config in configs if config.get(key)]
+            path = given.get(f"--{key}", stated[-1] if stated else None)
+            if path in (None, "null"):
+                continue
+            checkpoint = read_checkpoint(str(path), key)
+            if any("problem" in config for config in configs):
+                # The weights fit the settings that they were trained with, not our choices of today.
+                unstated = [s for s in ("data", "model") if all(s not in c for c in configs)]
+                stored = {section: description(checkpoint)[section] for section in unstated}
+            else:
+                self.name, stored = name, _stored_config(checkpoint)
+            self._add(stored, Path.cwd(), guarded)
+            break
         # Configs go first, so that an override wins wherever it stands.
         for file, config in zip(files, configs, strict=True):
+            if (
+                isinstance(history := config.get("history"), str)
+                and (file.parent / history).is_file()
+            ):
+                config["history"] = str((file.parent / history).resolve())
             self._add(config, file.resolve().parent, guarded)
         for key, value in options:
             if value is None:
@@ -119,14 +131,15 @@ def _options(argv: list[str]) -> Iterator[tuple[str, str | None]]:
             yield key, None
 
 
-def _stored_config(path: str) -> dict[str, Any]:
+def _stored_config(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """The config of the run that wrote a checkpoint, from the command line or from Python."""
-    checkpoint = read_checkpoint(path)
     if CONFIG_KEY in checkpoint:
         config = yaml.safe_load(checkpoint[CONFIG_KEY])
         for key in MACHINE_KEYS:
             config.get("trainer", {}).pop(key, None)
-        return config
+        # These belong to that one command.
+        passing = ("history", "weights_from", "evaluate_only")
+        return {key: value for key, value in config.items() if not key.startswith(passing)}
     saved = description(checkpoint)
     return {
         "seed_everything": saved["seed"],

@@ -1,6 +1,5 @@
 """Finding and reading config files, however they were saved."""
 
-import codecs
 import difflib
 import math
 import re
@@ -10,23 +9,25 @@ from typing import Any
 
 import yaml
 
+from lightning_fbsde.cli.encodings import decode
+from lightning_fbsde.cli.shipped import shipped_configs
 from lightning_fbsde.settings import SettingError
 
-_PACKAGE = Path(__file__).parents[1]
 _SCIENTIFIC = re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
 _COMMA = re.compile(r"[-+]?\d[\d.]*(,\d+)+(\.\d+)?([eE][-+]?\d+)?")
 _PERCENT = re.compile(r"[-+]?[\d.,]+\s*%")
 _SECTIONS = ("problem", "data", "model", "trainer", "evaluation")
 # Settings whose values are names, which may look like numbers.
-TEXT_KEYS = ("output_dir", "ckpt_path", "import_paths")
-
-
-def shipped_configs() -> dict[str, Path]:
-    """By name, such as `lookback` or `paper/amerasian_d5`."""
-    # A wheel holds them inside the package, and a checkout beside it.
-    root = next(p for p in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if p.is_dir())
-    files = sorted(root.rglob("*.yaml"), key=lambda file: (len(file.parts), file))
-    return {file.relative_to(root).with_suffix("").as_posix(): file for file in files}
+TEXT_KEYS = (
+    "output_dir",
+    "ckpt_path",
+    "import_paths",
+    "weights_from",
+    "history",
+    "history_columns",
+    "history_date_column",
+    "history_decimal",
+)
 
 
 def find_config(name: str) -> Path:
@@ -45,7 +46,7 @@ def find_config(name: str) -> Path:
 
 def read_config(path: Path) -> dict[str, Any]:
     try:
-        config = yaml.load(_decode(path.read_bytes()), _Loader)
+        config = yaml.load(decode(path.read_bytes()), _Loader)
     except SettingError as error:
         raise SettingError(f"{path}: {error}") from error
     except yaml.MarkedYAMLError as error:
@@ -93,22 +94,6 @@ def clean(name: str, value: Any) -> Any:
         parsed = float(text)
         return int(parsed) if parsed.is_integer() else parsed
     return value
-
-
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = raw.decode("utf-32")
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = raw.decode("utf-16")
-    elif b"\0" in raw[:2]:
-        text = raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-    else:
-        try:
-            text = raw.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            # Keys and numbers are ASCII, so the choice of code page can affect only names.
-            text = raw.decode("cp1252", errors="replace")
-    return text.replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
 
 
 class _Loader(yaml.SafeLoader):

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from lightning_fbsde import files
 from lightning_fbsde.settings import SettingError
+from lightning_fbsde.solvers.checkpoint import CHECKPOINT
 
-CHECKPOINT = "checkpoints/last.ckpt"
 CONFIG = "config.yaml"
 FIGURE = "convergence.png"
 RESULT = "result.json"

@@ -1,79 +1,24 @@
-"""The entry point: runs the command, and turns expected failures into one line."""
+"""The entry point. It answers what it can before torch is imported."""
 
 import gc
-import logging
 import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from importlib.metadata import version
 
-from pytorch_lightning.utilities import rank_zero_only
-from pytorch_lightning.utilities.warnings import PossibleUserWarning
-
-from lightning_fbsde import files
-from lightning_fbsde.callbacks.checkpoints import Interrupted
-from lightning_fbsde.cli.arguments import Arguments
-from lightning_fbsde.cli.folder import CHECKPOINT
-from lightning_fbsde.cli.parser import SolverCLI
-from lightning_fbsde.cli.run import Run
-from lightning_fbsde.estimation.doubts import UntrustedResult
-from lightning_fbsde.settings import NonFiniteError, SettingError
+from lightning_fbsde.cli.shipped import shipped_configs
 
 
 def main(argv: list[str] | None = None) -> int:
     """Returns 0; 2 for bad input; 1 for a non-finite run; 128 + n after signal n."""
+    arguments = sys.argv[1:] if argv is None else argv
+    if arguments in (["--version"], ["--list_configs"]):
+        named = [f"lightning-fbsde {version('lightning-fbsde')}"]
+        print(*(named if arguments == ["--version"] else shipped_configs()), sep="\n")
+        raise SystemExit(0)
     if argv is None:
-        argv = sys.argv[1:]
-        gc.freeze()  # Scanning all that torch and Lightning imported costs seconds, mostly at exit.
-    with _quiet():
-        try:
-            run = Run(SolverCLI(Arguments.prepare(argv)))
-        except SettingError as error:
-            print(f"error: {error}", file=sys.stderr)
-            return 2
-        except KeyboardInterrupt:
-            return 130
-        try:
-            run()
-        except (SettingError, NonFiniteError) as error:
-            _say(
-                f"error: {error}. No price was written.{_kept(run, 'The last good checkpoint is')}"
-            )
-            return 2 if isinstance(error, SettingError) else 1
-        except Interrupted as stop:
-            _say(f"Stopped.{_kept(run, 'Resume with --ckpt_path')}")
-            return int(stop.code or 1)
-        except KeyboardInterrupt:
-            return 130
-    return 0
+        gc.disable()  # Scanning all that torch and Lightning import costs seconds.
+    from lightning_fbsde.cli.command import command
 
-
-def _kept(run: Run, lead: str) -> str:
-    checkpoint = files.join(run.current, CHECKPOINT)
-    return f" {lead} {checkpoint}" if files.is_file(checkpoint) else ""
-
-
-@rank_zero_only
-def _say(text: str) -> None:
-    print(text, file=sys.stderr)
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """No tips or notices from Lightning; each real warning once, on one line."""
-    for name in ("pytorch_lightning", "lightning_fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    shown = set()
-
-    def show(message: Warning | str, *args: object, **kwargs: object) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
-            _say(f"warning: {message}")
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PossibleUserWarning)
-        warnings.filterwarnings("ignore", category=FutureWarning, module="pytorch_lightning")
-        warnings.filterwarnings("ignore", category=DeprecationWarning)
-        warnings.simplefilter("ignore", UntrustedResult)  # The run prints these itself, last.
-        warnings.showwarning = show
-        yield
+    if argv is None:
+        gc.freeze()
+        gc.enable()
+    return command(arguments)

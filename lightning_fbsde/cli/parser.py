@@ -6,21 +6,21 @@ import secrets
 from importlib.metadata import version
 from typing import Any
 
-import torch
 from jsonargparse import ActionYesNo, ArgumentParser, Namespace
 from pytorch_lightning import Trainer, seed_everything
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
+import lightning_fbsde.public  # noqa: F401  The parser finds only loaded classes by bare name.
 from lightning_fbsde.cli.arguments import Arguments
-from lightning_fbsde.cli.config_files import shipped_configs
 from lightning_fbsde.cli.launch import launched
 from lightning_fbsde.cli.messages import explain
+from lightning_fbsde.cli.shipped import shipped_configs
 from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError, count
 from lightning_fbsde.solvers.base import SigSolver
-from lightning_fbsde.solvers.choices import choices
+from lightning_fbsde.solvers.choices import accelerator, choices
 
 
 class _ListConfigs(argparse.Action):
@@ -42,15 +42,13 @@ class SolverCLI(LightningCLI):
             PathDataModule,
             save_config_callback=None,
             trainer_defaults={
-                # Not "auto": Apple's GPUs lack the float64 that the estimate is summed in.
-                "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
+                "accelerator": accelerator(),
                 "devices": 1,
                 **launched(),
-                "max_steps": 1000,
-                "val_check_interval": 50,
+                "val_check_interval": 25,
                 "check_val_every_n_epoch": None,
                 "num_sanity_val_steps": 0,
-                "log_every_n_steps": 10,
+                "log_every_n_steps": 5,
                 "enable_model_summary": False,
             },
             seed_everything_default=0,
@@ -80,6 +78,12 @@ class SolverCLI(LightningCLI):
         for key, kind, default, text in (
             ("output_dir", str | None, None, "The run folder; by default a new one under runs/."),
             ("ckpt_path", str | None, None, "Resume from this checkpoint."),
+            ("weights_from", str | None, None, "Start from the weights of this run or checkpoint."),
+            ("history", str | None, None, "A CSV of dated prices to value and hedge along."),
+            ("history_columns", list[str] | None, None, "Its columns, in the assets' order."),
+            ("history_date_column", str | None, None, "Its column of dates."),
+            ("history_day_first", bool | None, None, "Whether 03/04/2027 is in April."),
+            ("history_decimal", str | None, None, "Its decimal mark: point or comma."),
             ("runs", int, 1, "Repeat over this many seeds, and report the mean."),
             ("loss_margin", float | None, None, "Stop training once the loss is below this."),
             ("checkpoint_every", int, 100, "Training steps between checkpoints."),
@@ -87,7 +91,7 @@ class SolverCLI(LightningCLI):
         ):
             parser.add_argument(f"--{key}", type=kind, default=default, help=text)
         for key, text in (
-            ("evaluate_only", "Evaluate ckpt_path without training it."),
+            ("evaluate_only", "Evaluate ckpt_path or weights_from without training."),
             ("no_imports", "Build only this package's classes from a config or checkpoint."),
         ):
             action = ActionYesNo(no_prefix="no_")
@@ -115,7 +119,7 @@ class SolverCLI(LightningCLI):
         self.config = self._parse([f"--config={json.dumps(chosen)}", *argv] if chosen else argv)
         self.config.import_paths = self.arguments.import_paths
         count("runs", self.config.runs)
-        count("trainer.max_steps", self.config.trainer.max_steps, low=0)
+        count("trainer.max_steps", self.config.trainer.max_steps, low=-1)
         if not isinstance(self.config.seed_everything, bool):
             count("seed_everything", self.config.seed_everything, 0, 2**32 - self.config.runs)
 
@@ -153,5 +157,5 @@ class SolverCLI(LightningCLI):
         """YAML that repeats this run from the start, in a folder of its own."""
         config = self.config.clone()
         config.output_dir = config.ckpt_path = None
-        config.evaluate_only = False
+        config.evaluate_only = config.evaluate_only and config.weights_from is not None
         return self.parser.dump(config, skip_unset=False)

@@ -24,7 +24,7 @@ def single_result(solver: SigSolver, steps: int, seconds: dict[str, float]) -> R
     return _with_error(
         {
             "format": FORMAT,
-            **asdict(solver.estimate),
+            **{k: v for k, v in asdict(solver.estimate).items() if k != "exposure"},
             "contract": contract(solver.problem),
             "reference": known and known.value,
             "reference_source": known and known.source,
@@ -67,6 +67,20 @@ def mean_result(results: list[Result]) -> Result:
     merged["ci95"] = (noise + np.mean([_widening(result) for result in results], 0)).tolist()
     merged["warnings"] = list(dict.fromkeys(text for each in column("warnings") for text in each))
     merged["trusted"], merged["refinement"] = all(column("trusted")), min(column("refinement"))
+    for name, greek in (merged["greeks"] or {}).items():
+        if greek["value"] is not None:
+            each = [greeks[name] for greeks in column("greeks")]
+            # The stated errors include what the seeds share, which their spread cannot show.
+            shared = np.mean([g["stderr"] for g in each], 0) / np.sqrt(len(each))
+            error = np.maximum(stderr([g["value"] for g in each]), shared).tolist()
+            merged["greeks"] = {
+                **merged["greeks"],
+                name: {"value": mean([g["value"] for g in each]), "stderr": error},
+            }
+    if merged["scenarios"]:
+        merged["scenarios"] = [
+            _mean_scenario(each) for each in zip(*column("scenarios"), strict=True)
+        ]
     if len(set(column("dual_bound"))) > 1:
         merged["dual_bound"] = "mixed"
     if merged["driver_bound"] is not None:
@@ -81,6 +95,22 @@ def mean_result(results: list[Result]) -> Result:
     merged["stopped_by"] = "max_paths" if "max_paths" in column("stopped_by") else "tolerance"
     merged["runs"] = [{key: result[key] for key in ("seed", "y0", "stderr")} for result in results]
     return _with_error(merged)
+
+
+def _mean_scenario(runs: tuple[Result, ...]) -> Result:
+    """The runs are independent, so their own errors combine; the rest of the interval is shared."""
+    y0, bias, ci95 = (np.mean([run[key] for run in runs], 0) for key in ("y0", "bias", "ci95"))
+    errors = np.array([run["stderr"] for run in runs])
+    stderr = np.linalg.norm(errors, axis=0) / len(runs)
+    ci95 = ci95 + np.multiply.outer(NORMAL_95 * (errors.mean(0) - stderr), [1, -1])
+    said = list(dict.fromkeys(text for run in runs for text in run["warnings"]))
+    numbers = {"y0": y0, "stderr": stderr, "ci95": ci95, "bias": bias}
+    return {
+        **runs[0],
+        **{k: v.tolist() for k, v in numbers.items()},
+        "trusted": not said,
+        "warnings": said,
+    }
 
 
 def _widening(result: Result) -> np.ndarray:
@@ -101,8 +131,10 @@ def _widening(result: Result) -> np.ndarray:
 
 def summary(result: Result) -> str:
     """A few lines for the terminal."""
-    intervals = (f"[{low:.6g}, {high:.6g}]" for low, high in np.atleast_2d(result["ci95"]))
-    rows = {"y0": with_error(result["y0"], result["stderr"]), "95% interval": ", ".join(intervals)}
+    rows = {
+        "y0": with_error(result["y0"], result["stderr"]),
+        "95% interval": _intervals(result["ci95"]),
+    }
     if not result["trusted"]:
         rows["95% interval"] += " NOT TRUSTED: see the warnings below"
     if result["lower"] is not None:
@@ -125,6 +157,16 @@ def summary(result: Result) -> str:
     if result["delta"] is not None:
         delta = np.ravel(result["delta"])
         rows["delta"] = ", ".join(f"{x:.4g}" for x in delta[:5]) + ", ..." * (len(delta) > 5)
+    for name, greek in (result["greeks"] or {}).items():
+        if greek["value"] is not None:
+            value, error = np.ravel(greek["value"]), np.ravel(greek["stderr"])
+            text = with_error(value[:3].tolist(), error[:3].tolist()) + ", ..." * (len(value) > 3)
+            rows[f"greek {name}"] = text
+    for number, each in enumerate(result["scenarios"] or [], 1):
+        changes = ", ".join(f"{key} {value}" for key, value in each["changes"].items())
+        rows[f"scenario {number}"] = f"{with_error(each['y0'], each['stderr'])} at {changes}"
+        if each["bias"] or result["lower"]:
+            rows[f"scenario {number}"] += f", within {_intervals(each['ci95'])}"
     reason = {"tolerance": "tolerance met", "max_paths": "evaluation.max_paths reached first"}
     rows["paths"] = f"{result['paths']:,} ({reason[result['stopped_by']]})"
     rows["time"] = "{train:.0f} s training, {evaluate:.0f} s evaluating".format(**result["seconds"])
@@ -135,6 +177,10 @@ def summary(result: Result) -> str:
 
 def lines(rows: Iterable[tuple[str, object]]) -> str:
     return "\n".join(f"{label:<15}{text}" for label, text in rows)
+
+
+def _intervals(ci95: Any) -> str:
+    return ", ".join(f"[{low:.6g}, {high:.6g}]" for low, high in np.atleast_2d(ci95))
 
 
 def _with_error(result: Result) -> Result:

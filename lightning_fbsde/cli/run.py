@@ -17,14 +17,21 @@ from lightning_fbsde.callbacks.figure import ConvergenceFigure
 from lightning_fbsde.callbacks.progress import Progress
 from lightning_fbsde.callbacks.reference_errors import ReferenceErrors
 from lightning_fbsde.callbacks.stopping import LossMargin
-from lightning_fbsde.cli.folder import CHECKPOINT, CONFIG, FIGURE, RESULT, claim_folder
+from lightning_fbsde.cli.folder import CONFIG, FIGURE, RESULT, claim_folder
 from lightning_fbsde.cli.launch import check_launch
 from lightning_fbsde.cli.parser import SolverCLI
 from lightning_fbsde.cli.results import Result, lines, mean_result, single_result, summary
+from lightning_fbsde.cli.tables import write_exposure
 from lightning_fbsde.files import Location, join, locate, read, write
 from lightning_fbsde.problems.contract import describe
 from lightning_fbsde.settings import SettingError
-from lightning_fbsde.solvers.checkpoint import description, read_checkpoint, require_same
+from lightning_fbsde.solvers.checkpoint import (
+    CHECKPOINT,
+    description,
+    is_finished,
+    read_checkpoint,
+    require_same,
+)
 
 
 class Run:
@@ -34,8 +41,10 @@ class Run:
         self.cli = cli
         config = self.config = cli.config
         self.checkpoint = read_checkpoint(config.ckpt_path) if config.ckpt_path else None
-        if self.checkpoint is None and config.evaluate_only:
-            raise SettingError("evaluate_only needs ckpt_path")
+        if config.evaluate_only and not (config.ckpt_path or config.weights_from):
+            raise SettingError("evaluate_only needs ckpt_path or weights_from")
+        if config.weights_from and self.checkpoint is None:
+            cli.model.start_from(config.weights_from)
         if self.checkpoint is not None:
             if config.runs > 1:
                 raise SettingError("ckpt_path resumes one run, so runs must be 1")
@@ -47,6 +56,12 @@ class Run:
         if not cli.datamodule.trainer.limit_test_batches:
             raise SettingError("trainer.limit_test_batches is 0, which leaves no paths to price on")
         cli.model.check(cli.datamodule)
+
+        self.history = None
+        if config.history:
+            from lightning_fbsde.cli.history import HistoryReport  # Few runs need its imports.
+
+            self.history = HistoryReport(config, cli.model.problem)
 
         resumed = None if config.evaluate_only else config.ckpt_path or None
         # Other ranks write nothing, so they need not know the folder.
@@ -78,13 +93,17 @@ class Run:
         cli.instantiate_classes()
         _write(join(folder, CONFIG), cli.resolved_config())
         trainer, figure = self._trainer(folder)
+        if self.config.weights_from and saved is None:
+            cli.model.start_from(self.config.weights_from)
         source = {"ckpt_path": self.config.ckpt_path, "weights_only": True}
 
         started = time.perf_counter()
-        if saved and (self.config.evaluate_only or saved["global_step"] >= trainer.max_steps):
+        if saved and (self.config.evaluate_only or is_finished(saved, trainer.max_steps)):
             steps = saved["global_step"]
             figure.load_state_dict(saved["callbacks"].get(figure.state_key, figure.state_dict()))
             _copy(self.config.ckpt_path, join(folder, CHECKPOINT))
+        elif self.config.evaluate_only:
+            steps = 0
         else:
             if saved:
                 _copy(self.config.ckpt_path, join(folder, CHECKPOINT))
@@ -97,6 +116,13 @@ class Run:
 
         result = single_result(cli.model, steps, seconds)
         _write_result(folder, result)
+        if self.config.evaluate_only and saved is None and trainer.checkpoint_callback:
+            trainer.save_checkpoint(join(folder, CHECKPOINT), weights_only=False)
+        assert cli.model.estimate is not None
+        if trainer.is_global_zero and cli.model.estimate.exposure:
+            write_exposure(cli.model.estimate.exposure, folder)
+        if trainer.is_global_zero and self.history:
+            self.history.write(cli.model.to(trainer.strategy.root_device), folder)
         return result
 
     def _trainer(self, folder: Location) -> tuple[Trainer, ConvergenceFigure]:

@@ -59,15 +59,15 @@ def nested_gap(trial: Trial, survey: Measured) -> NestedGap | None:
         if stalled or (gap.mean + 2 * gap.stderr <= 0.7 * wanted).all():
             break
         previous = gap.mean
-    if not forced and (gap.mean + gap.stderr >= projected).any():
+    if not forced and (gap.mean + gap.stderr >= 0.7 * projected).any():
         return None
 
     most = min(evaluation.max_paths, max(_FEWEST, int(work / branches)))
     precision = trial.precision(survey["y0"]) / 3
     for measured in _measure(trial, Purpose.NESTED, branches, most):
         gap = measured["gap"]
-        clear = torch.maximum(gap.mean / 10, (wanted - gap.mean) / 4)
-        if gap.paths >= _FEWEST and (gap.stderr <= torch.minimum(precision, clear)).all():
+        clear = torch.maximum(gap.mean / 10, torch.minimum(precision, (wanted - gap.mean) / 4))
+        if gap.paths >= _FEWEST and (gap.stderr <= clear).all():
             break
     return NestedGap(gap, branches)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -61,6 +62,9 @@ class Estimate:
         refinement: how many steps the process took for each fine step of the grid.
         driver_bound: a one-sided bound, if the driver is convex or concave.
         dual_bound: with early exercise, max_projection or nested.
+        greeks: for each one asked for, its `value` and `stderr`; None where it has none.
+        scenarios: for each, its `changes`, and its own estimate's main fields.
+        exposure: `t`, and the value's `mean`, `mean_positive` and quantiles at those dates.
     """
 
     y0: Values
@@ -83,6 +87,9 @@ class Estimate:
     refinement: int = 1
     driver_bound: DriverBound | None = None
     dual_bound: str | None = None
+    greeks: dict[str, dict[str, Any]] | None = None
+    scenarios: list[dict[str, Any]] | None = None
+    exposure: dict[str, Any] | None = None
 
     def __str__(self) -> str:
         return with_error(self.y0, self.stderr)

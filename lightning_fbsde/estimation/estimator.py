@@ -1,63 +1,27 @@
 """From a frozen model and a sampler to an `Estimate`."""
 
-import warnings
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from lightning_fbsde.estimation import american
-from lightning_fbsde.estimation.doubts import UntrustedResult, method_doubts, sample_doubts
+from lightning_fbsde.estimation.doubts import method_doubts, sample_doubts
 from lightning_fbsde.estimation.dual import nested_gap
 from lightning_fbsde.estimation.estimate import NORMAL_95, Bound, DriverBound, Estimate
-from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.estimation.hedge import initial_hedge
 from lightning_fbsde.estimation.linearised import driver_bias
 from lightning_fbsde.estimation.moments import Moments
 from lightning_fbsde.estimation.refinement import Refinement, refine
 from lightning_fbsde.estimation.trial import Measured, Trial
-from lightning_fbsde.model.model import Model
 from lightning_fbsde.sampling.batch import Batch
-from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
-from lightning_fbsde.sampling.source import Source
 
 # Under a nonlinear driver, each of these moves the start of Y to the last one's estimate.
 _RESTARTS = 2
 # While the sample is in doubt, it grows to this many times what the tolerance needs.
 _PATIENCE = 16
-
-
-@torch.no_grad()
-def evaluate(
-    model: Model,
-    sampler: Sampler,
-    evaluation: Evaluation | None = None,
-    seed: int = 0,
-    trained_y0: Tensor | None = None,
-) -> Estimate:
-    """Price the sampler's problem with the model's weights, on the model's device.
-
-    Args:
-        model: a solver's `model`.
-        sampler: a data module's `sampler`; any whose batches have the shapes that it trained on.
-        evaluation: how the estimate is made.
-        seed: fixes the paths.
-        trained_y0: the forward solver's parameter, if there is one.
-    """
-    evaluation, like = evaluation or Evaluation(), model.start.new_empty(0)
-    source = Source(model.shape.adapt(sampler), seed, like)
-    footprint = model.shape.footprint(source.sampler, len(model.start))
-    estimator = Estimator(
-        Trial(model, source, evaluation, evaluation.size(footprint, 2, like), trained_y0)
-    )
-    estimator.run()
-    estimate = estimator.result()
-    for text in estimate.warnings:
-        warnings.warn(text, UntrustedResult, stacklevel=2)
-    return estimate
 
 
 class Estimator:
@@ -93,6 +57,7 @@ class Estimator:
         source, evaluation = self.trial.source, self.trial.evaluation
         for index, size in enumerate(source.sizes(evaluation.max_paths, self.trial.size)):
             self.update(source.batch(Purpose.EVALUATE, index, size))
+            self.trial.tick("scenario")
             if self.done:
                 break
 
@@ -116,8 +81,7 @@ class Estimator:
         trial, measured = self.trial, self.measured
         problem, y0 = trial.problem, measured["y0"]
 
-        def values(x: Tensor | None) -> Any:
-            return None if x is None else (x if trial.model.vector else x[0]).tolist()
+        values = trial.listed
 
         def bound(name: str) -> Bound | None:
             found = measured.get(name)
@@ -129,7 +93,7 @@ class Estimator:
             if problem.driver.convexity and not measured["coupled"].mean.any():
                 side = "lower" if problem.driver.convexity > 0 else "upper"
                 one_sided = DriverBound(**vars(bound("tangent")), side=side)
-        bias, distance = self.refinement.bias + driver, self._distance()
+        bias, distance = self.refinement.bias + driver, self.distance
         # When the bounds all but meet, noise can swap them.
         ends = torch.stack(
             [m.mean + s * NORMAL_95 * m.stderr for m in self._estimates for s in (-1, 1)]
@@ -145,7 +109,7 @@ class Estimator:
                 f"evaluation.max_paths stopped the run at a standard error of {worst:.2g} of the "
                 "value, short of evaluation.tolerance: raise either, or train for longer"
             )
-        z0, z0_stderr, delta = initial_hedge(trial)
+        z0, z0_stderr, delta = initial_hedge(trial, trial.evaluation.paths_for_hedge(y0.paths))
         return Estimate(
             y0=values(y0.mean),
             stderr=values(y0.stderr),
@@ -169,6 +133,16 @@ class Estimator:
             dual_bound=("nested" if self.nested else "max_projection")
             if "upper" in measured
             else None,
+        )
+
+    @property
+    def exercised_today(self) -> Tensor:
+        """(V,) whether the value is that of exercise today."""
+        y0 = self.measured["y0"].mean
+        return (
+            y0 == self._exercise
+            if self._exercise is not None
+            else torch.zeros_like(y0, dtype=torch.bool)
         )
 
     @property
@@ -229,7 +203,8 @@ class Estimator:
             "y0": best["y0"]._replace(mean=(best["lower"].mean + best["upper"].mean) / 2),
         }
 
-    def _distance(self) -> Tensor:
+    @property
+    def distance(self) -> Tensor:
         """(V,) how far exercise at any time could lie beyond the bounds."""
         held, sign = self._held, self.trial.problem.exercise_sign
         if "halved" not in held:

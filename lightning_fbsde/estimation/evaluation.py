@@ -1,15 +1,16 @@
 """The `evaluation` section of a config."""
 
-from dataclasses import dataclass
-from typing import Literal, get_args
+from dataclasses import dataclass, field
+from typing import Any, Literal, get_args
 
 from torch import Tensor
 
 from lightning_fbsde.sampling.memory import Footprint
-from lightning_fbsde.settings import choice, count, flag, number
+from lightning_fbsde.settings import SettingError, as_list, choice, count, flag, number, word
 
+GREEKS = ("delta", "gamma", "vega", "rho", "theta")
 DualBound = Literal["auto", "max_projection", "nested"]
-_PATHS_AT_ONCE = 2048
+_PATHS_AT_ONCE = 4096
 
 
 @dataclass
@@ -19,42 +20,77 @@ class Evaluation:
     Args:
         tolerance: stop once the standard error is at most this fraction of the value.
         max_paths: stop at this many paths, over all ranks, in any case.
-        min_paths: never trust a standard error from fewer paths than this.
+        min_paths: never trust a standard error from fewer paths than this; by default it follows
+            the tolerance.
         batch_size: paths at a time on each rank; by default, chosen from the memory they need.
         hedge_paths: further paths from which to estimate z0 and delta; 0 takes the network's.
+            By default, a quarter of the estimate's paths.
         refine: shorten the process's steps until their bias is within the tolerance; if false,
             only measure it.
         absolute_tolerance: a standard error, in money, that is enough whatever the value.
         gap: the distance between the bounds to aim for, as a fraction of the value; by default,
             four times the tolerance.
         dual_bound: max_projection, nested, or auto for nested where the first is too wide.
+        greeks: any of delta, gamma, vega, rho and theta.
+        scenarios: changes to the process, each priced too, such as [{spot: 90}].
+        exposure: work out the profile of the value by date.
+        path_values: train for accurate values along paths, not only today; `exposure` implies it.
     """
 
     tolerance: float = 5e-4
     max_paths: int = 4_000_000
-    min_paths: int = 50_000
+    min_paths: int | None = None
     batch_size: int | None = None
-    hedge_paths: int = 30_000
+    hedge_paths: int | None = None
     refine: bool = True
     absolute_tolerance: float = 0.0
     gap: float | None = None
     dual_bound: DualBound = "auto"
+    greeks: list[str] = field(default_factory=list)
+    scenarios: list[dict[str, Any]] = field(default_factory=list)
+    exposure: bool = False
+    path_values: bool = False
 
     def __post_init__(self) -> None:
         number("evaluation.tolerance", self.tolerance, low=0)
         count("evaluation.max_paths", self.max_paths, low=2)
-        count("evaluation.min_paths", self.min_paths, low=0)
-        count("evaluation.hedge_paths", self.hedge_paths, low=0)
+        count("evaluation.min_paths", self.min_paths or 0, low=0)
+        count("evaluation.hedge_paths", self.hedge_paths or 0, low=0)
         number("evaluation.absolute_tolerance", self.absolute_tolerance, low=0)
         number("evaluation.gap", self.gap or 0, low=0)
         choice("evaluation.dual_bound", self.dual_bound, get_args(DualBound))
+        if as_list(self.greeks) is None:
+            raise SettingError(
+                f"evaluation.greeks must be a list, such as [delta], got {self.greeks!r}"
+            )
+        self.greeks = list(dict.fromkeys(word("evaluation.greeks", g, GREEKS) for g in self.greeks))
+        if not all(isinstance(each, dict) for each in as_list(self.scenarios) or self.scenarios):
+            raise SettingError(
+                "evaluation.scenarios must be a list of changes, such as [{spot: 90}]"
+            )
+        flag("evaluation.exposure", self.exposure)
+        flag("evaluation.path_values", self.path_values)
         flag("evaluation.refine", self.refine)
         if self.batch_size is not None:
             count("evaluation.batch_size", self.batch_size, low=2)
 
     @property
     def least_paths(self) -> int:
-        return min(self.min_paths, self.max_paths)
+        scaled = self._scaled(5, 2000, 50_000)
+        return min(scaled if self.min_paths is None else self.min_paths, self.max_paths)
+
+    @property
+    def pilot_paths(self) -> int:
+        """Paths for a first look: to scale the networks, or to make a choice."""
+        return self._scaled(1, 1000, 4096)
+
+    def paths_for_hedge(self, paths: int) -> int:
+        """Given those of the estimate itself."""
+        scaled = min(max(paths // 4, min(paths, 2000)), 30_000)
+        return scaled if self.hedge_paths is None else self.hedge_paths
+
+    def _scaled(self, factor: float, least: int, most: int) -> int:
+        return round(min(max(factor / max(self.tolerance, 1e-9), least), most))
 
     def largest_error(self, y0: Tensor) -> Tensor:
         """The standard error that is enough for a value."""
@@ -66,7 +102,7 @@ class Evaluation:
 
     def size(self, footprint: Footprint, least: int, like: Tensor) -> int:
         """Paths at a time on each rank, or a `SettingError` if they do not fit the device."""
-        most = _PATHS_AT_ONCE * (4 if footprint.sampler.problem.process.steps_in_python else 1)
+        most = _PATHS_AT_ONCE * (2 if footprint.sampler.problem.process.steps_in_python else 1)
         size = self.batch_size or footprint.comfortable_size(least, most, like)
         footprint.require("evaluation.batch_size", size, like)
         return size

@@ -19,12 +19,12 @@ _SHIFT = 0.005
 _FINEST = 4
 
 
-def initial_hedge(trial: Trial) -> tuple[Tensor, Tensor | None, Tensor | None]:
+def initial_hedge(trial: Trial, paths: int) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """Z_0 (V, noise), its standard error, and the holdings (V, assets) that it implies."""
     example = trial.source.batch(Purpose.PILOT, 0, 2).history
     z, stderr = trial.model.hedge(trial.model.inputs(example), example).z[0, 0], None
-    if trial.evaluation.hedge_paths:
-        z, stderr = _corrected(trial.refined(min(trial.sampler.refinement, _FINEST)), z)
+    if paths:
+        z, stderr = _corrected(trial.refined(min(trial.sampler.refinement, _FINEST)), z, paths)
     if not z.isfinite().all():
         raise NonFiniteError(
             "z0 is not finite. Set evaluation.hedge_paths to 0 to take the network's"
@@ -34,7 +34,7 @@ def initial_hedge(trial: Trial) -> tuple[Tensor, Tensor | None, Tensor | None]:
     return z, stderr, None if delta is None else delta[0]
 
 
-def _corrected(trial: Trial, z: Tensor) -> tuple[Tensor, Tensor]:
+def _corrected(trial: Trial, z: Tensor, paths: int) -> tuple[Tensor, Tensor]:
     """Z_0 and its standard error, given the network's.
 
     The network's Z is the best constant over the first step, which for a lookback is several
@@ -49,5 +49,5 @@ def _corrected(trial: Trial, z: Tensor) -> tuple[Tensor, Tensor]:
         missed = (up - down) / (2 * step) - (z * signs[:, None]).sum(2)
         return {"z": z + missed[..., None] * signs[:, None]}
 
-    *_, measured = trial.measure(Purpose.HEDGE, trial.evaluation.hedge_paths, task)
+    *_, measured = trial.measure(Purpose.HEDGE, paths, task)
     return measured["z"].mean.to(z.dtype), measured["z"].stderr

@@ -1,6 +1,7 @@
 """Values, hedges and exercise decisions along a user's own histories."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,9 +11,13 @@ from torch import Tensor
 from lightning_fbsde.model.exercise import ExerciseRule
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.problems.paths import Paths
+from lightning_fbsde.sampling.batch import History
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.tensors import full_precision
+
+# In standard deviations of the simulated state.
+_FAR = 5.5
 
 
 @dataclass(frozen=True)
@@ -40,17 +45,9 @@ def predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
         return _predict(model, sampler.on(model.start), histories)
 
 
-def _predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
-    problem, grid, process = sampler.problem, sampler.grid, sampler.problem.process
-    x = _checked(histories, model.start, grid.fine_steps + 1, process.coordinates)
-    reached = (x.shape[1] - 1) // grid.substeps + 1
-    # No input looks ahead, so any continuation will do.
-    x = torch.cat([x, x[:, -1:].expand(-1, grid.fine_steps + 1 - x.shape[1], -1)], 1)
-    history = sampler.observe(Paths(process, grid, x))
-
-    inputs = model.inputs(history)
-    z = F.pad(model.hedge(inputs, history).z, (0, 0, 0, 0, 0, 0, 0, 1))
-    held = model.value(inputs, history)
+def values_along(model: Model, inputs: Tensor, history: History) -> tuple[Tensor, Tensor]:
+    """Each (N+1, B, V): the value if it was not exercised before, and whether to exercise early."""
+    problem, held = history.problem, model.value(inputs, history)
     if problem.payoff.nonnegative and problem.discount_rate is not None:
         held = held.relu()
     y = torch.cat([held, history.terminal[None]])
@@ -60,7 +57,45 @@ def _predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
         exercise = rule.stop(held[rule.early_steps])
         if problem.exercise_today:
             exercise[0] = problem.exercise_sign * (history.exercise[0] - held[0]) > 0
-        y[:-1] = history.exercise.where(exercise, y)[:-1]
+        exercise[-1] = False
+        y = history.exercise.where(exercise, y)
+    return y, exercise
+
+
+def warn_if_unseen(sampler: Sampler, x: Tensor, t: Tensor) -> None:
+    """Warn if states x (B, n, state), at times t (n,), lie far outside the simulated ones."""
+    process, grid = sampler.problem.process, sampler.grid
+    size = max(64, min(1024, 2**22 // (grid.fine_steps * process.noise_size)))
+    dw = replace(sampler, refinement=1).noise(size, 0, x).dw
+    seen = process.coordinates(process.simulate(grid, dw).to(x))
+    dates = torch.searchsorted(grid.fine_times(x), t * (1 - 1e-6)).clamp(1, grid.fine_steps)
+    centre, spread = seen.mean(0)[dates], seen.std(0)[dates]
+    far = (
+        ((process.coordinates(x) - centre).abs() > _FAR * spread + 1e-4 * centre.abs() + 1e-6)
+        .any(2)
+        .any(0)
+    )
+    if far[t > 0].any():
+        warnings.warn(
+            f"a history leaves the region that training saw, first at t = {t[far & (t > 0)][0]:.4g}, so its "
+            "values and hedges are less accurate: train again from today's market",
+            stacklevel=2,
+        )
+
+
+def _predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
+    grid, process = sampler.grid, sampler.problem.process
+    start = model.start.new_tensor(sampler.problem.start_state)
+    x = _checked(histories, start, grid.fine_steps + 1, process.coordinates)
+    warn_if_unseen(sampler, x, grid.fine_times(x)[: x.shape[1]])
+    reached = (x.shape[1] - 1) // grid.substeps + 1
+    # No input looks ahead, so any continuation will do.
+    x = torch.cat([x, x[:, -1:].expand(-1, grid.fine_steps + 1 - x.shape[1], -1)], 1)
+    history = sampler.observe(Paths(process, grid, x))
+
+    inputs = model.inputs(history)
+    z = F.pad(model.hedge(inputs, history).z, (0, 0, 0, 0, 0, 0, 0, 1))
+    y, exercise = values_along(model, inputs, history)
     exercise[-1] = history.terminal != 0
 
     t = grid.times(x)[:reached]

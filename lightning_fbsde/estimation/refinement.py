@@ -46,7 +46,11 @@ def refine(trial: Trial, used: set[str], y0: Moments) -> Refinement:
         _WORK * evaluation.max_paths / (paths * sampler.numbers) if evaluation.refine else 1
     )
     finest = _MOST_FINE_STEPS / sampler.grid.fine_steps
-    level, previous, side = 1, None, 1 if "maximum" in used else -1
+    level, previous, side = (
+        1,
+        None,
+        1 if "maximum" in used else -bool(used & {"minimum", "touches"}),
+    )
     while True:
         try:
             change = _change(trial, level, side, wanted)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +17,8 @@ from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.source import Source
+from lightning_fbsde.sampling.workers import in_parallel
+from lightning_fbsde.tensors import full_precision
 
 Measured = dict[str, Moments]
 
@@ -52,7 +55,18 @@ class Trial:
         return self.using(replace(self.sampler, refinement=refinement))
 
     def samples(self, batch: Batch) -> Samples:
-        return pathwise(self.model, batch, self.y0)
+        pieces = batch.pieces
+
+        @torch.no_grad()
+        def piece(i: int) -> Samples:
+            return pathwise(self.model, pieces[i], self.y0)
+
+        with full_precision(self.source.like.device):
+            return _joined(in_parallel(piece, len(pieces)))
+
+    def listed(self, x: Tensor | None) -> Any:
+        """(V, ...) as plain numbers, without the first axis unless Y is a vector."""
+        return None if x is None else (x if self.model.vector else x[0]).tolist()
 
     def tally(self) -> Tally:
         return Tally(shared=self.source.world_size > 1)
@@ -74,13 +88,16 @@ class Trial:
             task or (lambda sampler, noise: self.samples(sampler.assemble(noise))),
         )
         for index, batch in enumerate(self.source.sizes(paths, size or self.size), first):
-            pieces = self.source.map(purpose, index, batch, task)
-            yield tally.add({name: torch.cat([p[name] for p in pieces]) for name in pieces[0]})
+            yield tally.add(_joined(self.source.map(purpose, index, batch, task)))
             self.tick(purpose.name.lower())
 
     def survey(self, index: int = 0) -> Measured:
         """A first look, on paths that are not reported."""
-        paths = min(self.evaluation.max_paths, self.size * self.source.world_size)
+        paths = min(
+            self.evaluation.max_paths,
+            self.evaluation.pilot_paths,
+            self.size * self.source.world_size,
+        )
         return next(self.measure(Purpose.SURVEY, paths, first=index))
 
     def precision(self, y0: Moments) -> Tensor:
@@ -89,3 +106,7 @@ class Trial:
         return torch.maximum(self.evaluation.largest_error(y0.mean), at_cap).clamp(
             min=1e-6 * y0.mean.abs() + 1e-300
         )
+
+
+def _joined(pieces: list[Samples]) -> Samples:
+    return {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}

@@ -8,6 +8,7 @@ from torch import Tensor
 from lightning_fbsde.model.embedding import EmbeddingKind
 from lightning_fbsde.model.networks import Activation
 from lightning_fbsde.problems.checks import check_problem
+from lightning_fbsde.problems.processes.base import Market
 from lightning_fbsde.sampling.memory import Footprint
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.settings import SettingError, as_list, choice, count, flag
@@ -28,6 +29,7 @@ class Architecture:
     embedding_size: int
     ranks: int = 0
     inner_paths: int = 0
+    proportional: bool = False
 
     def __post_init__(self) -> None:
         flag("model.share_weights", self.share_weights)
@@ -37,6 +39,7 @@ class Architecture:
         count("model.directions", self.directions, 0, 64)
         choice("model.embedding", self.embedding, (None, *get_args(EmbeddingKind)))
         count("model.embedding_size", self.embedding_size)
+        flag("model.proportional", self.proportional)
         count("model.ranks", self.ranks, low=0)
         if count("model.inner_paths", self.inner_paths, low=0) % 2:
             raise SettingError("model.inner_paths must be even: they come in pairs")
@@ -52,6 +55,8 @@ class Architecture:
 
     def check(self, sampler: Sampler, batch_size: int, like: Tensor) -> Footprint:
         """Raise `SettingError` if such a model cannot run on these paths. It allocates little."""
+        if self.proportional and not isinstance(sampler.problem.process, Market):
+            raise SettingError("model.proportional needs a market, whose prices are positive")
         if self.ranks and not self.state_inputs:
             raise SettingError("model.ranks needs model.state_inputs")
         if not (self.state_inputs or sampler.signature.depth):

@@ -1,5 +1,8 @@
 """The networks of a solver, put together."""
 
+from dataclasses import replace
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -59,11 +62,19 @@ class Model(nn.Module):
             shape.activation,
             shape.share_weights,
         )
-        self.value = ContinuationValue(elapsed, self.inputs.size, shape.value_hidden, self.values)
+        self.value = ContinuationValue(
+            elapsed, self.inputs.size, shape.value_hidden, self.values, shape.proportional
+        )
 
     @property
     def scale(self) -> Tensor:
         return self.value.scale
+
+    def adapt(self, sampler: Sampler) -> Sampler:
+        """Any sampler of the right shapes, in the form that these weights take."""
+        start, trained = sampler.problem.start_state, self.start.tolist()
+        moved = not np.allclose(start, trained, 1e-5, 0)
+        return replace(self.shape.adapt(sampler), origin=tuple(trained) if moved else None)
 
     def hedge(self, inputs: Tensor, history: History) -> Hedge:
         """Z and the other martingale coefficients at every step."""
@@ -89,6 +100,7 @@ class Model(nn.Module):
     def fit(self, pilot: Batch) -> Tensor:
         """Scale inputs and outputs on a pilot batch. Returns its plain estimate of Y_0, (V,)."""
         history = pilot.history
+        self.start.copy_(history.x[0, 0])
         self.inputs.fit(history)
         recursion = self.recursion(self.inputs(history), pilot)
         y = recursion.backward()

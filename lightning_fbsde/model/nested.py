@@ -74,13 +74,15 @@ class Nested:
         sampler, inputs, grid = branches.sampler, self.model.inputs, branches.sampler.grid
         problem, signer, size = sampler.problem, sampler.signature, len(branches.x)
 
-        def signed_path(x: Tensor) -> Tensor:
+        def signed_path(x: Tensor, whole: bool = False) -> Tensor:
             if signer.depth == 0:
                 return x
-            x = x if sampler.raw_path else problem.process.coordinates(x)
+            x = sampler.to_sign(x, whole)
             return x if inputs.embedding is None else inputs.embedding(x)
 
-        so_far = replace(signer, log=False)(signed_path(branches.x), grid.steps, grid.clock(z))
+        so_far = replace(signer, log=False)(
+            signed_path(branches.x, True), grid.steps, grid.clock(z)
+        )
         means = []
         for start, end in pairwise(self.dates):
             x, readings = branches.draw(start, end, z[start])
@@ -99,7 +101,7 @@ class Nested:
                     path=[],
                 )
                 held = self.model.value.at(
-                    inputs.at(end, there), slice(end, end + 1), there.alive, there.exercise
+                    inputs.at(end, there), slice(end, end + 1), there, slice(None)
                 )
                 value = self._best(readings["exercise"][0], held[0])
             means.append(

@@ -35,7 +35,7 @@ class StepNetworks(nn.Module):
         shared: bool = False,
     ) -> None:
         super().__init__()
-        self.activation = {"relu": F.relu_, "silu": F.silu}[activation]
+        self.activation = {"relu": F.relu, "silu": F.silu}[activation]
         steps, sizes = len(elapsed), [inputs, *hidden, outputs]
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
         for layer, (fan_in, fan_out) in enumerate(pairwise(sizes)):
@@ -52,13 +52,21 @@ class StepNetworks(nn.Module):
 
     def forward(self, x: Tensor, steps: Steps = slice(None)) -> Tensor:
         """(N, B, inputs) -> (N, B, outputs), or the same for some of the steps."""
-        dtype = x.dtype
+        # Features come first inside: BLAS is several times faster on narrow layers that way.
+        dtype, shape = x.dtype, x.shape[:2]
+        x = x.flatten(0, 1).T if self.clock_weight is not None else x.mT
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            x = self.activation(x) if layer else x
+            x = self.activation(x, inplace=not x.requires_grad) if layer else x
             if self.clock_weight is None:
-                x = torch.baddbmm(bias[steps], x, weight[steps])
+                x = torch.baddbmm(bias[steps].mT, weight[steps].mT, x)
             else:
                 bias = _OWN_BIAS * bias + self.common[layer]
                 bias = bias if layer else bias + self.clock @ self.clock_weight
-                x = (x @ weight[0]).add_(bias[steps])
-        return x.to(dtype)
+                x = (weight[0].T @ x).unflatten(1, shape)
+                x = _add(x, bias[steps].permute(2, 0, 1)).flatten(1)
+        return (x.mT if self.clock_weight is None else x.T.unflatten(0, shape)).to(dtype)
+
+
+def _add(x: Tensor, bias: Tensor) -> Tensor:
+    """In place where autograd is off; on a view, it would have to copy."""
+    return x + bias if x.requires_grad else x.add_(bias)

@@ -13,41 +13,54 @@ class ContinuationValue(nn.Module):
 
     It gives the exercise rule and an adapted Y. The network learns the excess over the exercise
     value, which is small and flat where the decision is close. It is no part of the paper's
-    method, so the options that restore that method leave it alone.
+    method, so the options that restore that method leave it alone. If `proportional`, the excess
+    is also in units of the first price, which keeps it accurate far into the tails.
     """
 
     mean: Tensor
     scale: Tensor
+    spot: Tensor | None
 
-    def __init__(self, elapsed: Tensor, inputs: int, hidden: list[int], values: int) -> None:
+    def __init__(
+        self, elapsed: Tensor, inputs: int, hidden: list[int], values: int, proportional: bool
+    ) -> None:
         super().__init__()
         self.networks = StepNetworks(elapsed, inputs, hidden, values, "silu", shared=True)
         self.register_buffer("mean", torch.zeros(len(elapsed), 1, values))
         self.register_buffer("scale", torch.ones(values))
+        self.register_buffer("spot", torch.ones(1) if proportional else None)
 
     def fit(self, realised: Tensor, pilot: History, spread: Tensor) -> None:
         """Start from the mean of `realised` (N, B, V), with outputs scaled by spread (V,)."""
+        if self.spot is not None:
+            self.spot.copy_(pilot.x[0, 0, :1])
         excess = realised if pilot.exercise is None else realised - pilot.exercise[:-1]
-        mean = excess.mean(1, keepdim=True)
-        if pilot.alive is not None:
-            mean = mean * reciprocal_or_zero(pilot.alive[:-1].mean(1, keepdim=True))
-        self.mean.copy_(mean)
+        size = self._size(pilot, slice(-1)) * torch.ones_like(excess)
+        self.mean.copy_(
+            excess.mean(1, keepdim=True) * reciprocal_or_zero(size.mean(1, keepdim=True))
+        )
         self.scale.copy_(spread)
 
     def forward(self, inputs: Tensor, history: History, steps: Steps = slice(None)) -> Tensor:
         """inputs (N, B, features) -> (N, B, V), or the same for some of the steps."""
-        alive, exercise = (
-            None if s is None else s[:-1][steps] for s in (history.alive, history.exercise)
-        )
-        return self.at(inputs[steps], steps, alive, exercise)
+        dates = slice(*steps.indices(len(inputs))) if isinstance(steps, slice) else steps
+        return self.at(inputs[steps], steps, history, dates)
 
-    def at(
-        self, inputs: Tensor, steps: Steps, alive: Tensor | None, exercise: Tensor | None
-    ) -> Tensor:
-        """The same, from series that hold those steps alone."""
-        excess = self.mean[steps] + self.scale * self.networks(inputs.detach(), steps)
-        excess = excess if alive is None else excess * alive
-        return excess if exercise is None else excess + exercise
+    def at(self, inputs: Tensor, steps: Steps, history: History, dates: Steps) -> Tensor:
+        """The same from the inputs of those steps alone, which are the history's `dates`."""
+        excess = (
+            self.mean[steps] + self.scale * self.networks(inputs.detach(), steps)
+        ) * self._size(history, dates)
+        return excess if history.exercise is None else excess + history.exercise[dates]
 
-    def loss(self, predicted: Tensor, realised: Tensor) -> Tensor:
-        return ((predicted - realised.detach()) * reciprocal_or_zero(self.scale)).square().mean()
+    def loss(self, predicted: Tensor, realised: Tensor, history: History) -> Tensor:
+        error = (predicted - realised.detach()) * reciprocal_or_zero(self.scale)
+        # Noise grows with the price, so high prices would otherwise drown the rest.
+        return (error.square() / self._level(history, slice(-1))).mean()
+
+    def _size(self, history: History, dates: Steps) -> Tensor | float:
+        level = self._level(history, dates)
+        return level if history.alive is None else level * history.alive[dates]
+
+    def _level(self, history: History, dates: Steps) -> Tensor | float:
+        return 1.0 if self.spot is None else (history.x[dates][..., :1] / self.spot).clamp(min=1e-3)

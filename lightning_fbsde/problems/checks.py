@@ -163,10 +163,7 @@ def _call(owner: object, method: str, shapes: Sequence[Shape | None], *args: Any
         wanted = " or ".join(str(shape).replace("'", "") for shape in expected)
         got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
         raise SettingError(f"{name} must return a tensor of shape {wanted}, got {got}")
-    if method == "terminates":
-        if value.dtype != torch.bool:
-            raise SettingError(f"{name} must return true or false values, got {value.dtype}")
-    elif not value.is_floating_point():
+    if not (value.is_floating_point() or (method == "terminates" and value.dtype == torch.bool)):
         raise SettingError(f"{name} must return floating-point numbers, got {value.dtype}")
     if not value.isfinite().all():
         if isinstance(owner, SDE) and method == "simulate":

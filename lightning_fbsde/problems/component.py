@@ -4,14 +4,25 @@ import importlib
 import inspect
 from abc import ABCMeta
 from datetime import date
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from lightning_fbsde.problems.calendar import Dated
 from lightning_fbsde.settings import SettingError, as_list
 
+Part = TypeVar("Part", bound="Component")
 _OPAQUE = "unsaved_type"
+
+
+class _Rebuild:
+    """A constructor and its arguments as they were given. Copies of a component share it."""
+
+    def __init__(self, cls: type, arguments: dict[str, Any]) -> None:
+        self.cls, self.arguments = cls, arguments
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Rebuild":
+        return self
 
 
 class _RecordsArguments(ABCMeta):
@@ -28,6 +39,7 @@ class _RecordsArguments(ABCMeta):
             elif kind is not inspect.Parameter.VAR_POSITIONAL or value:
                 arguments[name] = value
         instance._init_args = {name: plain(value) for name, value in arguments.items()}
+        instance._rebuild = _Rebuild(cls, arguments)
         return instance
 
 
@@ -38,6 +50,7 @@ class Component(metaclass=_RecordsArguments):
     """
 
     _init_args: dict[str, Any]
+    _rebuild: _Rebuild
 
     def describe(self) -> dict[str, Any]:
         """The class and arguments, in plain numbers, strings, lists and dicts."""
@@ -46,6 +59,19 @@ class Component(metaclass=_RecordsArguments):
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in self._init_args.items())
         return f"{type(self).__name__}({arguments})"
+
+
+def changed(part: Part, name: str, changes: dict[str, Any]) -> Part:
+    """A component built again, with some of its arguments replaced. name: the setting, for errors."""
+    known = part._rebuild.arguments
+    if unknown := [key for key in changes if key not in known]:
+        raise SettingError(
+            f"{name}: {type(part).__name__} has no {unknown[0]}; it takes {', '.join(known)}"
+        )
+    try:
+        return part._rebuild.cls(**{**known, **changes})
+    except SettingError as error:
+        raise SettingError(f"{name}: {error}") from error
 
 
 def class_path(cls: type) -> str:

@@ -20,12 +20,14 @@ class TimeGrid:
 
     Attributes:
         uneven: the F+1 fine dates, unless they are equally spaced from 0 to the maturity.
+        aged: whether it starts after today, with the path standing still until then.
     """
 
     maturity: float
     steps: int
     substeps: int
     uneven: tuple[float, ...] | None = field(default=None, repr=False)
+    aged: bool = False
 
     def __post_init__(self) -> None:
         count("data.steps", self.steps)
@@ -87,6 +89,12 @@ class TimeGrid:
             )
         return self._derived[factor]
 
+    def later(self, time: float) -> "TimeGrid":
+        """The same dates, seen when part of the first fine step has passed."""
+        return TimeGrid(
+            self.maturity, self.steps, self.substeps, (time, *self.dates[1:].tolist()), True
+        )
+
     def window(self, start: int, end: int) -> "TimeGrid":
         """The steps from `start` to `end`, with their own dates."""
         if (start, end) not in self._derived:
@@ -98,6 +106,7 @@ class TimeGrid:
     def positions(self, times: Sequence[float]) -> np.ndarray:
         """Where each time stands among the fine dates; -1 if it lies outside them."""
         dates, wanted, slack = self.dates, np.asarray(times, float), 2 * SAME_TIME * self.maturity
+        wanted = wanted.clip(dates[0]) if self.aged else wanted
         nearest = np.searchsorted((dates[1:] + dates[:-1]) / 2, wanted)
         inside = (wanted > dates[0] - slack) & (wanted < dates[-1] + slack)
         if (missed := inside & (abs(dates[nearest] - wanted) > slack)).any():

@@ -58,6 +58,12 @@ def build_grid(
     else:
         coarse = _divided(coarse, np.ceil(np.diff(coarse) * steps / maturity - 1e-3).clip(1))
 
+    return with_fine_dates(coarse, fine, substeps)
+
+
+def with_fine_dates(coarse: np.ndarray, fine: np.ndarray, substeps: int) -> TimeGrid:
+    """The grid with these step dates, whose fine dates include `fine`."""
+    maturity = float(coarse[-1])
     fine = _merged(coarse, fine, maturity)
     ends = np.searchsorted(fine, coarse)
     substeps = max(substeps, int(np.diff(ends).max()))

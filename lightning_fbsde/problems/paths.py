@@ -12,11 +12,12 @@ from torch import Tensor
 
 from lightning_fbsde.problems.calendar import SAME_TIME, Schedule
 from lightning_fbsde.problems.grid import TimeGrid
-from lightning_fbsde.problems.processes.base import Process
+from lightning_fbsde.problems.processes.base import Market, Process
 
-Reduction = Literal["sum", "min", "max"]
+Reduction = Literal["sum", "prod", "min", "max"]
 _REDUCTIONS: dict[str, tuple[Callable[..., Tensor], Callable[[Tensor], Tensor]]] = {
     "sum": (torch.sum, lambda series: series.cumsum(1)),
+    "prod": (torch.prod, lambda series: series.cumprod(1)),
     "min": (torch.amin, lambda series: series.cummin(1).values),
     "max": (torch.amax, lambda series: series.cummax(1).values),
 }
@@ -35,6 +36,7 @@ class Paths:
         integrals: time integrals in the order asked for. Those of `finer` are used in their place.
         used: which quantities between dates were asked for, since they may depend on the grid.
         before: if these paths are a window of longer ones, each running quantity (B,) at its start.
+        known: how many of the first fine steps are history, with no extremes between their dates.
         record: every running quantity (B, N+1) in the order asked for, to start windows from.
     """
 
@@ -47,6 +49,7 @@ class Paths:
     integrals: list[Tensor] = field(default_factory=list, repr=False)
     used: set[str] = field(default_factory=set, repr=False)
     before: Iterator[Tensor] | None = field(default=None, repr=False)
+    known: int = 0
     record: list[Tensor] = field(default_factory=list, repr=False)
     _known: dict[Hashable, Tensor] = field(default_factory=dict, init=False, repr=False)
 
@@ -88,7 +91,7 @@ class Paths:
         )
 
     def running(self, series: Tensor, how: Reduction, fine: bool = False) -> Tensor:
-        """(B, F+1) -> (B, N+1), or (B, F+1) if `fine`: the sum, min or max so far."""
+        """(B, F+1) -> (B, N+1), or (B, F+1) if `fine`: the sum, prod, min or max so far."""
         reduce, accumulate = _REDUCTIONS[how]
         if not fine and self.grid.substeps > 1:
             series = torch.cat([series[:, :1], reduce(self._by_step(series[:, 1:]), 2)], 1)
@@ -153,9 +156,34 @@ class Paths:
             left = torch.cat([self.opening[:, None], left[:, 1:]], 1)
         # Opposite draws: a step with a deep minimum seldom has a high maximum.
         tail = 1 - self.uniform if sign < 0 else self.uniform.clamp(min=1e-12)
-        spread = -2 * self.process.step_variance(self.grid, self.x) * tail.log()
+        spread = -2 * self._unseen(self.process.step_variance(self.grid, self.x)) * tail.log()
         return torch.cat(
             [price[:, :1], self.process.bridge_extreme(left, price[:, 1:], spread, sign)], 1
+        )
+
+    def touch_chance(self, sign: int, level: float) -> Tensor:
+        """(B, F+1) the chance, given the fine dates, that the first price has reached a ceiling
+        (sign +1) or a floor (-1) in the fine step up to each. `Payoff.continuous` must be set."""
+        if self.finer is not None:
+            return 1 - self._coarsened(1 - self.finer.touch_chance(sign, level), "prod")
+        price = self.x[..., 0]
+        if self.uniform is None:
+            return (sign * (price - level) >= 0).to(price.dtype)
+        self.used.add("ceiling" if sign > 0 else "floor")
+
+        def clear(price: Tensor) -> Tensor:
+            if isinstance(self.process, Market):
+                return (-sign * (price / max(level, 1e-30)).log()).relu()
+            return (sign * (level - price)).relu()
+
+        gaps = clear(price)
+        left = gaps[:, :-1]
+        if self.opening is not None:
+            left = torch.cat([clear(self.opening)[:, None], left[:, 1:]], 1)
+        variance = self._unseen(self.process.step_variance(self.grid, self.x))
+        exponent = 2 * left * gaps[:, 1:] / (variance + 1e-30)
+        return torch.cat(
+            [(gaps[:, :1] == 0).to(price.dtype), torch.exp(-exponent.clamp(max=40))], 1
         )
 
     def any_below(self, levels: Tensor, continuous: bool) -> Tensor:
@@ -172,13 +200,19 @@ class Paths:
         clear = (self.prices / levels).log().relu()
         variances = self.process.price_variances(self.grid, self.x).clamp(min=1e-30)
         survival = (-torch.expm1(-2 * clear[:, 1:] * clear[:, :-1] / variances)).prod(2)
-        return below | F.pad(self.uniform >= survival, (1, 0))
+        return below | F.pad(self._unseen(1 - survival) > 1 - self.uniform, (1, 0))
 
     def once(self, key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
         """Share a pass over the fine grid between a payoff's methods."""
         if key not in self._known:
             self._known[key] = compute()
         return self._known[key]
+
+    def _unseen(self, series: Tensor | float) -> Tensor | float:
+        """A series (..., F), with zeros for the steps that are `known`."""
+        if not self.known:
+            return series
+        return series * (torch.arange(self.grid.fine_steps, device=self.x.device) >= self.known)
 
     def _coarsened(self, series: Tensor, how: Reduction) -> Tensor:
         """A series on the dates of `finer` -> (B, F+1)."""

@@ -121,17 +121,21 @@ class Problem(Component):
         """Whether the payoff and driver can be read off part of a path: see `Payoff.windowed`."""
         return type(self.driver).state is Driver.state and vouches(self.payoff, "windowed")
 
-    @cached_property
+    @property
     def start_prices(self) -> list[float]:
         """What payoffs read as today's prices."""
-        grid = build_grid(self.maturity, 1, 1, (), [d.times for d in dated_in(self.process)])
+        return self.start_state[: self.process.price_count]
+
+    @cached_property
+    def start_state(self) -> list[float]:
+        grid = build_grid(self.maturity, 20, 5, (), [d.times for d in dated_in(self.process)])
         still = torch.zeros(2, grid.fine_steps, self.process.noise_size, dtype=torch.float64)
         with torch.no_grad():
             try:
                 x = frozen(self.process, still).simulate(grid, still)
             except RuntimeError:  # A user's process may work in float32 alone.
                 x = frozen(self.process, still.float()).simulate(grid, still.float())
-        return x[0, 0, : self.process.price_count].tolist()
+        return x[0, 0].tolist()
 
     def grid(self, steps: int, substeps: int) -> TimeGrid:
         """A grid of at least that many steps and substeps, which contains every date."""

@@ -17,7 +17,7 @@ class Settlement(NamedTuple):
     terminal: (B, V) paid at maturity.
     exercise: (B, N+1, V) what exercise pays.
     flows: (B, N, V) paid within each step, with interest to its end. The first holds today's.
-    alive: (B, N+1) whether the contract goes on after each step date.
+    alive: (B, N+1) the chance, often 0 or 1, that the contract goes on after each step date.
     """
 
     terminal: Tensor
@@ -36,16 +36,31 @@ def settle(problem: Problem, paths: Paths) -> Settlement:
     flows = None if flows is None else flows.reshape(size, grid.fine_steps + 1, -1)
     alive = None
     if ends is not None:
-        ended = paths.running(ends.bool(), "max", fine=flows is not None)
-        if flows is not None:
-            flows = flows * ~F.pad(ended[:, :-1], (1, 0))[..., None]
-            ended = paths.at_steps(ended)
-        alive = ~ended
+        if flows is None:
+            alive = paths.running(1 - ends.to(paths.x.dtype), "prod")
+        else:
+            flows, alive = _while_alive(paths, flows, ends)
+            alive = paths.at_steps(alive)
         terminal = terminal * alive[:, -1:]
         exercise = None if exercise is None else exercise * alive[..., None]
     if flows is not None:
         flows = _by_step(problem, paths, flows).expand(-1, -1, terminal.shape[1])
     return Settlement(terminal, exercise, flows, alive)
+
+
+def paid_by_date(problem: Problem, paths: Paths) -> Tensor:
+    """(B, F+1, V or 1) the flows on each fine date."""
+    payoff = problem.payoff
+    flows, ends = type(payoff).cash_flows(payoff, paths), type(payoff).terminates(payoff, paths)
+    flows = torch.zeros_like(paths.x[..., 0]) if flows is None else flows
+    flows = flows.reshape(*paths.x.shape[:2], -1)
+    return flows if ends is None else _while_alive(paths, flows, ends)[0]
+
+
+def _while_alive(paths: Paths, flows: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
+    """The flows (B, F+1, V) up to the end, and the chance (B, F+1) of going on."""
+    alive = paths.running(1 - ends.to(paths.x.dtype), "prod", fine=True)
+    return flows * F.pad(alive[:, :-1], (1, 0), value=1)[..., None], alive
 
 
 def _by_step(problem: Problem, paths: Paths, flows: Tensor) -> Tensor:

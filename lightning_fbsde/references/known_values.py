@@ -41,7 +41,7 @@ def _parameters(problem: Problem) -> list[Any]:
         return type(part), {
             name: value.values.tolist() if isinstance(value, Constant) else value
             for name, value in vars(part).items()
-            if not name.startswith("_") and name != "process"
+            if not name.startswith("_") and name not in ("process", "smoothed")
         }
 
     driver = public(problem.driver) if problem.discount_rate is None else problem.discount_rate

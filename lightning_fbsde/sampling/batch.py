@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
@@ -25,7 +26,7 @@ class History:
         terminal: (B, V) the payoff at maturity.
         exercise: (N+1, B, V) what exercise pays, if the payoff says.
         flows: (N, B, V) what is paid within each step, with interest to its end.
-        alive: (N+1, B, 1) one until the contract has ended, if it can, and then zero.
+        alive: (N+1, B, 1) the chance that the contract goes on, if it can end.
         payoff_state: (N+1, B, k) the payoff's running state, if it has one.
         driver_state: (N+1, B, k) the driver's, unless it only discounts or reads X.
         order: (N+1, B, ranks) the leading assets, if the model takes them by rank.
@@ -77,8 +78,32 @@ class Batch:
         self.history, self.increments, self.origins = history, increments, origins
 
     @property
+    def pieces(self) -> Sequence["Batch"]:
+        return [self]
+
+    @property
     def size(self) -> int:
-        return len(self.history.terminal)
+        return sum(len(piece.history.terminal) for piece in self.pieces)
+
+
+class JoinedBatch(Batch):
+    """Pieces that are copied together only if asked: evaluation is faster on each by itself."""
+
+    def __init__(self, pieces: Sequence[Batch]) -> None:
+        self._pieces = pieces
+        self.origins = [origin for piece in pieces for origin in piece.origins]
+
+    @property
+    def pieces(self) -> Sequence[Batch]:
+        return self._pieces
+
+    @cached_property
+    def history(self) -> History:  # type: ignore[override]
+        return concatenate([piece.history for piece in self._pieces])
+
+    @cached_property
+    def increments(self) -> Increments:  # type: ignore[override]
+        return concatenate([piece.increments for piece in self._pieces])
 
 
 Record = TypeVar("Record", History, Increments)
@@ -96,11 +121,3 @@ def concatenate(records: list[Record]) -> Record:
         else:
             joined[field.name] = torch.cat(parts, 0 if field.name == "terminal" else 1).contiguous()
     return type(records[0])(**joined)
-
-
-def join(batches: Sequence[Batch]) -> Batch:
-    return Batch(
-        concatenate([batch.history for batch in batches]),
-        concatenate([batch.increments for batch in batches]),
-        [origin for batch in batches for origin in batch.origins],
-    )

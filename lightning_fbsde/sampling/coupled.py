@@ -42,14 +42,15 @@ def coarse_and_fine(
 
     With no extremes to match, the fine path also comes mirrored about the coarse one. The mean of
     the two cancels what is linear in the detail, as in Giles and Szpruch's antithetic method.
-    side: +1 if the payoff reads the maximum, -1 if the minimum.
+    side: +1 if the payoff samples the maximum, -1 if the minimum, and else 0.
     """
     coarse, dw = replace(fine, refinement=fine.refinement // ratio), noise.summed(ratio)
-    if noise.uniform is None:
+    if not side:
+        unused = None if noise.uniform is None else noise.uniform[:, ::ratio]
         mirrored = (2 / ratio * dw[:, :, None] - noise.dw.unflatten(1, (-1, ratio))).flatten(1, 2)
-        return coarse.assemble(Noise(dw, None)), [
+        return coarse.assemble(Noise(dw, unused)), [
             fine.assemble(noise),
-            fine.assemble(Noise(mirrored, None)),
+            fine.assemble(Noise(mirrored, noise.uniform)),
         ]
     uniform = _matching_uniforms(fine, noise, ratio, side)
     return coarse.assemble(Noise(dw, uniform)), [fine.assemble(noise)]

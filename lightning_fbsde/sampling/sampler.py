@@ -15,7 +15,7 @@ from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.base import Market
-from lightning_fbsde.sampling.batch import Batch, History, Increments, join
+from lightning_fbsde.sampling.batch import Batch, History, Increments, JoinedBatch
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.readings import read, time_first
 from lightning_fbsde.sampling.workers import in_parallel
@@ -44,6 +44,8 @@ class Sampler:
             networks, and a payoff that reads the grid, still see the grid's own dates.
         ranks: how many leading assets stand for all; see `Payoff.ranking`.
         branches: how many continuations will be drawn from each path at a time.
+        origin: where the paths of training started, if elsewhere. Signed paths start there and
+            jump, so that the networks still find the state in the signature.
     """
 
     problem: Problem
@@ -54,6 +56,7 @@ class Sampler:
     refinement: int = 1
     ranks: int = 0
     branches: int = 0
+    origin: tuple[float, ...] | None = None
 
     @property
     def simulated(self) -> TimeGrid:
@@ -79,7 +82,7 @@ class Sampler:
     def sample(self, size: int, seeds: list[int], like: Tensor) -> Batch:
         """`size` paths with the device and dtype of `like`, from `batch_seeds`."""
         own = self.on(like)
-        return join(self.in_pieces(size, seeds, like, own.assemble))
+        return JoinedBatch(self.in_pieces(size, seeds, like, own.assemble))
 
     def in_pieces(
         self, size: int, seeds: list[int], like: Tensor, task: Callable[[Noise], Result]
@@ -103,12 +106,12 @@ class Sampler:
         )
 
     def assemble(
-        self, noise: Noise, x: Tensor | None = None, opening: Tensor | None = None
+        self, noise: Noise, x: Tensor | None = None, opening: Tensor | None = None, known: int = 0
     ) -> Batch:
         """The batch that this noise drives. x: its paths, if they are already simulated."""
         process, grid, dw = self.problem.process, self.simulated, noise.dw
         x = (process.simulate(grid, dw) if x is None else x).to(dw.dtype)
-        paths = Paths(process, grid, x, noise.uniform, opening)
+        paths = Paths(process, grid, x, noise.uniform, opening, known=known)
         total, area = _step_sums(self.grid, noise.summed(self.refinement))
         gains = None
         if isinstance(process, Market) and vouches(process, "martingale"):
@@ -125,7 +128,7 @@ class Sampler:
             if self.refinement > 1 and problem.reads_grid:
                 paths = self._at_named_dates(paths, x)
             readings = read(problem, paths, self.ranks)
-            path = x if self.raw_path else problem.process.coordinates(x)
+            path = self.to_sign(x) if self.signature.depth else x
             signature = self.signature(path, grid.steps, grid.clock(x)) if self.signed else None
             return History(
                 problem,
@@ -136,6 +139,12 @@ class Sampler:
                 path=[] if self.signed else [path],
             )
 
+    def to_sign(self, x: Tensor, whole: bool = True) -> Tensor:
+        """(B, points, state) as the signature takes it. whole: whether it starts today."""
+        if whole and self.origin is not None:
+            x = torch.cat([x.new_tensor(self.origin).expand(len(x), 1, -1), x[:, 1:]], 1)
+        return x if self.raw_path else self.problem.process.coordinates(x)
+
     def approximations(self, like: Tensor) -> set[str]:
         """What depends on the length of the fine steps; nothing, if the scheme is exact."""
         own, process = replace(self.on(like), refinement=1), self.problem.process
@@ -145,8 +154,9 @@ class Sampler:
             read(own.problem, paths := Paths(own.problem.process, self.grid, x, noise.uniform))
         if not vouches(process, "exact_steps"):
             return paths.used | {"process"}
-        # One extreme has exactly the right law. Two together have not.
-        return set() if paths.used in ({"minimum"}, {"maximum"}) else paths.used
+        # One extreme, or one barrier, has exactly the right law. Two together have not.
+        single = len(paths.used) == 1 and paths.used <= {"minimum", "maximum", "floor", "ceiling"}
+        return set() if single else paths.used
 
     def _at_named_dates(self, finer: Paths, x: Tensor) -> Paths:
         """Paths that show a user's class its own dates, but integrate over the finer ones."""
@@ -162,7 +172,9 @@ class Sampler:
     def _piece_sizes(self, size: int, most: int, like: Tensor) -> list[int]:
         process = self.problem.process
         features = signature_size(process.noise_size + 1, self.signature.depth)
-        numbers = size * max(self.numbers, self.grid.steps * features * self.signed)
+        numbers = size * max(
+            self.numbers, self.grid.steps * (features * self.signed + _NETWORK_NUMBERS)
+        )
         numbers = max(numbers, size * self.branches * self.branch_numbers)
         chunk = CHUNK * (_LOOPED if process.steps_in_python else 1)
         if not like.is_cpu or 2 * numbers <= chunk:
@@ -188,7 +200,7 @@ def _step_sums(grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor]:
 
     weights, dw = grid.constant("ramp", compute, dw), dw.unflatten(1, (grid.steps, -1))
     if grid.substeps == 1:
-        increment = dw[:, :, 0].transpose(0, 1)
+        increment = dw[:, :, 0].transpose(0, 1).contiguous()
         return increment, torch.zeros_like(increment)
     if grid.uneven is not None:
         sums = torch.einsum("nkm,bnmd->bnkd", weights, dw)
@@ -196,4 +208,5 @@ def _step_sums(grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor]:
         sums = (dw[..., 0] @ weights[0].T)[..., None]
     else:
         sums = weights[0] @ dw
-    return sums[:, :, 0].transpose(0, 1), sums[:, :, 1].transpose(0, 1)
+    increment, area = sums.permute(2, 1, 0, 3).contiguous()
+    return increment, area

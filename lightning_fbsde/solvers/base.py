@@ -18,6 +18,7 @@ from lightning_fbsde.estimation.estimate import Column, Estimate
 from lightning_fbsde.estimation.estimator import Estimator
 from lightning_fbsde.estimation.pathwise import columns, pathwise
 from lightning_fbsde.estimation.prediction import Prediction, predict
+from lightning_fbsde.estimation.risk import complete, scenario_samplers
 from lightning_fbsde.estimation.trial import Trial
 from lightning_fbsde.model.architecture import Architecture, widths
 from lightning_fbsde.model.embedding import EmbeddingKind
@@ -35,10 +36,10 @@ from lightning_fbsde.sampling.source import Request, Source
 from lightning_fbsde.settings import NonFiniteError, SettingError, choice, positive
 from lightning_fbsde.signatures.backend import BackendName
 from lightning_fbsde.solvers import checkpoint as checkpoints
+from lightning_fbsde.solvers import reuse
 from lightning_fbsde.solvers.optimiser import Schedule, adam
+from lightning_fbsde.solvers.pace import Pace
 from lightning_fbsde.tensors import reciprocal_or_zero
-
-_PILOT_PATHS = 4096
 
 
 class Fit(NamedTuple):
@@ -74,10 +75,12 @@ class SigSolver(LightningModule, ABC):
         embedding: a trainable map to fewer dimensions, ahead of the signature.
         embedding_size: its output dimension.
         learning_rate: Adam's peak rate.
-        schedule: one_cycle warms up and then decays to zero at `trainer.max_steps`.
+        schedule: one_cycle warms up and then decays to zero at the last step. Unless
+            `trainer.max_steps` is set, that step is chosen for the least total work.
         ranks: for a payoff that treats its assets alike, the networks see this many of the leading
             ones, in order, and no signature; 0 for the ordinary inputs.
         inner_paths: with early exercise, train the value on this many continuations a date.
+        proportional: learn the value in units of the first price, as suits a lookback.
     """
 
     model: Model
@@ -99,6 +102,7 @@ class SigSolver(LightningModule, ABC):
         schedule: Schedule = "one_cycle",
         ranks: int = 0,
         inner_paths: int = 0,
+        proportional: bool = False,
     ) -> None:
         super().__init__()
         choice("model.schedule", schedule, get_args(Schedule))
@@ -115,12 +119,16 @@ class SigSolver(LightningModule, ABC):
             embedding_size,
             ranks,
             inner_paths,
+            proportional,
         )
         self.learning_rate = positive("model.learning_rate", learning_rate)
         self.schedule = schedule
         self.estimate: Estimate | None = None
         self._data: PathDataModule | None = None
         self._estimator: Estimator | None = None
+        self.pace = Pace()
+        self._adapted: tuple[Any, Any] = (None, None)
+        self._earlier: dict[str, Any] | None = None
         self._drawn = 0  # Training batches so far, over every fit.
         self._ignored: dict[str, Any] = {}
         self.accept(problem)
@@ -158,6 +166,12 @@ class SigSolver(LightningModule, ABC):
         sampler = self.source.sampler  # First, for its clear error on an untrained solver.
         return predict(self.model, sampler, paths)
 
+    def start_from(self, path: Any) -> None:
+        """Take the first weights from a checkpoint, whose market, terms or maturity may differ."""
+        if self._data is not None:
+            raise SettingError("weights_from needs a solver that has no networks yet")
+        self._earlier = checkpoints.read_checkpoint(path, "weights_from")
+
     # Building
 
     @property
@@ -187,7 +201,11 @@ class SigSolver(LightningModule, ABC):
         )
 
     def _source_of(self, data: PathDataModule) -> Source:
-        return replace(data.source, sampler=self.architecture.adapt(data.sampler))
+        if self._data is None:
+            return replace(data.source, sampler=self.architecture.adapt(data.sampler))
+        if self._adapted[0] is not data.sampler:
+            self._adapted = (data.sampler, self.model.adapt(data.sampler))
+        return replace(data.source, sampler=self._adapted[1])
 
     def request(self) -> Request:
         """The batches to ask of the data module."""
@@ -212,8 +230,8 @@ class SigSolver(LightningModule, ABC):
             return
         if not isinstance(data, PathDataModule):
             raise SettingError("give the trainer a PathDataModule, as in trainer.fit(solver, data)")
-        if stage == "fit" and self.trainer.max_steps < 0:
-            raise SettingError("set trainer.max_steps: the paths never run out")
+        if stage == "fit" and self.trainer.global_step == 0:
+            self.pace = Pace(peak=1.0 if self._earlier is None and self._data is None else 0.3)
         self.attach(data)
 
     def check(self, data: PathDataModule) -> Footprint:
@@ -227,6 +245,10 @@ class SigSolver(LightningModule, ABC):
         sampler = self.architecture.adapt(data.sampler)
         footprint = self.architecture.check(sampler, data.batch_size, data.like)
         data.evaluation.size(footprint, data.batch_size, data.like)
+        scenario_samplers(data.sampler, data.evaluation)
+        if self._earlier is not None and self._data is None:
+            weights = self._blank_model(self._source_of(data)).state_dict()
+            reuse.require_same_shapes(self._earlier, self.describe(data), weights)
         return footprint
 
     def attach(self, data: PathDataModule, pilot: bool = True) -> None:
@@ -237,20 +259,28 @@ class SigSolver(LightningModule, ABC):
         else:
             for remark in self.problem.payoff.remarks(self.problem):
                 rank_zero_warn(remark)
-            size = footprint.comfortable_size(data.batch_size, _PILOT_PATHS, data.like)
+            size = footprint.comfortable_size(
+                data.batch_size, data.evaluation.pilot_paths, data.like
+            )
             self._build(self._source_of(data), size if pilot else 0)
         self._data = data
         self._size = data.evaluation.size(footprint, data.batch_size, data.like)
 
-    @torch.no_grad()
-    def _build(self, source: Source, pilot: int) -> None:
+    def _blank_model(self, source: Source) -> Model:
         # Weights come from the data's seed, so they are the same on every rank.
-        with torch.random.fork_rng(devices=[]):
+        with torch.no_grad(), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(source.seeds(Purpose.WEIGHTS, 0)[0])
             example = source.batch(Purpose.PILOT, 0, 2).history
-            self.model = Model(source.sampler, self.architecture, example, self.tighten)
-            self.model.to(source.like)
-        y0 = self.model.fit(source.batch(Purpose.PILOT, 0, pilot)) if pilot else example.terminal[0]
+            return Model(source.sampler, self.architecture, example, self.tighten).to(source.like)
+
+    @torch.no_grad()
+    def _build(self, source: Source, pilot: int) -> None:
+        self.model = self._blank_model(source)
+        y0 = (
+            self.model.fit(source.batch(Purpose.PILOT, 0, pilot)) if pilot else 0 * self.model.scale
+        )
+        if self._earlier is not None:
+            self.model = reuse.best_start(self.model, self._earlier, source, pilot)
         self.start_at(y0)
 
     # Training
@@ -273,7 +303,7 @@ class SigSolver(LightningModule, ABC):
             realised = realised.clone()
             realised[nested.dates[:-1]] = nested.targets(held, rule.stop(held[rule.early_steps]))
         loss = (fit.objective * reciprocal_or_zero(model.scale).square()).mean()
-        loss = loss + model.value.loss(continuation, realised)
+        loss = loss + model.value.loss(continuation, realised, batch.history)
         self._drawn += 1
         self._finite = loss.detach().isfinite()
         return {
@@ -300,12 +330,24 @@ class SigSolver(LightningModule, ABC):
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
         self.log("loss", outputs["residual"], prog_bar=True, batch_size=batch.size)
         self.log("y0", outputs["y0"][0], prog_bar=True, logger=False, batch_size=batch.size)
+        self._stop_at_the_end()
+
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        if self.trainer.max_steps < 0 and self.pace.due(self.global_step):
+            with torch.no_grad():
+                self.pace.review(self.global_step, self._trial(), self.data.batch_size)
+
+    def on_train_start(self) -> None:
+        self._stop_at_the_end()
+
+    def _stop_at_the_end(self) -> None:
+        self.trainer.should_stop |= self.trainer.max_steps < 0 and self.pace.over(self.global_step)
 
     def configure_optimizers(self) -> Any:
         # Under mixed precision, Lightning will not clip for a fused optimiser.
         fused = self.device.type in ("cpu", "cuda") and "mixed" not in self.trainer.precision
         steps = self.trainer.max_steps
-        return adam(self.parameters(), self.learning_rate, self.schedule, steps, fused)
+        return adam(self.parameters(), self.learning_rate, self.schedule, steps, fused, self.pace)
 
     # Evaluation
 
@@ -322,10 +364,11 @@ class SigSolver(LightningModule, ABC):
         return vars(self.predict(batch[0] if whole else batch))
 
     def on_test_start(self) -> None:
-        self.estimate, evaluation = None, self.data.evaluation
-        self._estimator = Estimator(
-            Trial(self.model, self.source, evaluation, self._size, self.trained_y0, self._tick)
-        )
+        self.estimate = None
+        self._estimator = Estimator(replace(self._trial(), tick=self._tick))
+
+    def _trial(self) -> Trial:
+        return Trial(self.model, self.source, self.data.evaluation, self._size, self.trained_y0)
 
     def _tick(self, task: str) -> None:
         """Let callbacks follow, and stop, the parts of an estimate that lie outside the loop."""
@@ -340,7 +383,7 @@ class SigSolver(LightningModule, ABC):
 
     def on_test_epoch_end(self) -> None:
         assert self._estimator is not None
-        self.estimate, self._estimator = self._estimator.result(), None
+        self.estimate, self._estimator = complete(self._estimator), None
         for text in self.estimate.warnings:
             rank_zero_warn(text, category=UntrustedResult)
         for name in ("y0", "stderr"):
@@ -362,7 +405,11 @@ class SigSolver(LightningModule, ABC):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.KEY] = self.describe(self.data)
         job = os.environ.get("SLURM_JOB_ID")
-        checkpoint[checkpoints.PROGRESS_KEY] = {"batches": self._drawn, "job": job}
+        checkpoint[checkpoints.PROGRESS_KEY] = {
+            "batches": self._drawn,
+            "job": job,
+            "pace": asdict(self.pace),
+        }
         checkpoints.save_parts(checkpoint, self.problem)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -380,12 +427,14 @@ class SigSolver(LightningModule, ABC):
         checkpoints.require_same_parts(checkpoint, self.problem)
         checkpoints.drop_process_weights(checkpoint)
         steps = checkpoint["global_step"] * (trainer.accumulate_grad_batches if trainer else 1)
-        self._drawn = checkpoint.get(checkpoints.PROGRESS_KEY, {}).get("batches", steps)
+        progress = checkpoint.get(checkpoints.PROGRESS_KEY, {})
+        self._drawn, self.pace = progress.get("batches", steps), Pace(**progress.get("pace", {}))
         self.estimate = None
 
     def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
         keys = super().load_state_dict(*args, **kwargs)
         self._ignored.clear()
+        self._adapted = (None, None)
         return keys
 
     @classmethod

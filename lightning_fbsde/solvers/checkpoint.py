@@ -26,8 +26,11 @@ from lightning_fbsde.problems.component import (
 from lightning_fbsde.problems.freezing import learned_tensors
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError
+from lightning_fbsde.solvers.pace import Pace
 
 FORMAT = 1
+# Where a run folder keeps it.
+CHECKPOINT = "checkpoints/last.ckpt"
 # The checkpoint's entry that describes the solver.
 KEY = "lightning_fbsde"
 # Its entries for the parameters and buffers of the problem's parts, and for the run's progress.
@@ -77,11 +80,13 @@ def construct(
     return solver(problem, **saved["model"]["init_args"]), data
 
 
-def read_checkpoint(path: str | Path) -> dict[str, Any]:
+def read_checkpoint(path: str | Path, setting: str = "ckpt_path") -> dict[str, Any]:
     """Load a checkpoint without unpickling code, or say what is wrong with it."""
-    path = files.locate(path, "ckpt_path")
+    path = files.locate(path, setting)
+    if setting == "weights_from" and files.is_file(last := files.join(path, CHECKPOINT)):
+        path = last
     if not files.is_file(path):
-        raise SettingError(f"ckpt_path: there is no file {path}")
+        raise SettingError(f"{setting}: there is no file {path}")
     try:
         content = files.read(path)
         # torch.load does not verify checksums, so a flipped bit would pass as a weight.
@@ -91,7 +96,7 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
         checkpoint = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
     except Exception as error:
         raise SettingError(
-            f"ckpt_path: {path} is damaged or is not a checkpoint ({type(error).__name__})"
+            f"{setting}: {path} is damaged or is not a checkpoint ({type(error).__name__})"
         ) from error
     description(checkpoint)
     return checkpoint
@@ -151,3 +156,10 @@ def is_left_over(checkpoint: dict[str, Any], trainer: Trainer, untrained: bool) 
     requeued = job is not None and job == os.environ.get("SLURM_JOB_ID")
     found = os.path.abspath(folder) == os.path.abspath(trainer.default_root_dir)
     return found and not (requeued and untrained)
+
+
+def is_finished(checkpoint: dict[str, Any], max_steps: int) -> bool:
+    """Whether resuming it would train no further."""
+    pace = Pace(**checkpoint.get(PROGRESS_KEY, {}).get("pace", {}))
+    step = checkpoint["global_step"]
+    return pace.over(step) if max_steps < 0 else step >= max_steps

@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import torch
+
 from lightning_fbsde.problems.component import vouches
+from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import Payoff
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.base import Market
@@ -13,27 +16,79 @@ _MOST_SIGNED = 4
 
 def choices(problem: Problem) -> dict[str, dict[str, Any]]:
     """The `data` and `model` sections of a config, from the problem alone."""
-    noise = problem.process.noise_size
-    data = {"steps": 20, "substeps": 2, "batch_size": 256, "depth": 2}
+    adapted = problem.discount_rate is None and not problem.early_exercise
+    solver = "ForwardSigSolver" if adapted else "BackwardSigSolver"
+    model = {"class_path": f"lightning_fbsde.{solver}", "init_args": _networks(problem)}
+    return {"data": _data(problem), "model": model}
+
+
+def accelerator() -> str:
+    """Not "auto": Apple's GPUs lack the float64 that the estimate is summed in."""
+    return "cuda" if torch.cuda.is_available() else "cpu"
+
+
+def _data(problem: Problem) -> dict[str, Any]:
+    process, steps, substeps = problem.process, 20, 2
     if problem.reads_grid:
-        data["substeps"] = 5  # These 100 dates may be part of the contract.
-    elif problem.discount_rate is None:
-        data["steps"] = 50
-    elif not vouches(problem.process, "exact_steps"):
-        data["substeps"] = 4
+        substeps = 5  # These 100 dates may be part of the contract.
+    elif not vouches(process, "exact_steps"):
+        substeps = 4
+    elif problem.payoff.smoothed or process.noise_size > _MOST_SIGNED:
+        substeps = 2 if _integrates(problem) else 1
+    if problem.discount_rate is None:
+        # The driver's error grows with the step. A user's 100 dates stay the same.
+        steps, substeps = (
+            (100, 1) if problem.reads_grid else (50, substeps // 2 + _integrates(problem) or 1)
+        )
     if problem.american:
         # The value lost between dates grows with the interest earned over a step.
         steps = 10 * round(min(max(30 * problem.interest**0.5, 6), 30))
-        data |= {"steps": steps, "substeps": 2, "batch_size": 128}
-    model: dict[str, Any] = {"directions": 1 if noise == 1 else 2}
-    process, alike = problem.process, type(problem.payoff).ranking is not Payoff.ranking
-    if alike and problem.windowed and isinstance(process, Market) and process.assets == noise > 1:
-        model = {"ranks": 16, "directions": 2 if noise <= 10 else 0}
+        substeps = 1 + _integrates(problem)
+    elif _ranked(problem) and problem.early_exercise:
+        steps = 1  # The exercise dates alone.
+    size = 256 if steps <= 20 else 128
+    return {
+        "steps": steps,
+        "substeps": substeps,
+        "batch_size": size,
+        "depth": 2,
+        "signature_backend": "torch",
+    }
+
+
+def _networks(problem: Problem) -> dict[str, Any]:
+    noise = problem.process.noise_size
+    model: dict[str, Any] = {
+        "hidden": [32, 32],
+        "value_hidden": [32, 32] if problem.early_exercise else [16, 16],
+        "directions": 2 if 1 < noise <= 10 else 1,
+    }
+    if _ranked(problem):
+        model |= {"ranks": 16, "directions": 2 if noise <= 10 else 0}
         if problem.early_exercise:
-            data |= {} if problem.american else {"steps": 1, "substeps": 1}
             model |= {"inner_paths": 16, "value_hidden": [64, 64]}
     elif noise > _MOST_SIGNED:
         model |= {"embedding": "linear", "embedding_size": 1}
-    adapted = problem.discount_rate is None and not problem.early_exercise
-    solver = "ForwardSigSolver" if adapted else "BackwardSigSolver"
-    return {"data": data, "model": {"class_path": f"lightning_fbsde.{solver}", "init_args": model}}
+        if problem.discount_rate is None:
+            model["directions"] = 0  # They do nothing for Z, on which the driver's error depends.
+    return model
+
+
+def _ranked(problem: Problem) -> bool:
+    process, alike = problem.process, type(problem.payoff).ranking is not Payoff.ranking
+    return (
+        alike
+        and problem.windowed
+        and isinstance(process, Market)
+        and process.assets == process.noise_size > 1
+    )
+
+
+def _integrates(problem: Problem) -> bool:
+    """Whether the payoff reads a time integral, which needs two substeps."""
+    if not problem.windowed:
+        return True
+    grid, start = problem.grid(1, 1), torch.tensor(problem.start_prices)
+    paths = Paths(problem.process, grid, start.expand(1, grid.fine_steps + 1, -1))
+    problem.payoff.terminal(paths)
+    return "integral" in paths.used

@@ -59,7 +59,7 @@ def refused(arguments, capsys):
         ("--model ForwardSigSolver", "use BackwardSigSolver"),
         ("--trainer.precision bf16-true", "trainer.precision"),
         ("--trainer.devices 0", "devices"),
-        ("--trainer.max_steps -1", "trainer.max_steps"),
+        ("--trainer.max_steps -2", "trainer.max_steps"),
         ("--trainer.devices 2 --trainer.strategy ddp_spawn", "trainer.strategy: use ddp"),
         ("--data.depth 1000", "data.depth must be"),
         ("--trainer.num_nodes 2", "no launcher started other nodes"),

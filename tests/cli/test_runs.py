@@ -7,9 +7,9 @@ from scipy import stats
 
 from lightning_fbsde import reference
 from lightning_fbsde.cli.arguments import Arguments
-from lightning_fbsde.cli.config_files import shipped_configs
 from lightning_fbsde.cli.main import main
 from lightning_fbsde.cli.parser import SolverCLI
+from lightning_fbsde.cli.shipped import shipped_configs
 from lightning_fbsde.references import known_values
 from tests.helpers import QUICK, TRAIN, assert_same_weights, flags, result, run, run_process
 

@@ -124,7 +124,7 @@ def test_a_continuous_worst_of_barrier_on_independent_assets():
 
     problem = Problem(BlackScholes(assets=2), fbsde.ReverseConvertible(2, barrier=0.8))
     data = fbsde.PathDataModule(problem, 2, 1, batch_size=40_000, seed=0)
-    breached = next(iter(data.val_dataloader())).history.payoff_state[-1, :, 0]
+    breached = next(iter(data.train_dataloader())).history.payoff_state[-1, :, 0]
     assert abs(breached.mean() - (1 - survival() ** 2)) < SIGMAS * 0.5 / 200
 
 

@@ -19,6 +19,7 @@ from lightning_fbsde.problems.payoffs.base import (
 )
 from lightning_fbsde.problems.payoffs.vanilla import Vanilla
 from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.problems.processes.base import Market, Process
 from lightning_fbsde.settings import SettingError, as_list, number, word
 
 
@@ -33,6 +34,9 @@ class _Barrier(Vanilla):
         monitoring: continuous, grid (the fine dates), or a schedule.
         rebate: paid in place of the option.
     """
+
+    # Whether the holder can exercise in the instant before a touch.
+    _escapes = False
 
     def __init__(
         self,
@@ -62,28 +66,45 @@ class _Barrier(Vanilla):
             return list(zip((-1, 1), self.barrier, strict=True))
         return [(-1 if self.direction == "down" else 1, self.barrier)]
 
+    def fixed_for(self, problem: Problem) -> Self:
+        if not self.continuous:
+            return self
+        twin, bridge = copy.copy(self), type(problem.process).bridge_extreme
+        twin._escapes = problem.american and problem.exercise_sign > 0
+        # Values must be linear in the chance of survival, and a decision must not need the truth.
+        linear = problem.discount_rate is not None and vouches(self, "windowed")
+        linear &= isinstance(self, KnockOut) or not problem.early_exercise
+        twin.smoothed = linear and bridge in (Process.bridge_extreme, Market.bridge_extreme)
+        return twin
+
     def _touches(self, paths: Paths, sign: int, level: float) -> Tensor:
-        """(B, F+1) whether one level is touched in the fine step up to each date."""
+        """(B, F+1) the chance that one level is touched in the fine step up to each date."""
 
         def compute() -> Tensor:
-            reached = paths.extremes(sign, self.continuous)
-            return watched(
-                paths, self.monitoring, reached >= level if sign > 0 else reached <= level
-            )
+            if self.smoothed:
+                return paths.touch_chance(sign, level)
+            beyond = sign * (paths.extremes(sign, self.continuous) - level) >= 0
+            return watched(paths, self.monitoring, beyond).to(paths.x.dtype)
 
         return paths.once((self, sign), compute)
 
     def touches(self, paths: Paths) -> Tensor:
         """(B, F+1) the same for either level."""
         first, *second = (self._touches(paths, *level) for level in self._levels)
-        return first | second[0] if second else first
+        return (first + second[0]).clamp(max=1) if second else first
+
+    def survival(self, paths: Paths) -> Tensor:
+        """(B, N+1) the chance that the barrier is still untouched."""
+        return paths.once(
+            (self, "survival"), lambda: paths.running(1 - self.touches(paths), "prod")
+        )
 
     def alive(self, paths: Paths) -> Tensor:
-        """(B, N+1) whether the barrier is still untouched."""
-        return paths.once((self, "alive"), lambda: ~paths.running(self.touches(paths), "max"))
+        """(B, N+1) whether it may be."""
+        return self.survival(paths) > 0
 
-    def state(self, paths: Paths) -> Tensor:
-        alive, price = self.alive(paths).to(paths.x.dtype), paths.at_steps(paths.x[..., 0])
+    def _state(self, paths: Paths, alive: Tensor) -> Tensor:
+        alive, price = alive.to(paths.x.dtype), paths.at_steps(paths.x[..., 0])
         return torch.stack([alive, *(alive * (price - level) for _, level in self._levels)], 2)
 
     def remarks(self, problem: Problem) -> list[str]:
@@ -107,15 +128,9 @@ class KnockOut(_Barrier):
     """A call or put that dies once the price touches the barrier, and pays its rebate then."""
 
     windowed = True
-    # Whether the holder can exercise in the instant before a touch.
-    _escapes = False
 
-    def fixed_for(self, problem: Problem) -> Self:
-        if not (problem.american and problem.exercise_sign > 0 and self.continuous):
-            return self
-        twin = copy.copy(self)
-        twin._escapes = True
-        return twin
+    def state(self, paths: Paths) -> Tensor:
+        return self._state(paths, self.alive(paths))
 
     def exercise(self, paths: Paths) -> Tensor:
         value = super().exercise(paths)
@@ -128,13 +143,13 @@ class KnockOut(_Barrier):
     def cash_flows(self, paths: Paths) -> Tensor | None:
         if not (self.rebate or self._escapes):
             return None
-        paid = self.rebate * self.touches(paths).to(paths.x.dtype)
+        paid = self.rebate * self.touches(paths)
         if self._escapes:
             # Not today, when it is too late, nor in a jump, which passes the level by.
             smooth = ~paths.is_date(Schedule([0, *paths.process.jump_times]))
             for sign, level in self._levels:
                 value = self.intrinsic(paths.x.new_full((1, 1), level))
-                touched = _per_strike(self._touches(paths, sign, level) & smooth, value)
+                touched = _per_strike(self._touches(paths, sign, level) * smooth, value)
                 paid = torch.maximum(_per_strike(paid, value), value * touched)
         if not self.continuous:
             return paid
@@ -151,10 +166,13 @@ class KnockIn(_Barrier):
 
     windowed = True
 
+    def state(self, paths: Paths) -> Tensor:
+        return self._state(paths, self.survival(paths))
+
     def exercise(self, paths: Paths) -> Tensor:
         value = super().exercise(paths)
-        return value * _per_strike(~self.alive(paths), value)
+        return value * _per_strike(1 - self.survival(paths), value)
 
     def terminal(self, paths: Paths) -> Tensor:
         value = self.exercise(paths)[:, -1]
-        return value + self.rebate * _per_strike(self.alive(paths)[:, -1], value)
+        return value + self.rebate * _per_strike(self.survival(paths)[:, -1], value)

@@ -32,11 +32,13 @@ class Payoff(Component):
             is never right. Declaring it tightens the bounds.
         windowed: the class's word that it reads the past only through the running quantities of
             `Paths`, and means the same contract on any grid.
+        smoothed: whether it puts the chance of a touch between dates in place of a sampled one.
     """
 
     continuous: bool = False
     nonnegative: bool = False
     windowed: bool = False
+    smoothed: bool = False
 
     def exercise(self, paths: Paths) -> Tensor | None:
         """(B, N+1) or (B, N+1, V): what exercise pays at each step date, given the path so far."""
@@ -63,7 +65,10 @@ class Payoff(Component):
         return None
 
     def terminates(self, paths: Paths) -> Tensor | None:
-        """(B, F+1) whether the contract ends on each fine date, once that date's flow is paid."""
+        """(B, F+1) whether the contract ends on each fine date, once that date's flow is paid.
+
+        Under plain discounting it may be the chance of that, with flows as expected amounts.
+        """
         return None
 
     def fixed_for(self, problem: "Problem") -> Self:

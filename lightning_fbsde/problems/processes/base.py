@@ -42,6 +42,7 @@ class Process(Component):
         exact_steps: the class's word that its paths, and its extremes between dates, have the
             right law on any grid. Without it, a run measures the scheme's bias.
         steps_in_python: whether `simulate` loops over time, and so wants many paths at once.
+        markovian: whether `continued` needs only the last state, as valuing a history does.
     """
 
     noise_size: int
@@ -49,6 +50,7 @@ class Process(Component):
     rate: Any = 0.0
     exact_steps: bool = False
     steps_in_python: bool = False
+    markovian: bool = False
 
     @property
     def price_count(self) -> int | None:
@@ -80,6 +82,10 @@ class Process(Component):
             [c for c in type(self).__mro__ if name in vars(c)] for name in ("simulate", "continued")
         )
         return len({classes[0] for classes in owners}) == 1
+
+    def cash_paid(self, grid: TimeGrid, like: Tensor) -> Tensor:
+        """(F+1, assets or 1) the cash dividends on each fine date."""
+        return like.new_zeros(grid.fine_steps + 1, 1)
 
     def coordinates(self, x: Tensor) -> Tensor:
         """(..., state) -> (..., state): the state as the networks should see it."""

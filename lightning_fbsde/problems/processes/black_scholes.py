@@ -56,6 +56,7 @@ class BlackScholes(Market):
 
     martingale = True
     exact_steps = True
+    markovian = True
 
     def __init__(
         self,
@@ -187,6 +188,9 @@ class BlackScholes(Market):
 
     def _total_variance(self, grid: TimeGrid, like: Tensor) -> Tensor:
         return grid.constant((self._spot, "total"), lambda: self._variances(grid), like)
+
+    def cash_paid(self, grid: TimeGrid, like: Tensor) -> Tensor:
+        return like.new_tensor(_by_date(self.cash_dividends, grid))
 
     def _pay_cash(self, grid: TimeGrid, x: Tensor) -> Tensor:
         if not any(self.cash_dividends):

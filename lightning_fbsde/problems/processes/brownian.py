@@ -17,6 +17,7 @@ class BrownianMotion(Process):
     """
 
     exact_steps = True
+    markovian = True
 
     def __init__(self, dimension: int = 1, volatility: float = 1.0, start: float = 0.0) -> None:
         self.noise_size = count("problem.process.dimension", dimension)

@@ -35,6 +35,7 @@ class Heston(StochasticVolatility):
     noise_size = 2
     martingale = True
     steps_in_python = True
+    markovian = True
 
     def __init__(
         self,

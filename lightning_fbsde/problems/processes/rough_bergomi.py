@@ -55,7 +55,7 @@ class RoughBergomi(StochasticVolatility):
         return x.clamp(min=1e-30).log()
 
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
-        v = self._variance(grid, dw[..., 0] @ self._kernel(grid, dw), dw)
+        v = self._variance(grid, dw[..., 0] @ self._kernel(grid, dw), dw, grid.dates[0])
         v = F.pad(v, (1, 0), value=self.forward_variance)
         return self._state(grid, self.spot, self._euler_returns(grid, v[:, :-1], dw), v)
 
@@ -79,10 +79,10 @@ class RoughBergomi(StochasticVolatility):
 
         return grid.constant((RoughBergomi, self.hurst), means, like)
 
-    def _variance(self, grid: TimeGrid, memory: Tensor, dw: Tensor) -> Tensor:
+    def _variance(self, grid: TimeGrid, memory: Tensor, dw: Tensor, birth: float = 0) -> Tensor:
         """(B, F) at the end of each step, given the kernel's sums over W[0], (B, F)."""
         remainder = math.sqrt(max(1 / (2 * self.hurst) - 1 / (self.hurst + 0.5) ** 2, 0))
         latest = remainder * grid.fine_spans(dw) ** (self.hurst - 0.5) * dw[..., 2]
         u = math.sqrt(2 * self.hurst) * (memory + latest)
-        compensator = self.eta**2 / 2 * grid.fine_times(dw)[1:].pow(2 * self.hurst)
+        compensator = self.eta**2 / 2 * (grid.fine_times(dw)[1:] - birth).pow(2 * self.hurst)
         return self.forward_variance * torch.exp(self.eta * u - compensator)

@@ -28,6 +28,7 @@ class SDE(Process):
     noise_type: str = "diagonal"
     sde_type: str = "ito"
     steps_in_python = True
+    markovian = True
 
     def __init__(
         self,

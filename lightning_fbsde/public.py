@@ -1,0 +1,104 @@
+"""The public names. The package loads them on first use, so that it imports at once."""
+
+from lightning_fbsde.callbacks.checkpoints import LastCheckpoint
+from lightning_fbsde.callbacks.figure import ConvergenceFigure
+from lightning_fbsde.callbacks.reference_errors import ReferenceErrors
+from lightning_fbsde.callbacks.stopping import LossMargin
+from lightning_fbsde.callbacks.trajectory import Y0Trajectory
+from lightning_fbsde.data import PathDataModule
+from lightning_fbsde.estimation.doubts import UntrustedResult
+from lightning_fbsde.estimation.estimate import Bound, Estimate
+from lightning_fbsde.estimation.evaluation import Evaluation
+from lightning_fbsde.estimation.prediction import Prediction
+from lightning_fbsde.estimation.risk import evaluate
+from lightning_fbsde.problems.calendar import Schedule
+from lightning_fbsde.problems.drivers import (
+    AllenCahn,
+    Discounting,
+    Driver,
+    FundingRates,
+    QuadraticDriver,
+    ZeroDriver,
+)
+from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.problems.paths import Paths
+from lightning_fbsde.problems.payoffs.asian import BasketAsian
+from lightning_fbsde.problems.payoffs.barrier import KnockIn, KnockOut
+from lightning_fbsde.problems.payoffs.base import Payoff
+from lightning_fbsde.problems.payoffs.lookback import FixedLookback, FloatingLookback
+from lightning_fbsde.problems.payoffs.notes import Autocallable, ReverseConvertible
+from lightning_fbsde.problems.payoffs.quadratic import SquaredIntegral
+from lightning_fbsde.problems.payoffs.radial import InverseSquaredNorm, LogSquaredNorm
+from lightning_fbsde.problems.payoffs.state import StateValue
+from lightning_fbsde.problems.payoffs.vanilla import Basket, MaxCall, Vanilla
+from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.problems.processes.base import Market, Process
+from lightning_fbsde.problems.processes.black_scholes import BlackScholes
+from lightning_fbsde.problems.processes.brownian import BrownianMotion
+from lightning_fbsde.problems.processes.fractional import FractionalBrownianMotion
+from lightning_fbsde.problems.processes.heston import Heston
+from lightning_fbsde.problems.processes.rough_bergomi import RoughBergomi
+from lightning_fbsde.problems.processes.sde import SDE
+from lightning_fbsde.references.lookup import reference
+from lightning_fbsde.sampling.batch import Batch
+from lightning_fbsde.settings import NonFiniteError, SettingError
+from lightning_fbsde.shortcut import solve
+from lightning_fbsde.solvers.backward import BackwardSigSolver
+from lightning_fbsde.solvers.base import SigSolver
+from lightning_fbsde.solvers.forward import ForwardSigSolver
+
+__all__ = [
+    "SDE",
+    "AllenCahn",
+    "Autocallable",
+    "BackwardSigSolver",
+    "Basket",
+    "BasketAsian",
+    "Batch",
+    "BlackScholes",
+    "Bound",
+    "BrownianMotion",
+    "ConvergenceFigure",
+    "Discounting",
+    "Driver",
+    "Estimate",
+    "Evaluation",
+    "FixedLookback",
+    "FloatingLookback",
+    "ForwardSigSolver",
+    "FractionalBrownianMotion",
+    "FundingRates",
+    "Heston",
+    "InverseSquaredNorm",
+    "KnockIn",
+    "KnockOut",
+    "LastCheckpoint",
+    "LogSquaredNorm",
+    "LossMargin",
+    "Market",
+    "MaxCall",
+    "NonFiniteError",
+    "PathDataModule",
+    "Paths",
+    "Payoff",
+    "Prediction",
+    "Problem",
+    "Process",
+    "QuadraticDriver",
+    "ReferenceErrors",
+    "ReverseConvertible",
+    "RoughBergomi",
+    "Schedule",
+    "SettingError",
+    "SigSolver",
+    "SquaredIntegral",
+    "StateValue",
+    "TimeGrid",
+    "UntrustedResult",
+    "Vanilla",
+    "Y0Trajectory",
+    "ZeroDriver",
+    "evaluate",
+    "reference",
+    "solve",
+]

@@ -1,0 +1,88 @@
+"""How long to train, when the user does not say: until more would cost more than it saves.
+
+Everything is decided from counted work and from samples merged over ranks, never from the clock.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+from lightning_fbsde.estimation.linearised import driver_bias
+from lightning_fbsde.estimation.trial import Trial
+
+_WARM_UP, _FULL_RATE = 4, 100
+_FIRST_REVIEW, _REVIEW_GROWTH, _LAST_REVIEW = 20, 1.3, 1200
+# A path costs this many times as much to train on as to evaluate.
+_TRAINING_COST = 6
+# The last steps, as a share of those before, take the rate to zero. They cut the variance, and the
+# gap, by about these factors.
+_ANNEALING, _VARIANCE_GAIN, _GAP_GAIN = 0.6, 2.5, 1.6
+# Training has stalled if doubling it leaves more than this of the variance, or of the gap.
+_STALLED, _SOONEST_STALL = 0.85, 200
+# A survey of its own, apart from those of the estimate.
+_SURVEY = 1 << 16
+
+
+@dataclass
+class Pace:
+    """Attributes:
+    peak: scales the learning rate; it is lower for weights that are trained already.
+    end: the last step, once it is known.
+    reviews: for each, its step, the paths that the estimate would need, and the gap over its aim.
+    """
+
+    peak: float = 1.0
+    end: int | None = None
+    reviews: list[list[float]] = field(default_factory=list)
+
+    def rate(self, step: int) -> float:
+        """The learning rate, as a share of its peak."""
+        rate = self.peak * min((step + 1) / _WARM_UP, math.sqrt(_FULL_RATE / max(step, _FULL_RATE)))
+        if self.end is None:
+            return rate
+        return rate * min(max(self.end - step, 0) / (self.end - self.reviews[-1][0]), 1)
+
+    def due(self, step: int) -> bool:
+        last = self.reviews[-1][0] * _REVIEW_GROWTH if self.reviews else _FIRST_REVIEW
+        return self.end is None and step >= last
+
+    def over(self, step: int) -> bool:
+        return self.end is not None and step >= self.end
+
+    def review(self, step: int, trial: Trial, batch_size: int) -> None:
+        """Look at fresh paths, and fix the end if it is time."""
+        survey, evaluation = trial.survey(_SURVEY), trial.evaluation
+        y0 = survey["y0"]
+        paths = float(
+            (y0.variance / evaluation.largest_error(y0.mean).square().clamp(min=1e-300)).max()
+        )
+        gap = 0 * y0.mean
+        if "upper" in survey:
+            gap = survey["upper"].mean - survey["lower"].mean
+        elif "tangent" in survey:
+            gap = 2 * driver_bias({k: m.mean for k, m in survey.items()}, trial.sampler.grid.steps)
+        excess = float((gap / evaluation.widest_gap(y0.mean).clamp(min=1e-300)).max())
+        self.reviews.append([step, paths, excess])
+
+        spent = step * (1 + _ANNEALING) * _TRAINING_COST * batch_size * trial.source.world_size
+        # A scheme with a bias is usually evaluated on a finer grid than it trains on.
+        dearer = 1 if trial.problem.process.exact_steps else 3
+        to_come = min(paths / _VARIANCE_GAIN, 4 * evaluation.max_paths) * dearer
+        precise = to_come <= spent or self._stalled(1)
+        if trial.model.shape.inner_paths:
+            # The max-projection says nothing of the nested bound, whose gap falls like 1 / steps^2.
+            aim = float((evaluation.widest_gap(y0.mean) / y0.mean.abs().clamp(min=1e-300)).min())
+            tight = step**2 * aim >= 40
+        else:
+            tight = excess <= _GAP_GAIN or self._stalled(2)
+        # Nothing measures the error of values along paths, so they get all the steps there are.
+        tight &= not (evaluation.path_values or evaluation.exposure)
+        if (precise and tight) or step >= _LAST_REVIEW:
+            self.end = math.ceil(step * (1 + _ANNEALING))
+
+    def _stalled(self, column: int) -> bool:
+        """Judged on the best of a few reviews, since the weights still jitter."""
+        step = self.reviews[-1][0]
+        if step < _SOONEST_STALL:
+            return False
+        earlier = min(review[column] for review in self.reviews if review[0] <= step / 2)
+        return min(review[column] for review in self.reviews[-3:]) > _STALLED * earlier

@@ -1,0 +1,69 @@
+"""Starting from the weights of an earlier run."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from lightning_fbsde.estimation.pathwise import pathwise
+from lightning_fbsde.model.model import Model
+from lightning_fbsde.problems.component import differences
+from lightning_fbsde.sampling.seeds import Purpose
+from lightning_fbsde.sampling.source import Source
+from lightning_fbsde.settings import SettingError
+from lightning_fbsde.solvers.checkpoint import description, drop_process_weights
+
+
+def require_same_shapes(
+    checkpoint: dict[str, Any], current: dict[str, Any], weights: dict[str, Tensor]
+) -> None:
+    """Raise unless the checkpoint's weights fit a model with these, under the description `current`."""
+    theirs, ours = (
+        {k: tuple(v.shape) for k, v in each.items()} for each in (_weights(checkpoint), weights)
+    )
+    if theirs == ours:
+        return
+    saved, (there, here) = (
+        description(checkpoint),
+        (each["inputs.scaler.mean"] for each in (theirs, ours)),
+    )
+    found = [
+        line for part in ("data", "model") for line in differences(saved[part], current[part], part)
+    ]
+    if there[0] != here[0]:
+        found.insert(0, f"the grid has {there[0]} steps there and {here[0]} here")
+    if there[2] != here[2]:
+        found.append(f"the assets and the payoff give {there[2]} inputs there and {here[2]} here")
+    reason = "; ".join(found) or "the networks have other outputs, as with other strikes or assets"
+    raise SettingError(f"weights_from has weights of another shape: {reason}")
+
+
+def best_start(fresh: Model, checkpoint: dict[str, Any], source: Source, size: int) -> Model:
+    """The earlier weights with their own scaling, or scaled anew, whichever does better on a pilot.
+
+    The first suits a market that has moved a little, and the second a change of units.
+    """
+    kept = copy.deepcopy(fresh)
+    kept.load_state_dict(_weights(checkpoint))
+    rescaled = copy.deepcopy(kept)
+    own = {name for name, _ in fresh.named_parameters()}
+    rescaled.load_state_dict(
+        {k: v for k, v in fresh.state_dict().items() if k not in own}, strict=False
+    )
+
+    def miss(model: Model) -> float:
+        batch = replace(source, sampler=model.adapt(source.sampler)).batch(Purpose.PILOT, 1, size)
+        samples = pathwise(model, batch)
+        gap = (samples["upper"] - samples["lower"]).mean() if "upper" in samples else 0
+        return float((samples["y0"].std(0).mean() + 10 * gap).nan_to_num(float("inf")))
+
+    return min((kept, rescaled), key=miss)
+
+
+def _weights(checkpoint: dict[str, Any]) -> dict[str, Tensor]:
+    drop_process_weights(checkpoint)
+    stored = checkpoint["state_dict"].items()
+    return {
+        name.removeprefix("model."): value for name, value in stored if name.startswith("model.")
+    }
