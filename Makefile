@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup run test lint signatory accuracy bench
+.PHONY: setup run test lint signatory accuracy coverage bench
 
 setup: $(READY)
 
@@ -29,6 +29,9 @@ signatory: $(READY)
 
 accuracy: $(READY)
 	$(BIN)/python -m benchmarks.accuracy
+
+coverage: $(READY)
+	$(BIN)/python -m benchmarks.coverage
 
 bench: signatory
 	$(BIN)/python -m benchmarks.speed

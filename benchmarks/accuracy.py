@@ -7,27 +7,50 @@ import json
 import multiprocessing
 import os
 import shutil
-import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import torch
+import yaml
 
-from benchmarks.cases import GROUPS, ROUGH_INTERVAL, Case, Known, Result
+from benchmarks import cases, records
+from benchmarks.cases import Case, Known, Result
 from benchmarks.pages import hardware, publish, table
 from lightning_fbsde.cli.main import main as command
 
-HEADER = ("config", "reference", "paper", "result", "error or gap", "CPU seconds", "target met")
+GROUPS = {
+    "records": records.records,
+    "sheets": cases.term_sheets,
+    "biased": cases.biased,
+    "depths": records.depths,
+    "tuned": lambda: [*cases.tuned(), *cases.others()],
+    "paper": cases.paper,
+    "changed": cases.changed,
+}
+HEADER = (
+    "problem",
+    "true value",
+    "published",
+    "ours",
+    "worst gap",
+    "aim",
+    "CPU seconds",
+    "target met",
+)
 
 
-def solve(config: str, overrides: dict[str, object], folder: Path) -> Result:
+def solve(config: str | dict, overrides: dict[str, object], folder: Path) -> Result:
     """Run the command on one core, unless `folder` already holds its result."""
     clock = folder / "cpu_seconds"
     if not clock.exists():
         started = time.process_time()
         shutil.rmtree(folder, ignore_errors=True)
         torch.set_num_threads(1)
+        if isinstance(config, dict):
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            folder.with_suffix(".yaml").write_text(yaml.safe_dump({"problem": config}))
+            config = str(folder.with_suffix(".yaml"))
         settings = {**overrides, "output_dir": folder, "trainer.enable_progress_bar": "false"}
         with contextlib.redirect_stdout(io.StringIO()):
             if command(["--config", config, *(f"--{k}={v}" for k, v in settings.items())]):
@@ -38,23 +61,34 @@ def solve(config: str, overrides: dict[str, object], folder: Path) -> Result:
 
 
 def row(case: Case, results: list[Result]) -> tuple[list[object], bool]:
-    """The first seed's result, the worst error or gap over the seeds, and whether all passed."""
-    first = results[0]
+    """The first seed's result, the worst gap over the seeds, and whether all passed."""
+    first, gap = results[0], ""
     known: Known = case.known() if case.known else (first["reference"], 0.0)
-    reference = "[{}, {}]".format(*ROUGH_INTERVAL) if known[0] is None else f"{known[0]:.6g}"
+    reference = "" if known[0] is None or case.aim or not case.target else f"{known[0]:.6g}"
     reference += f" ± {known[1]:.1g}" if known[1] else ""
-    if first["lower"] is None:
-        shown = f"{first['y0']:.6g} ± {first['stderr']:.2g}"
-        worst = max(abs(result["y0"] / known[0] - 1) for result in results)
+    if first["lower"] is None or first["contract"]["exercise_dates"] == "american":
+        shown = "[{:.6g}, {:.6g}]".format(*first["ci95"])
     else:
-        lower, upper = first["lower"], first["upper"]
-        shown = f"[{lower['value']:.5g}, {upper['value']:.5g}] ± {first['stderr']:.1g}"
-        worst = max((r["upper"]["value"] - r["lower"]["value"]) / r["y0"] for r in results)
-    met = sum(case.target(result, known) for result in results)
-    seconds = statistics.median(result["cpu"] for result in results)
-    name = f"`{case.config}`" + (f", {case.change}" if case.change else "")
-    cells = [name, reference, case.paper, shown, f"{worst:.3%}", f"{seconds:.0f}"]
-    return [*cells, f"{met} of {len(results)}"], met == len(results)
+        lower, upper = first["lower"]["value"], first["upper"]["value"]
+        shown = f"[{lower:.5g}, {upper:.5g}] ± {first['stderr']:.1g}"
+        widest = max(r["upper"]["value"] - r["lower"]["value"] for r in results)
+        gap = f"{widest:.2g}" + (f" ({widest / first['y0']:.2%})" if first["y0"] > 0.01 else "")
+    shown += "" if first["trusted"] else ", not trusted"
+    met = sum(not case.target or case.target(result, known) for result in results)
+    seconds = f"{max(result['cpu'] for result in results):.0f}"
+    score = f"{met} of {len(results)}" if case.target else ""
+    return [case.label, reference, case.paper, shown, gap, case.aim, seconds, score], met == len(
+        results
+    )
+
+
+def render(name: str, rows: list[tuple[list[object], bool]]) -> str:
+    if name == "changed":  # They all say one thing.
+        missed = [str(cells[0]) for cells, met in rows if not met]
+        count = f"{len(rows) - len(missed)} of {len(rows)} meet their target."
+        return count + (f" Missed: {'; '.join(missed)}." if missed else "")
+    kept = [i for i in range(len(HEADER)) if any(cells[i] for cells, _ in rows)]
+    return table([HEADER[i] for i in kept], ([cells[i] for i in kept] for cells, _ in rows))
 
 
 def main() -> int:
@@ -81,16 +115,14 @@ def main() -> int:
                 {**case.overrides, "seed_everything": seed},
                 options.folder / f"{case.name}_seed{seed}",
             )
-            for cases in groups.values()
-            for case in cases
+            for group in groups.values()
+            for case in group
             for seed in case.seeds
         }
-        for name, cases in groups.items():
-            rows = [row(c, [runs[c.name, seed].result() for seed in c.seeds]) for c in cases]
+        for name, group in groups.items():
+            rows = [row(c, [runs[c.name, seed].result() for seed in c.seeds]) for c in group]
             passed &= all(met for _, met in rows)
-            kept = [i for i in range(len(HEADER)) if any(cells[i] for cells, _ in rows)]
-            text = table([HEADER[i] for i in kept], ([cells[i] for i in kept] for cells, _ in rows))
-            publish(name, text)
+            publish(name, render(name, rows))
     publish("accuracy-hardware", f"Hardware: {hardware()}; one core for each run.")
     return 0 if passed else 1
 

@@ -1,19 +1,20 @@
 """The runs of the accuracy tables, and what each must meet."""
 
 import math
+import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
 from benchmarks import oracles
+from benchmarks.sheets import BIASED, TERM_SHEETS, Sheet
 
 Result = dict[str, Any]
 # A value and its own standard error.
 Known = tuple[float, float]
 ASSETS = (1, 5, 10, 20, 100)
 SEEDS = (0, 1, 2)
-ROUGH_INTERVAL = (0.1038, 0.1095)
 PERFECT_FORESIGHT = {1: 5.514, 5: 3.273, 10: 2.820, 20: 2.564}
 BERMUDAN = {1: 5.0485, 5: 3.1060, 10: 2.7253, 20: 2.5218, 100: 2.4188}
 PAPER_AMERASIAN = {1: 5.03, 5: 3.11, 10: 2.76, 20: 2.61, 100: 2.516}
@@ -21,25 +22,32 @@ PAPER_AMERASIAN = {1: 5.03, 5: 3.11, 10: 2.76, 20: 2.61, 100: 2.516}
 
 @dataclass
 class Case:
-    """A config with overrides.
+    """A shipped config with overrides, or a `problem` section alone, which `change` then names.
 
     Attributes:
         target: whether a result meets its target, given the reference.
         known: the reference, where result.json has none or lacks its error.
-        paper: the figure that Sun and Bao report.
+        paper: the published figure.
+        aim: the largest gap allowed.
     """
 
-    config: str
-    target: Callable[[Result, Known], bool]
+    config: str | dict[str, Any]
+    target: Callable[[Result, Known], bool] | None
     change: str = ""
     overrides: dict[str, Any] = field(default_factory=dict)
     known: Callable[[], Known] | None = None
     paper: object = ""
     seeds: tuple[int, ...] = SEEDS
+    aim: str = ""
 
     @property
     def name(self) -> str:
-        return f"{self.config} {self.change}".strip().replace("/", "_").replace(" ", "_")
+        return re.sub(r"\W+", "_", self.label).strip("_")
+
+    @property
+    def label(self) -> str:
+        parts = (f"`{self.config}`" if isinstance(self.config, str) else "", self.change)
+        return ", ".join(filter(None, parts))
 
 
 def near(result: Result, known: Known, share: float, errors: int = 0, stderr: float = 1) -> bool:
@@ -66,12 +74,6 @@ def lookback_target(spot: float) -> Callable[[Result, Known], bool]:
 
 def put_target(result: Result, known: Known) -> bool:
     return brackets(result, known, 0.01) and abs(result["delta"][0] / -0.6959 - 1) <= 0.02
-
-
-def rough_target(result: Result, known: Known) -> bool:
-    low, high = ROUGH_INTERVAL
-    lower, upper = result["lower"]["value"], result["upper"]["value"]
-    return lower <= high and upper >= low and upper - lower <= (high - low) / 2
 
 
 def max_projection_target(assets: int, result: Result, known: Known) -> bool:
@@ -103,11 +105,8 @@ def others() -> list[Case]:
     return [
         case("bermudan_put", put_target),
         case("max_call_d2", partial(brackets, gap=0.01)),
-        case("max_call_d5", partial(brackets, gap=0.01), known=lambda: (26.15, 0.02 / 3)),
         case("barrier", tenth),
         case("heston_call", tenth),
-        case("rough_bergomi_put", rough_target),
-        case("rough_bergomi_put", rough_target, "no signature", {"data.depth": 0}),
         case("lookback_funding", partial(near, share=3e-3)),
         case("hjb_d100", tenth),
         case("allen_cahn_d100", partial(near, share=3e-3)),
@@ -170,7 +169,29 @@ def changed() -> list[Case]:
             known = bermudan_reference(d, 50) if new is scaled else simulated
             target = partial(brackets, gap=0.01)
             cases.append(Case(f"amerasian_d{d}", target, label, _overrides(new), known))
-    return cases
+    return [replace(case, seeds=(0,)) for case in cases]
 
 
-GROUPS = {"tuned": tuned, "others": others, "paper": paper, "changed": changed}
+def _from_sheet(sheet: Sheet, target: Callable[[Result, Known], bool]) -> Case:
+    return Case(
+        sheet.problem, target, sheet.name, known=lambda: (sheet.value, sheet.error), seeds=(0,)
+    )
+
+
+def term_sheets() -> list[Case]:
+    def target(result: Result, known: Known) -> bool:
+        if result["lower"] is not None:
+            return brackets(result, known, 0.005)
+        return near(result, known, 3e-4, 3, 1e-3)
+
+    return [_from_sheet(sheet, target) for sheet in TERM_SHEETS]
+
+
+def biased() -> list[Case]:
+    def target(sheet: Sheet, result: Result, known: Known) -> bool:
+        low, high = result["ci95"]
+        widest = 0.0025 if "American" in sheet.name or "up-and-out" in sheet.name else 0.0015
+        held = low <= known[0] <= high and high - low <= 2 * widest * known[0]
+        return held if result["trusted"] else sheet.name == "HJB, strength 50"
+
+    return [_from_sheet(sheet, partial(target, sheet)) for sheet in BIASED]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import QuantLib as ql
+from scipy import special, stats
 
 TODAY = ql.Date(1, 1, 2025)
 ql.Settings.instance().evaluationDate = TODAY
@@ -122,3 +123,57 @@ def amerasian(
     slope = np.linalg.lstsq(control[training], value[training] - value[training].mean())[0]
     samples = (value - control @ slope)[~training]
     return float(samples.mean()), float(samples.std() / math.sqrt(paths))
+
+
+def stopped(
+    spot: float,
+    volatility: float,
+    rate: float,
+    pays: Any,
+    dates: int,
+    sign: int = 1,
+    maturity: float = 1.0,
+) -> float:
+    """Explicit finite differences for equally spaced exercise, by a holder (+1) or issuer (-1)."""
+    dx = volatility * math.sqrt(maturity) / 100
+    prices = spot * np.exp(dx * np.arange(-700, 701))
+    steps = math.ceil(20_000 / dates)
+    dt = maturity / dates / steps
+    bend, slope = volatility**2 * dt / (2 * dx**2), (rate - volatility**2 / 2) * dt / (2 * dx)
+    value = pays(prices)
+    for date in reversed(range(dates)):
+        for _ in range(steps):
+            value[1:-1] += bend * np.diff(value, 2) + slope * (value[2:] - value[:-2])
+            value *= math.exp(-rate * dt)
+        if date:
+            value = sign * np.maximum(sign * value, sign * pays(prices))
+    return float(value[700])
+
+
+def hjb(strength: float, dimension: int) -> float:
+    """By quadrature: |X_1|^2 / 2 is chi-squared."""
+    mean = stats.chi2(dimension).expect(lambda q: (0.5 + q) ** -strength, lb=0, ub=20 * dimension)
+    return -math.log(mean) / strength
+
+
+def rough_call(
+    hurst: float, eta: float, variance: float, paths: int = 400_000
+) -> tuple[float, float]:
+    """At the money, with no correlation or rates: Black-Scholes at each path's mean variance.
+
+    The Volterra process has its exact covariance on 200 dates.
+    """
+    t = (np.arange(200) + 0.5) / 200
+    early, late = np.minimum(t, t[:, None]), np.maximum(t, t[:, None])
+    shape = special.hyp2f1(1, 0.5 - hurst, 1.5 + hurst, early / late)
+    root = np.linalg.cholesky(
+        2 * hurst / (hurst + 0.5) * early ** (hurst + 0.5) * late ** (hurst - 0.5) * shape
+    )
+    u = np.random.default_rng(0).standard_normal((paths // 2, 200), np.float32) @ root.T.astype(
+        np.float32
+    )
+    means = (
+        variance * np.exp(eta * s * u - eta**2 / 2 * t ** (2 * hurst)).mean(1) for s in (1, -1)
+    )
+    prices = sum(2 * stats.norm.cdf(np.sqrt(mean) / 2) - 1 for mean in means) / 2
+    return float(prices.mean()), float(prices.std() / math.sqrt(len(prices)))

@@ -7,12 +7,15 @@ from functools import partial
 
 import numpy as np
 import QuantLib as ql
+from scipy.special import ndtri
+from scipy.stats import qmc
 
 from benchmarks import oracles
 from benchmarks.pages import table
 from benchmarks.timing import whole_run
 
-TOLERANCE = 5e-4
+TOLERANCES = (5e-4, 1e-4)
+CORES = 2
 FIXINGS = 40
 # A value and its standard error.
 Price = tuple[float, float]
@@ -38,6 +41,28 @@ def numpy_asian(assets: int, paths: int = 200_000) -> Price:
         logs += (0.05 - 0.15**2 / 2) * h + 0.15 * math.sqrt(h) * noise
         total += np.exp(logs).mean(1) / (2 if n == FIXINGS - 1 else 1)
     return _mean(math.exp(-0.05) * np.maximum(100 * h * total - 100, 0))
+
+
+def sobol_asian(assets: int, points: int = 4096, replicates: int = 16) -> Price:
+    """Scrambled Sobol points through a Brownian bridge. The error is that between replicates."""
+    t = np.arange(1, FIXINGS + 1) / FIXINGS
+    order, spans = [FIXINGS - 1], [(-1, FIXINGS - 1)]
+    for left, right in spans:
+        if right - left > 1:
+            order.append((left + right) // 2)
+            spans += [(left, order[-1]), (order[-1], right)]
+    # Cholesky's factor, with the dates in the order of bisection, is the bridge.
+    bridge = np.linalg.cholesky(np.minimum.outer(t[order], t[order]))[np.argsort(order)]
+    weights = np.append(np.ones(FIXINGS - 1), 0.5)
+    means = []
+    for seed in range(replicates):
+        normal = ndtri(qmc.Sobol(FIXINGS * assets, seed=seed).random(points).clip(1e-12))
+        logs = (0.05 - 0.15**2 / 2) * t[:, None] + 0.15 * bridge @ normal.reshape(
+            points, FIXINGS, assets
+        )
+        average = 100 * (0.5 + np.exp(logs).mean(2) @ weights) / FIXINGS
+        means.append(math.exp(-0.05) * np.maximum(average - 100, 0).mean())
+    return float(np.mean(means)), float(np.std(means, ddof=1) / math.sqrt(replicates))
 
 
 def quantlib_asian(control: bool) -> Price:
@@ -80,11 +105,15 @@ RACES: list[tuple[str, str, dict[str, Callable[[], Price]]]] = [
         "amerasian_d1" + EUROPEAN,
         {
             "NumPy": partial(numpy_asian, 1),
-            "QuantLib": partial(quantlib_asian, False),
+            "Sobol with a bridge": partial(sobol_asian, 1),
             "QuantLib, geometric control": partial(quantlib_asian, True),
         },
     ),
-    ("Asian, 20 assets", "amerasian_d20" + EUROPEAN, {"NumPy": partial(numpy_asian, 20)}),
+    (
+        "Asian, 20 assets",
+        "amerasian_d20" + EUROPEAN,
+        {"NumPy": partial(numpy_asian, 20), "Sobol with a bridge": partial(sobol_asian, 20)},
+    ),
     (
         "Amerasian, 5 assets",
         "amerasian_d5",
@@ -101,12 +130,20 @@ RACES: list[tuple[str, str, dict[str, Callable[[], Price]]]] = [
 def measure() -> str:
     rows = []
     for label, config, rivals in RACES:
-        result, ours = whole_run(config)
-        price = result["lower"] or {"value": result["y0"], "stderr": result["stderr"]}
+        tolerances = TOLERANCES if label.startswith("Asian") else TOLERANCES[:1]
+        results = [whole_run(f"{config} --evaluation.tolerance {t}")[0] for t in tolerances]
+        price = results[-1]["lower"] or {
+            "value": results[-1]["y0"],
+            "stderr": results[-1]["stderr"],
+        }
         for name, rival in rivals.items():
             started = time.perf_counter()
             value, stderr = rival()
-            needed = (time.perf_counter() - started) * (stderr / value / TOLERANCE) ** 2
+            taken, ratios = (time.perf_counter() - started) / CORES, [""] * len(TOLERANCES)
+            for i, (tolerance, result) in enumerate(zip(tolerances, results, strict=True)):
+                needed = taken * (stderr / value / tolerance) ** 2
+                ratios[i] = f"{needed / sum(result['seconds'].values()):.2g}"
             shown = ("{value:.5g} ± {stderr:.1g}".format(**price), f"{value:.5g} ± {stderr:.1g}")
-            rows.append([label, shown[0], name, shown[1], f"{needed / ours:.2g}"])
-    return table(["contract", "ours", "rival", "its price", "rival's time / ours"], rows)
+            rows.append([label, shown[0], name, shown[1], *ratios])
+    ratios = [f"its time / ours, to {tolerance:.2%}" for tolerance in TOLERANCES]
+    return table(["contract", "ours", "rival", "its price", *ratios], rows)

@@ -4,16 +4,17 @@ import argparse
 import logging
 import warnings
 
-from benchmarks import backends, rivals, scaling, step, whole_runs
+from benchmarks import backends, paths, processes, release, rivals, scaling, step
 from benchmarks.pages import hardware, publish
 
 TABLES = {
+    "release": release.measure,
+    "paths": paths.measure,
     "step": step.measure,
-    "whole-runs": whole_runs.measure,
     "rivals": rivals.measure,
     "backends": backends.measure,
     "scaling": scaling.measure,
-    "processes": whole_runs.measure_processes,
+    "processes": processes.measure,
 }
 
 # Here and not in main, so that the child processes are quiet too.

@@ -42,11 +42,16 @@ def bare_trainer(**options: Any) -> Trainer:
 
 
 @cache
-def whole_run(config: str) -> tuple[dict[str, Any], float]:
-    """The command's result, and its time from start to exit, imports included."""
+def whole_run(config: str, checkout: str | None = None) -> tuple[dict[str, Any], float]:
+    """The command's result, and its time from start to exit, imports included.
+
+    checkout: the folder of another release.
+    """
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "lightning_fbsde", "--output_dir", folder, "--config"]
         elapsed = seconds(
-            lambda: subprocess.run([*command, *config.split()], check=True, capture_output=True)
+            lambda: subprocess.run(
+                [*command, *config.split()], check=True, capture_output=True, cwd=checkout
+            )
         )
         return json.loads(Path(folder, "result.json").read_text()), elapsed

@@ -17,12 +17,16 @@ problem:
 data:
   steps: 20
   substeps: 2
-  batch_size: 256
+  batch_size: 128
   depth: 2
+  signature_backend: torch
 model:
   class_path: lightning_fbsde.BackwardSigSolver
   init_args:
+    hidden: [32, 32]
+    value_hidden: [32, 32]
     embedding: linear
     embedding_size: 1
-trainer:
-  max_steps: 500
+    learning_rate: 0.03
+evaluation:
+  gap: 0.0014

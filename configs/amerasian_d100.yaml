@@ -17,14 +17,17 @@ problem:
 data:
   steps: 20
   substeps: 2
-  batch_size: 256
-  depth: 2
+  batch_size: 128
+  depth: 1
+  signature_backend: torch
 model:
   class_path: lightning_fbsde.BackwardSigSolver
   init_args:
+    hidden: [32, 32]
+    value_hidden: [32, 32]
     embedding: linear
     embedding_size: 1
-trainer:
-  max_steps: 500
+    learning_rate: 0.03
+    directions: 0
 evaluation:
-  max_paths: 100000
+  gap: 0.0005

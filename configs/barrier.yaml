@@ -17,10 +17,12 @@ problem:
   maturity: 1.0
 data:
   steps: 25
-  substeps: 4
+  substeps: 1
   batch_size: 256
   depth: 2
+  signature_backend: torch
 model:
   class_path: lightning_fbsde.BackwardSigSolver
-trainer:
-  max_steps: 800
+  init_args:
+    hidden: [32, 32]
+    value_hidden: [16, 16]

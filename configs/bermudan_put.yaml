@@ -16,9 +16,11 @@ problem:
 data:
   steps: 50
   substeps: 1
-  batch_size: 256
+  batch_size: 128
   depth: 1
+  signature_backend: torch
 model:
   class_path: lightning_fbsde.BackwardSigSolver
-trainer:
-  max_steps: 800
+  init_args:
+    hidden: [32, 32]
+    value_hidden: [32, 32]

@@ -21,7 +21,9 @@ data:
   substeps: 4
   batch_size: 256
   depth: 1
+  signature_backend: torch
 model:
   class_path: lightning_fbsde.BackwardSigSolver
-trainer:
-  max_steps: 600
+  init_args:
+    hidden: [32, 32]
+    value_hidden: [16, 16]

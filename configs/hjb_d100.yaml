@@ -13,13 +13,14 @@ problem:
 data:
   steps: 50
   substeps: 1
-  batch_size: 256
+  batch_size: 128
   depth: 1
+  signature_backend: torch
 model:
   class_path: lightning_fbsde.ForwardSigSolver
   init_args:
+    hidden: [32, 32]
+    value_hidden: [16, 16]
     embedding: linear
     embedding_size: 1
     directions: 0
-trainer:
-  max_steps: 600

@@ -21,7 +21,10 @@ data:
   substeps: 4
   batch_size: 256
   depth: 2
+  signature_backend: torch
 model:
   class_path: lightning_fbsde.ForwardSigSolver
-trainer:
-  max_steps: 1000
+  init_args:
+    hidden: [32, 32]
+    value_hidden: [32, 32]
+    proportional: true

@@ -14,14 +14,3 @@ problem:
       strike: 100.0
   maturity: 3.0
   exercise_dates: 9
-data:
-  steps: 27
-  substeps: 1
-  batch_size: 256
-  depth: 1
-model:
-  class_path: lightning_fbsde.BackwardSigSolver
-  init_args:
-    directions: 3
-trainer:
-  max_steps: 1000

@@ -14,10 +14,11 @@ data:
   substeps: 2
   batch_size: 256
   depth: 2
+  signature_backend: torch
 model:
   class_path: lightning_fbsde.BackwardSigSolver
   init_args:
+    hidden: [32, 32]
+    value_hidden: [16, 16]
     embedding: linear
     embedding_size: 1
-trainer:
-  max_steps: 400

@@ -6,6 +6,7 @@ from pytorch_lightning import Trainer
 
 from lightning_fbsde.callbacks.progress import Progress
 from lightning_fbsde.callbacks.quiet import quiet_lightning
+from lightning_fbsde.callbacks.threads import CoresByPiece
 from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.problems.component import import_class
@@ -19,6 +20,7 @@ def solve(
     tolerance: float = Evaluation.tolerance,
     seed: int = 0,
     progress: bool = True,
+    max_steps: int = -1,
     **evaluation: Any,
 ) -> SigSolver:
     """Train and evaluate with the choices that the command makes. It writes no file.
@@ -28,6 +30,7 @@ def solve(
         tolerance: the standard error to reach, as a fraction of the value.
         seed: fixes the weights and the paths.
         progress: show a progress bar.
+        max_steps: iterations; by default, as many as pay for themselves.
         evaluation: any other argument of `Evaluation`, such as `greeks`.
 
     Returns:
@@ -45,12 +48,13 @@ def solve(
             accelerator=accelerator(),
             devices=1,
             max_epochs=1,
+            max_steps=max_steps,
             limit_val_batches=0,
             logger=False,
             enable_checkpointing=False,
             enable_model_summary=False,
             enable_progress_bar=progress,
-            callbacks=[Progress()] if progress else [],
+            callbacks=[CoresByPiece(), Progress()] if progress else [CoresByPiece()],
         )
         trainer.fit(solver, data)
         trainer.test(solver, data, verbose=False)

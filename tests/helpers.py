@@ -62,11 +62,13 @@ def solve(
     tolerance=0,
     model=None,
     options=None,
+    evaluation=None,
     **data,
 ):
     """Train small networks briefly, evaluate, and return the solver."""
     data = {"steps": 10, "substeps": 2, "batch_size": 128, "seed": 0, **data}
-    evaluation = Evaluation(tolerance, paths, min_paths=0, hedge_paths=hedge_paths)
+    chosen = {"dual_bound": "max_projection", **(evaluation or {})}
+    evaluation = Evaluation(tolerance, paths, min_paths=0, hedge_paths=hedge_paths, **chosen)
     module = PathDataModule(problem, evaluation=evaluation, **data)
     solver = method(problem, **{"hidden": [32, 32], "value_hidden": [16, 16], **(model or {})})
     runner = trainer(max_steps=iterations, **(options or {}))
@@ -96,6 +98,13 @@ def assert_estimates(estimate, expected, bias=0.0, stderr=0.01):
     """Right within its own standard error, which is itself small."""
     assert estimate.stderr <= stderr * abs(expected)
     assert abs(estimate.y0 - expected) <= SIGMAS * estimate.stderr + bias * abs(expected)
+
+
+def assert_holds(estimate, expected, trusted=True):
+    """Within the interval, with its noise taken at our number of standard errors."""
+    (low, high), more = estimate.ci95, (SIGMAS - 1.96) * estimate.stderr
+    assert low - more <= expected <= high + more
+    assert trusted in (None, estimate.trusted), estimate.warnings
 
 
 def assert_brackets(estimate, expected):

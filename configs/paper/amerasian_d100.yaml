@@ -43,3 +43,4 @@ evaluation:
   tolerance: 0.0005
   max_paths: 100000
   hedge_paths: 0
+  min_paths: 50000

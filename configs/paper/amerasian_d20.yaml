@@ -43,3 +43,4 @@ evaluation:
   tolerance: 0.001
   max_paths: 100000
   hedge_paths: 0
+  min_paths: 50000

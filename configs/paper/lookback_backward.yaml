@@ -37,3 +37,4 @@ evaluation:
   refine: false
   tolerance: 0.0007
   hedge_paths: 0
+  min_paths: 50000

@@ -33,3 +33,4 @@ evaluation:
   refine: false
   tolerance: 0.0015
   hedge_paths: 0
+  min_paths: 50000

@@ -12,6 +12,7 @@ import yaml
 from lightning_fbsde.callbacks.checkpoints import CONFIG_KEY
 from lightning_fbsde.cli.config_files import TEXT_KEYS, clean, find_config, read_config
 from lightning_fbsde.cli.launch import MACHINE_KEYS
+from lightning_fbsde.cli.shipped import shipped_configs
 from lightning_fbsde.cli.untrusted import require_no_imports
 from lightning_fbsde.solvers.checkpoint import description, read_checkpoint
 
@@ -54,7 +55,12 @@ class Arguments:
                 continue
             checkpoint = read_checkpoint(str(path), key)
             if any("problem" in config for config in configs):
-                # The weights fit the settings that they were trained with, not our choices of today.
+                for file, config in zip(files, configs, strict=True):
+                    if file.resolve() in shipped_configs().values():
+                        # Ours may have been tuned again since the checkpoint was written.
+                        config.pop("data", None)
+                        config.pop("model", None)
+                # The weights fit the settings that they were trained with, not our choices.
                 unstated = [s for s in ("data", "model") if all(s not in c for c in configs)]
                 stored = {section: description(checkpoint)[section] for section in unstated}
             else:

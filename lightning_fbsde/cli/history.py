@@ -59,7 +59,8 @@ class HistoryReport:
             )
         elif not np.allclose(self.states[0], start, rtol=0.005):
             notice(
-                f"history starts at {self.states[0].tolist()}, but the problem at {start.tolist()}: "
+                f"history starts at {self.states[0].tolist()}, but the problem at "
+                f"{start.tolist()}: "
                 "check problem.process.spot, and history_columns"
             )
 
@@ -73,7 +74,7 @@ class HistoryReport:
         prices = {
             f"price_{name}": column for name, column in zip(self.names, self.states.T, strict=True)
         }
-        held = {}
+        held: dict[str, Any] = {}
         for name, column in zip(self.names, along.holdings.unbind(2), strict=False):
             held |= by_value(f"holding_{name}", column.cpu())
         value, pnl = by_value("value", along.value.cpu()), by_value("pnl", along.pnl.cpu())

@@ -22,9 +22,7 @@ _MONTH_NAME = re.compile(
     r"(?=(.*\b\d|.*[a-z]\d){2}).*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*", re.I
 )
 _NUMBER = re.compile(r"[-+]?\d[\d.,]*([eE][-+]?\d+)?")
-_ORNAMENT = re.compile(
-    r"[\s'\N{RIGHT SINGLE QUOTATION MARK}$\N{EURO SIGN}\N{POUND SIGN}\N{YEN SIGN}]|^[A-Z]{3}|[A-Z]{3}$"
-)
+_ORNAMENT = re.compile(r"[\s'\u2019$\u20ac\xa3\xa5]|^[A-Z]{3}|[A-Z]{3}$")
 _MISSING = {"", "-", ".", "null", "na", "n/a", "#n/a", "nan", "none"}
 _CLOSING = ("close", "last", "price", "settle")
 _SPREADSHEET_EPOCH = dt.date(1899, 12, 30)
@@ -234,8 +232,8 @@ def _numbers(rows: list[list[str]], decimal: str | None) -> np.ndarray:
         )
     if len(possible) > 1 and (example := next((cell for cell in cells if "," in cell), None)):
         raise SettingError(
-            f"history: the comma in {example!r} may mark decimals or thousands; set history_decimal "
-            "to comma or point"
+            f"history: the comma in {example!r} may mark decimals or thousands; set "
+            "history_decimal to comma or point"
         )
     point, group = tuple(readings[possible[0]])
     return np.array([float(cell.replace(group, "").replace(point, ".")) for cell in cells]).reshape(

@@ -17,6 +17,7 @@ from lightning_fbsde.callbacks.figure import ConvergenceFigure
 from lightning_fbsde.callbacks.progress import Progress
 from lightning_fbsde.callbacks.reference_errors import ReferenceErrors
 from lightning_fbsde.callbacks.stopping import LossMargin
+from lightning_fbsde.callbacks.threads import CoresByPiece
 from lightning_fbsde.cli.folder import CONFIG, FIGURE, RESULT, claim_folder
 from lightning_fbsde.cli.launch import check_launch
 from lightning_fbsde.cli.parser import SolverCLI
@@ -130,7 +131,7 @@ class Run:
         given = options["callbacks"] or []
         callbacks: list[Callback] = list(given) if isinstance(given, list) else [given]
         figure = ConvergenceFigure(join(folder, FIGURE))
-        callbacks += [figure, ReferenceErrors()]
+        callbacks += [figure, ReferenceErrors(), CoresByPiece()]
         if config.loss_margin is not None:
             callbacks.append(LossMargin(config.loss_margin))
         if options["enable_checkpointing"] is not False:

@@ -28,7 +28,7 @@ def write_table(path: files.Location, columns: dict[str, Any]) -> None:
 def write_exposure(profile: dict[str, Any], folder: files.Location) -> None:
     from matplotlib.figure import Figure  # Slow to import.
 
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, series in profile.items():
         columns |= by_value(name, np.atleast_2d(series).T)
     write_table(files.join(folder, "exposure.csv"), columns)

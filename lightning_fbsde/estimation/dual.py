@@ -17,6 +17,8 @@ from lightning_fbsde.sampling.seeds import Purpose
 
 # Numbers that may be simulated for each of `evaluation.max_paths`.
 _WORK = 1500
+# What a continuation costs beyond its own numbers.
+_OVERHEAD = 100
 _BRANCHES = (32, 128, 512, 2048)
 _MOST_NUMBERS = 2**24
 # Outer paths at a time, to choose on, and at least to report. Most have a gap of zero.
@@ -40,7 +42,9 @@ def nested_gap(trial: Trial, survey: Measured) -> NestedGap | None:
     forced = evaluation.dual_bound == "nested"
     if not forced and (projected <= wanted).all():
         return None
-    cost = sampler.branch_numbers * (len(trial.problem.exercise_steps(sampler.grid)) + 1)
+    cost = (sampler.branch_numbers + _OVERHEAD) * (
+        len(trial.problem.exercise_steps(sampler.grid)) + 1
+    )
     work = _WORK * evaluation.max_paths / cost
     options = [
         j for j in _BRANCHES if j * _FEWEST <= work and j * sampler.branch_numbers <= _MOST_NUMBERS

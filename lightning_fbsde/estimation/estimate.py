@@ -59,7 +59,7 @@ class Estimate:
         trained_y0: the forward solver's parameter.
         bias: the estimated size of the error that is not sampling noise.
         trusted: false if there is reason to doubt `ci95`, and `warnings` then says why.
-        refinement: how many steps the process took for each fine step of the grid.
+        refinement: how many steps the process took for each fine step, at the finest.
         driver_bound: a one-sided bound, if the driver is convex or concave.
         dual_bound: with early exercise, max_projection or nested.
         greeks: for each one asked for, its `value` and `stderr`; None where it has none.

@@ -13,7 +13,7 @@ from lightning_fbsde.estimation.estimate import NORMAL_95, Bound, DriverBound, E
 from lightning_fbsde.estimation.hedge import initial_hedge
 from lightning_fbsde.estimation.linearised import driver_bias
 from lightning_fbsde.estimation.moments import Moments
-from lightning_fbsde.estimation.refinement import Refinement, refine
+from lightning_fbsde.estimation.refinement import RATIO, Refinement, refine
 from lightning_fbsde.estimation.trial import Measured, Trial
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.seeds import Purpose
@@ -22,6 +22,8 @@ from lightning_fbsde.sampling.seeds import Purpose
 _RESTARTS = 2
 # While the sample is in doubt, it grows to this many times what the tolerance needs.
 _PATIENCE = 16
+# The half-width to aim for, noise and bias together, in units of the tolerance.
+_HALF_WIDTH = 2.8
 
 
 class Estimator:
@@ -35,14 +37,14 @@ class Estimator:
         if problem.discount_rate is None and not problem.early_exercise:
             for index in range(1, _RESTARTS + 1):
                 trial = replace(trial, y0=trial.survey(index)["y0"].mean.to(like))
-        self.refinement = Refinement(1, torch.zeros_like(trial.model.scale, dtype=torch.float64))
+        self.refinement = Refinement(torch.zeros_like(trial.model.scale, dtype=torch.float64))
         survey = cache(trial.survey)
         if used := trial.sampler.approximations(like):
             self.refinement = refine(trial, used, survey()["y0"])
         self.nested, bounded = None, problem.early_exercise and problem.discount_rate is not None
         if bounded and trial.evaluation.dual_bound != "max_projection":
             self.nested = nested_gap(trial, survey())
-        self.trial = trial.refined(self.refinement.factor)
+        self.trial = trial
         today = trial.source.batch(Purpose.PILOT, 0, 2).history
         self._ended = today.alive is not None and not today.alive[0].any()
         self._exercise = None
@@ -69,12 +71,17 @@ class Estimator:
         if self._centre is None:
             self._centre = samples["y0"].mean(0)
         samples["square"] = (samples["y0"] - self._centre).double().square()
-        self._held = self._with_nested_gap(self._tally.add(samples))
+        self._held = self._with_nested_gap(self._corrected(self._tally.add(samples)))
         self.measured = self._with_exercise_today(self._held)
         y0 = self.measured["y0"]
-        if y0.paths >= evaluation.least_paths and self._precise:
+        # Once the corrections' noise is the larger part, more paths here are of little use.
+        noise = sum((change.stderr**2 for change in self.refinement.corrections), 0 * y0.mean)
+        spent = bool(noise.any() and (y0.stderr**2 <= 1.1 * noise).all())
+        if y0.paths >= evaluation.least_paths and (self._precise or spent):
             self._precise_at = self._precise_at or y0.paths
-            self.done = not self._sample_doubts or y0.paths >= _PATIENCE * self._precise_at
+            self.done = (spent or self._narrow) and (
+                not self._sample_doubts or y0.paths >= _PATIENCE * self._precise_at
+            )
         return y0
 
     def result(self) -> Estimate:
@@ -87,12 +94,14 @@ class Estimator:
             found = measured.get(name)
             return None if found is None else Bound(values(found.mean), values(found.stderr))
 
-        driver, one_sided = torch.zeros_like(y0.mean), None
-        if "tangent" in measured:
-            driver = driver_bias({k: m.mean for k, m in measured.items()}, trial.sampler.grid.steps)
-            if problem.driver.convexity and not measured["coupled"].mean.any():
-                side = "lower" if problem.driver.convexity > 0 else "upper"
-                one_sided = DriverBound(**vars(bound("tangent")), side=side)
+        driver, one_sided = self._driver_bias, None
+        if (
+            "tangent" in measured
+            and problem.driver.convexity
+            and not measured["coupled"].mean.any()
+        ):
+            side = "lower" if problem.driver.convexity > 0 else "upper"
+            one_sided = DriverBound(**vars(bound("tangent")), side=side)
         bias, distance = self.refinement.bias + driver, self.distance
         # When the bounds all but meet, noise can swap them.
         ends = torch.stack(
@@ -109,7 +118,9 @@ class Estimator:
                 f"evaluation.max_paths stopped the run at a standard error of {worst:.2g} of the "
                 "value, short of evaluation.tolerance: raise either, or train for longer"
             )
-        z0, z0_stderr, delta = initial_hedge(trial, trial.evaluation.paths_for_hedge(y0.paths))
+        z0, z0_stderr, delta = initial_hedge(
+            self.once_refined, trial.evaluation.paths_for_hedge(y0.paths)
+        )
         return Estimate(
             y0=values(y0.mean),
             stderr=values(y0.stderr),
@@ -122,7 +133,7 @@ class Estimator:
             delta=values(delta),
             paths=y0.paths,
             stopped_by="tolerance" if self._precise else "max_paths",
-            residual_variance=values(y0.variance),
+            residual_variance=values(self._variance),
             payoff_variance=values(measured["payoff"].variance),
             trained_y0=values(self.trained_y0),
             bias=values(bias + distance),
@@ -134,6 +145,11 @@ class Estimator:
             if "upper" in measured
             else None,
         )
+
+    @property
+    def once_refined(self) -> Trial:
+        """For hedges and Greeks, which are far less precise than the price."""
+        return self.trial.refined(min(self.refinement.factor, RATIO))
 
     @property
     def exercised_today(self) -> Tensor:
@@ -160,6 +176,24 @@ class Estimator:
         )
 
     @property
+    def _narrow(self) -> bool:
+        """Where a bias takes up part of the interval, the noise makes room for it."""
+        y0 = self.measured["y0"]
+        allowed = self.trial.evaluation.largest_error(y0.mean)
+        room = (_HALF_WIDTH * allowed - self.refinement.bias - self._driver_bias) / NORMAL_95
+        # No use trying if the bias alone fills it.
+        return self.nested is not None or bool(((y0.stderr <= room) | (room < allowed / 4)).all())
+
+    @property
+    def _driver_bias(self) -> Tensor:
+        means = {name: moments.mean for name, moments in self.measured.items()}
+        return (
+            driver_bias(means, self.trial.sampler.grid.steps)
+            if "tangent" in means
+            else 0 * means["y0"]
+        )
+
+    @property
     def _sample_doubts(self) -> list[str]:
         known = self._exercise is not None and not self.measured["y0"].variance.any()
         return (
@@ -167,6 +201,17 @@ class Estimator:
             if self._ended or (known and self.measured["y0"].mean.all())
             else sample_doubts(self.measured)
         )
+
+    def _corrected(self, held: Measured) -> Measured:
+        """The estimates, moved by what refining adds."""
+        shift = sum(change.mean for change in self.refinement.corrections)
+        noise = sum(change.stderr**2 for change in self.refinement.corrections)
+        moved = {name: held[name] for name in ("y0", "lower", "upper", "tangent") if name in held}
+        self._variance = held["y0"].variance
+        return held | {
+            k: Moments(m.paths, m.mean + shift, m.variance + m.paths * noise)
+            for k, m in moved.items()
+        }
 
     def _with_nested_gap(self, held: Measured) -> Measured:
         """The rule's value, in `y0`, and the gap make the two bounds."""

@@ -102,7 +102,7 @@ class Evaluation:
 
     def size(self, footprint: Footprint, least: int, like: Tensor) -> int:
         """Paths at a time on each rank, or a `SettingError` if they do not fit the device."""
-        most = _PATHS_AT_ONCE * (2 if footprint.sampler.problem.process.steps_in_python else 1)
+        most = _PATHS_AT_ONCE * (2 if footprint.sampler.problem.steps_in_python else 1)
         size = self.batch_size or footprint.comfortable_size(least, most, like)
         footprint.require("evaluation.batch_size", size, like)
         return size

@@ -29,7 +29,7 @@ def exposure(trial: Trial) -> dict[str, Any]:
     problem.payoff.smoothed = False
     source = replace(
         trial.source,
-        sampler=replace(trial.sampler, problem=problem, refinement=1),
+        sampler=replace(trial.sampler, problem=problem),
         rank=0,
         world_size=1,
     )

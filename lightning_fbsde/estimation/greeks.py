@@ -34,7 +34,6 @@ _SHIFTED = {
 _SHARES = (0.1, 0.025, 0.006, 0.0015)
 # Paths for one kind of shift, shared between the assets, and the fewest for one asset.
 _PATHS, _FEWEST = 200_000, 512
-_FINEST = 4
 
 
 def greeks(estimator: Estimator) -> tuple[dict[str, dict[str, Any]], list[str]]:
@@ -70,8 +69,7 @@ def _derivatives(
     estimator: Estimator, what: str, asset: int, assets: int, names: list[str]
 ) -> dict[str, Tensor]:
     """For each name, (2, V): the derivative and its error."""
-    trial, price = estimator.trial, estimator.measured
-    trial = trial.refined(min(trial.sampler.refinement, _FINEST))
+    trial, price = estimator.once_refined, estimator.measured
     scale, evaluation = _scale(trial, what, asset), trial.evaluation
     paths = max(min(evaluation.max_paths, _PATHS) // assets, min(_FEWEST, evaluation.max_paths))
     for attempt, share in enumerate(_SHARES):
@@ -93,6 +91,7 @@ def _derivatives(
 
     # The price's own doubt can change by as much as itself over the scale.
     doubt = estimator.refinement.bias + estimator.distance
+    doubt = doubt + sum(change.mean.abs() for change in estimator.refinement.corrections[1:])
     if "upper" in price:
         doubt = doubt + price["upper"].mean - price["lower"].mean
     found = {}

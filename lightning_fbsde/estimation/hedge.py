@@ -15,8 +15,6 @@ from lightning_fbsde.tensors import full_precision
 # The shift of W for the central difference, as a fraction of its spread at maturity. A running
 # extreme makes the error first-order in it; a barrier makes the noise grow as it shrinks.
 _SHIFT = 0.005
-# The hedge is far less precise than the price, so it needs less refinement.
-_FINEST = 4
 
 
 def initial_hedge(trial: Trial, paths: int) -> tuple[Tensor, Tensor | None, Tensor | None]:
@@ -24,7 +22,7 @@ def initial_hedge(trial: Trial, paths: int) -> tuple[Tensor, Tensor | None, Tens
     example = trial.source.batch(Purpose.PILOT, 0, 2).history
     z, stderr = trial.model.hedge(trial.model.inputs(example), example).z[0, 0], None
     if paths:
-        z, stderr = _corrected(trial.refined(min(trial.sampler.refinement, _FINEST)), z, paths)
+        z, stderr = _corrected(trial, z, paths)
     if not z.isfinite().all():
         raise NonFiniteError(
             "z0 is not finite. Set evaluation.hedge_paths to 0 to take the network's"

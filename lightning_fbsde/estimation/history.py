@@ -160,7 +160,7 @@ def _decide(
 def _running_pnl(
     problem: Problem, grid: TimeGrid, x: Tensor, rows: list[int], value: Tensor, holdings: Tensor
 ) -> Tensor:
-    """(n, V): the premium, plus the hedge's gains, less what has been paid and what is still owed."""
+    """(n, V): the premium and the hedge's gains, less what was paid and what is still owed."""
     process, discount = problem.process, _discount(problem, grid, x)[:, None]
     growth = process.log_growth(grid, x) if isinstance(process, Market) else -discount.log()
     prices, cash = (

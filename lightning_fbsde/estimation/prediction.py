@@ -77,7 +77,8 @@ def warn_if_unseen(sampler: Sampler, x: Tensor, t: Tensor) -> None:
     )
     if far[t > 0].any():
         warnings.warn(
-            f"a history leaves the region that training saw, first at t = {t[far & (t > 0)][0]:.4g}, so its "
+            f"a history leaves the region that training saw, "
+            f"first at t = {t[far & (t > 0)][0]:.4g}, so its "
             "values and hedges are less accurate: train again from today's market",
             stacklevel=2,
         )

@@ -66,7 +66,7 @@ def complete(estimator: Estimator) -> Estimate:
     for changes, sampler in zip(
         evaluation.scenarios, scenario_samplers(trial.sampler, evaluation), strict=True
     ):
-        moved = trial.using(trial.model.adapt(replace(sampler, refinement=1)))
+        moved = trial.using(trial.model.adapt(sampler))
         other = Estimator(replace(moved, evaluation=replace(evaluation, hedge_paths=0)))
         other.run()
         result = vars(other.result())

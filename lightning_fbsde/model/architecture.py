@@ -72,7 +72,9 @@ class Architecture:
         networks = 1 if self.share_weights else sampler.grid.steps
         return Footprint(
             sampler,
-            signed_dimension=state if sampler.signed else self.embedding_size,
+            signed_dimension=(sampler.problem.process.signed_size or state)
+            if sampler.signed
+            else self.embedding_size,
             width=sum(self.hidden + self.value_hidden),
             input_copies=networks * sum(self.hidden[:1]) + sum(self.value_hidden[:1]),
         )

@@ -30,7 +30,9 @@ class StepInputs(nn.Module):
         super().__init__()
         self.steps = sampler.grid.steps
         self.embedding = embedding
-        signed = example.x.shape[2] if embedding is None else embedding.weight.shape[1]
+        signed = (
+            sampler.to_sign(example.x).shape[2] if embedding is None else embedding.weight.shape[1]
+        )
         self.signature_size = sampler.signature.size(signed)
         self.register_buffer("traits", _traits(example) if sampler.ranks else None)
         self.to(example.x)

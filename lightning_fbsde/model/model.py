@@ -49,7 +49,7 @@ class Model(nn.Module):
 
         embedding = None
         if shape.embedding and not sampler.signed:
-            embedding = Embedding(shape.embedding, len(self.start), shape.embedding_size)
+            embedding = Embedding(shape.embedding, example.path[0].shape[2], shape.embedding_size)
         self.inputs = StepInputs(sampler, embedding, example)
         self.hedge_inputs = self.inputs.size if shape.state_inputs else self.inputs.signature_size
         self.martingale = Martingale(problem.process, grid, shape, len(self.start), self.values)

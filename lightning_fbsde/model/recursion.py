@@ -55,7 +55,8 @@ class Recursion:
             curved = any(
                 next(dated_in(p), None) for p in (self.problem.process, self.problem.driver)
             )
-            self._ends = self.t[1:] * (1 - 2 * SAME_TIME * curved)
+            self._starts = self.t.unbind()
+            self._ends = (self.t[1:] * (1 - 2 * SAME_TIME * curved)).unbind()
 
     @cached_property
     def hedged(self) -> Tensor:
@@ -67,8 +68,9 @@ class Recursion:
         if self.linear:
             return (y0 + self.hedged) / self.discount
         y = [y0.expand_as(self.history.terminal)]
-        for n in range(self.grid.steps):
-            y.append(y[-1] - self._integral(n, n + 1, y[-1]) + self._steps[n])
+        with full_precision(y0.device):
+            for n in range(self.grid.steps):
+                y.append(y[-1] - self._integral(n, n + 1, y[-1]) + self._steps[n])
         return torch.stack(y)
 
     def backward(self, stop: Tensor | None = None) -> Tensor:
@@ -127,11 +129,10 @@ class Recursion:
 
     def rate_of_change(self, n: int, y: Tensor, z: Tensor, end: bool = False) -> Tensor:
         """(B, V): the driver at the start of step n, or at its end; zero once the contract ends."""
-        t, state = (self._ends[n], self._state[n + 1]) if end else (self.t[n], self._state[n])
+        t, state = (self._ends[n], self._state[n + 1]) if end else (self._starts[n], self._state[n])
         if torch.is_grad_enabled() and (t.is_inference() or state.is_inference()):
             t, state = t.clone(), state.clone()
-        with full_precision(y.device):
-            f = self.problem.driver.f(t, state, y, z)
+        f = self.problem.driver.f(t, state, y, z)
         return f if self.history.alive is None else f * self.history.alive[n].clone()
 
     def held(self, y: Tensor) -> Tensor:
@@ -149,7 +150,8 @@ class Recursion:
 
     def _step_back(self, n: int, y: Tensor) -> Tensor:
         y = y - self._steps[n]
-        return y - self._integral(n + 1, n, y)
+        with full_precision(y.device):
+            return y - self._integral(n + 1, n, y)
 
     def _integral(self, start: int, end: int, y: Tensor) -> Tensor:
         """(B, V): f integrated from t[start] to t[end], one step apart, given y at the start."""

@@ -7,6 +7,8 @@ from lightning_fbsde.model.networks import StepNetworks, Steps
 from lightning_fbsde.sampling.batch import History
 from lightning_fbsde.tensors import reciprocal_or_zero
 
+_LEAST_SHARE = 0.02
+
 
 class ContinuationValue(nn.Module):
     """Regresses realised cash flows, less the martingale, on the inputs.
@@ -19,6 +21,7 @@ class ContinuationValue(nn.Module):
 
     mean: Tensor
     scale: Tensor
+    share: Tensor
     spot: Tensor | None
 
     def __init__(
@@ -28,6 +31,7 @@ class ContinuationValue(nn.Module):
         self.networks = StepNetworks(elapsed, inputs, hidden, values, "silu", shared=True)
         self.register_buffer("mean", torch.zeros(len(elapsed), 1, values))
         self.register_buffer("scale", torch.ones(values))
+        self.register_buffer("share", torch.ones(len(elapsed), 1, values))
         self.register_buffer("spot", torch.ones(1) if proportional else None)
 
     def fit(self, realised: Tensor, pilot: History, spread: Tensor) -> None:
@@ -40,6 +44,9 @@ class ContinuationValue(nn.Module):
             excess.mean(1, keepdim=True) * reciprocal_or_zero(size.mean(1, keepdim=True))
         )
         self.scale.copy_(spread)
+        # Late decisions turn on far smaller amounts than the price does.
+        share = (excess - self.mean * size).std(1, keepdim=True) * reciprocal_or_zero(spread)
+        self.share.copy_(share.clamp(_LEAST_SHARE, 1))
 
     def forward(self, inputs: Tensor, history: History, steps: Steps = slice(None)) -> Tensor:
         """inputs (N, B, features) -> (N, B, V), or the same for some of the steps."""
@@ -49,12 +56,13 @@ class ContinuationValue(nn.Module):
     def at(self, inputs: Tensor, steps: Steps, history: History, dates: Steps) -> Tensor:
         """The same from the inputs of those steps alone, which are the history's `dates`."""
         excess = (
-            self.mean[steps] + self.scale * self.networks(inputs.detach(), steps)
+            self.mean[steps]
+            + self.scale * self.share[steps] * self.networks(inputs.detach(), steps)
         ) * self._size(history, dates)
         return excess if history.exercise is None else excess + history.exercise[dates]
 
     def loss(self, predicted: Tensor, realised: Tensor, history: History) -> Tensor:
-        error = (predicted - realised.detach()) * reciprocal_or_zero(self.scale)
+        error = (predicted - realised.detach()) * reciprocal_or_zero(self.scale * self.share)
         # Noise grows with the price, so high prices would otherwise drown the rest.
         return (error.square() / self._level(history, slice(-1))).mean()
 

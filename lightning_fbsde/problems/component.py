@@ -62,7 +62,7 @@ class Component(metaclass=_RecordsArguments):
 
 
 def changed(part: Part, name: str, changes: dict[str, Any]) -> Part:
-    """A component built again, with some of its arguments replaced. name: the setting, for errors."""
+    """A component built again, with some arguments replaced. name: the setting, for errors."""
     known = part._rebuild.arguments
     if unknown := [key for key in changes if key not in known]:
         raise SettingError(

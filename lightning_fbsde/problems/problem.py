@@ -117,6 +117,11 @@ class Problem(Component):
         return not self.windowed or getattr(self.payoff, "monitoring", None) == "grid"
 
     @property
+    def steps_in_python(self) -> bool:
+        """Whether X or Y needs a loop over time, which wants many paths at once."""
+        return self.process.steps_in_python or self.discount_rate is None
+
+    @property
     def windowed(self) -> bool:
         """Whether the payoff and driver can be read off part of a path: see `Payoff.windowed`."""
         return type(self.driver).state is Driver.state and vouches(self.payoff, "windowed")

@@ -96,7 +96,10 @@ def _table() -> list[tuple[Problem, Reference]]:
             Reference(96.980, "Monte Carlo", 0.007),
         ),
         (max_call(2), Reference(13.901, "QuantLib finite differences", 5e-4)),
-        (max_call(5), Reference(26.15, "literature value", 0.01)),
+        (
+            max_call(5),
+            Reference(26.159, "between the bounds of Becker, Cheridito and Jentzen", 0.003),
+        ),
         (
             Problem(BlackScholes(100, 0.25, 0.05), KnockOut("call", 100, 90)),
             Reference(9.11122, "QuantLib closed form"),

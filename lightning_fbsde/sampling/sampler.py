@@ -143,7 +143,8 @@ class Sampler:
         """(B, points, state) as the signature takes it. whole: whether it starts today."""
         if whole and self.origin is not None:
             x = torch.cat([x.new_tensor(self.origin).expand(len(x), 1, -1), x[:, 1:]], 1)
-        return x if self.raw_path else self.problem.process.coordinates(x)
+        process = self.problem.process
+        return (x if self.raw_path else process.coordinates(x))[..., : process.signed_size]
 
     def approximations(self, like: Tensor) -> set[str]:
         """What depends on the length of the fine steps; nothing, if the scheme is exact."""
@@ -176,7 +177,7 @@ class Sampler:
             self.numbers, self.grid.steps * (features * self.signed + _NETWORK_NUMBERS)
         )
         numbers = max(numbers, size * self.branches * self.branch_numbers)
-        chunk = CHUNK * (_LOOPED if process.steps_in_python else 1)
+        chunk = CHUNK * (_LOOPED if self.problem.steps_in_python else 1)
         if not like.is_cpu or 2 * numbers <= chunk:
             return [size]
         pieces = min(2 * math.ceil(numbers / chunk / 2), most, size)  # Even, to share out evenly.

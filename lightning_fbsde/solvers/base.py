@@ -212,8 +212,7 @@ class SigSolver(LightningModule, ABC):
         estimator = self._estimator
 
         def draw(purpose: Purpose, index: int, size: int) -> Batch:
-            source = estimator.trial.source if estimator else self.source
-            return (self._training if purpose == Purpose.TRAIN else source).batch(
+            return (self._training if purpose == Purpose.TRAIN else self.source).batch(
                 purpose, index, size
             )
 
@@ -425,7 +424,7 @@ class SigSolver(LightningModule, ABC):
             return
         checkpoints.require_same(checkpoints.description(checkpoint), self.describe(self.data))
         checkpoints.require_same_parts(checkpoint, self.problem)
-        checkpoints.drop_process_weights(checkpoint)
+        checkpoints.migrate_weights(checkpoint)
         steps = checkpoint["global_step"] * (trainer.accumulate_grad_batches if trainer else 1)
         progress = checkpoint.get(checkpoints.PROGRESS_KEY, {})
         self._drawn, self.pace = progress.get("batches", steps), Pace(**progress.get("pace", {}))

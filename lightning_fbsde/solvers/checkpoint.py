@@ -28,7 +28,7 @@ from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.solvers.pace import Pace
 
-FORMAT = 1
+FORMAT = 2
 # Where a run folder keeps it.
 CHECKPOINT = "checkpoints/last.ckpt"
 # The checkpoint's entry that describes the solver.
@@ -138,13 +138,18 @@ def require_same_parts(checkpoint: dict[str, Any], problem: Problem) -> None:
             raise SettingError(f"ckpt_path is from a different problem: {name} has changed")
 
 
-def drop_process_weights(checkpoint: dict[str, Any]) -> None:
-    """Format 1 could hold a process's parameters among the model's."""
+def migrate_weights(checkpoint: dict[str, Any]) -> None:
+    """Bring the weights up to this format, in place. Newer ones are left as they are.
+
+    Format 1 could hold a process's parameters among the model's, and had one scale for the value
+    at every step.
+    """
     weights = checkpoint["state_dict"]
     for name in [
         name for name in weights if re.match(r"model.martingale.(process|market)\.", name)
     ]:
         del weights[name]
+    weights.setdefault("model.value.share", torch.ones_like(weights["model.value.mean"]))
 
 
 def is_left_over(checkpoint: dict[str, Any], trainer: Trainer, untrained: bool) -> bool:

@@ -38,7 +38,8 @@ def _data(problem: Problem) -> dict[str, Any]:
     if problem.discount_rate is None:
         # The driver's error grows with the step. A user's 100 dates stay the same.
         steps, substeps = (
-            (100, 1) if problem.reads_grid else (50, substeps // 2 + _integrates(problem) or 1)
+            50,
+            2 if problem.reads_grid else max(substeps // 2, 1 + _integrates(problem)),
         )
     if problem.american:
         # The value lost between dates grows with the interest earned over a step.
@@ -46,7 +47,7 @@ def _data(problem: Problem) -> dict[str, Any]:
         substeps = 1 + _integrates(problem)
     elif _ranked(problem) and problem.early_exercise:
         steps = 1  # The exercise dates alone.
-    size = 256 if steps <= 20 else 128
+    size = 128 if steps > 20 or problem.early_exercise else 256
     return {
         "steps": steps,
         "substeps": substeps,
@@ -66,7 +67,10 @@ def _networks(problem: Problem) -> dict[str, Any]:
     if _ranked(problem):
         model |= {"ranks": 16, "directions": 2 if noise <= 10 else 0}
         if problem.early_exercise:
-            model |= {"inner_paths": 16, "value_hidden": [64, 64]}
+            # Each continuation is simulated in full, so long ones come in fewer.
+            numbers = noise * problem.grid(1, 1).substeps
+            inner = 16 if numbers <= 30 else 8 if numbers <= 250 else 4
+            model |= {"inner_paths": inner, "value_hidden": [64, 64]}
     elif noise > _MOST_SIGNED:
         model |= {"embedding": "linear", "embedding_size": 1}
         if problem.discount_rate is None:

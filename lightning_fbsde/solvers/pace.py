@@ -64,7 +64,7 @@ class Pace:
         self.reviews.append([step, paths, excess])
 
         spent = step * (1 + _ANNEALING) * _TRAINING_COST * batch_size * trial.source.world_size
-        # A scheme with a bias is usually evaluated on a finer grid than it trains on.
+        # A scheme with a bias is also evaluated on finer grids.
         dearer = 1 if trial.problem.process.exact_steps else 3
         to_come = min(paths / _VARIANCE_GAIN, 4 * evaluation.max_paths) * dearer
         precise = to_come <= spent or self._stalled(1)
@@ -73,7 +73,9 @@ class Pace:
             aim = float((evaluation.widest_gap(y0.mean) / y0.mean.abs().clamp(min=1e-300)).min())
             tight = step**2 * aim >= 40
         else:
-            tight = excess <= _GAP_GAIN or self._stalled(2)
+            # One review can be lucky.
+            recent = math.sqrt(excess * self.reviews[-2:][0][2])
+            tight = max(excess, recent) <= _GAP_GAIN or self._stalled(2)
         # Nothing measures the error of values along paths, so they get all the steps there are.
         tight &= not (evaluation.path_values or evaluation.exposure)
         if (precise and tight) or step >= _LAST_REVIEW:

@@ -12,13 +12,13 @@ from lightning_fbsde.problems.component import differences
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.source import Source
 from lightning_fbsde.settings import SettingError
-from lightning_fbsde.solvers.checkpoint import description, drop_process_weights
+from lightning_fbsde.solvers.checkpoint import description, migrate_weights
 
 
 def require_same_shapes(
     checkpoint: dict[str, Any], current: dict[str, Any], weights: dict[str, Tensor]
 ) -> None:
-    """Raise unless the checkpoint's weights fit a model with these, under the description `current`."""
+    """Raise unless the checkpoint's weights have the shapes of those that `current` describes."""
     theirs, ours = (
         {k: tuple(v.shape) for k, v in each.items()} for each in (_weights(checkpoint), weights)
     )
@@ -62,7 +62,7 @@ def best_start(fresh: Model, checkpoint: dict[str, Any], source: Source, size: i
 
 
 def _weights(checkpoint: dict[str, Any]) -> dict[str, Tensor]:
-    drop_process_weights(checkpoint)
+    migrate_weights(checkpoint)
     stored = checkpoint["state_dict"].items()
     return {
         name.removeprefix("model."): value for name, value in stored if name.startswith("model.")

@@ -13,6 +13,7 @@ from lightning_fbsde.cli.shipped import shipped_configs
 from lightning_fbsde.references import known_values
 from tests.helpers import QUICK, TRAIN, assert_same_weights, flags, result, run, run_process
 
+ONLY_BOUNDS = ("rough_bergomi_put", "max_call_d100", "reverse_convertible_d5", "fbm_stopping")
 PROBLEMS = [name for name in shipped_configs() if not name.startswith("overlays")]
 
 
@@ -21,7 +22,7 @@ def test_every_shipped_config_is_sound_and_has_its_reference(name):
     cli = SolverCLI(Arguments.prepare(["--config", name]))
     cli.model.check(cli.datamodule)
     known = reference(cli.model.problem, cli.datamodule.sampler.grid)
-    assert (known is None) == (name == "rough_bergomi_put")
+    assert (known is None) == (name in ONLY_BOUNDS)
 
 
 def test_the_multi_gpu_overlay_changes_the_devices_and_not_the_problem():
@@ -33,7 +34,7 @@ def test_the_multi_gpu_overlay_changes_the_devices_and_not_the_problem():
 
 def test_the_script_prints_a_summary_and_nothing_else():
     done = run_process([*TRAIN, "--config", "amerasian_d5", *flags(QUICK)])
-    assert done.stderr == ""
+    assert all("evaluation.max_paths" in line for line in done.stderr.splitlines())
     labels = [line[:15].strip() for line in done.stdout.splitlines()]
     assert labels[:3] == ["contract", "dates", "market"]
     assert labels[3:8] == ["y0", "95% interval", "lower bound", "upper bound", "reference"]

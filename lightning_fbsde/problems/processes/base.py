@@ -43,6 +43,7 @@ class Process(Component):
             right law on any grid. Without it, a run measures the scheme's bias.
         steps_in_python: whether `simulate` loops over time, and so wants many paths at once.
         markovian: whether `continued` needs only the last state, as valuing a history does.
+        signed_size: how many leading components of the state the signature takes; None for all.
     """
 
     noise_size: int
@@ -51,6 +52,7 @@ class Process(Component):
     exact_steps: bool = False
     steps_in_python: bool = False
     markovian: bool = False
+    signed_size: int | None = None
 
     @property
     def price_count(self) -> int | None:

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.base import Past, Process
-from lightning_fbsde.settings import SettingError, number
+from lightning_fbsde.settings import SettingError, count, number
 
-_MOST_FINE_STEPS = 8192
+_MOST_FINE_STEPS = 4096
 
 
 class FractionalBrownianMotion(Process):
@@ -18,29 +18,37 @@ class FractionalBrownianMotion(Process):
 
     Args:
         hurst: H, strictly between 0 and 1.
+        forecasts: the state also holds this many expected changes of X, given its past: over the
+            maturity, half of it, a quarter and so on, and never past the maturity.
     """
 
     noise_size = 1
     exact_steps = True
+    signed_size = 1
 
-    def __init__(self, hurst: float = 0.5) -> None:
+    def __init__(self, hurst: float = 0.5, forecasts: int = 0) -> None:
+        self.forecasts = count("problem.process.forecasts", forecasts, 0, 16)
         self.hurst = number("problem.process.hurst", hurst)
         if not 0 < self.hurst < 1:
             raise SettingError(
                 f"problem.process.hurst must be strictly between 0 and 1, got {hurst}"
             )
 
+    @property
+    def price_count(self) -> int:
+        return 1
+
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
-        return (dw[..., 0] @ self._kernel(grid, dw))[..., None]
+        return torch.tensordot(dw[..., 0], self._kernel(grid, dw), 1)
 
     def continued(self, past: Past, dw: Tensor) -> Tensor:
         first, last = past.first, past.first + dw.shape[2]
         kernel = self._kernel(past.grid, dw)[:last, first : last + 1]
-        x = past.dw[:, None, :first, 0] @ kernel[:first] + dw[..., 0] @ kernel[first:]
-        return x.flatten(0, 1)[..., None]
+        known = torch.tensordot(past.dw[:, None, :first, 0], kernel[:first], 1)
+        return (known + torch.tensordot(dw[..., 0], kernel[first:], 1)).flatten(0, 1)
 
     def _kernel(self, grid: TimeGrid, like: Tensor) -> Tensor:
-        """(F, F+1): the weight of each increment of W in X at each date."""
+        """(F, F+1, state): the weight of each increment of W in the state at each date."""
         if grid.fine_steps > _MOST_FINE_STEPS:
             raise SettingError(
                 f"FractionalBrownianMotion takes up to {_MOST_FINE_STEPS} fine steps, got "
@@ -55,4 +63,4 @@ class FractionalBrownianMotion(Process):
                 np.pad(root.cumsum(0).T, ((0, 0), (1, 0))) / np.sqrt(np.diff(grid.dates))[:, None]
             )
 
-        return grid.constant((FractionalBrownianMotion, self.hurst), compute, like)
+        return grid.constant((FractionalBrownianMotion, self.hurst, self.forecasts), compute, like)

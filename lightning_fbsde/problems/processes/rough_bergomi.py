@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_fbsde.problems.curves import Points
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.base import Past
 from lightning_fbsde.problems.processes.stochastic_volatility import StochasticVolatility
-from lightning_fbsde.settings import number, positive
+from lightning_fbsde.settings import count, number, positive
+from lightning_fbsde.tensors import Constant
 
 
 class RoughBergomi(StochasticVolatility):
@@ -29,10 +29,13 @@ class RoughBergomi(StochasticVolatility):
         hurst: H, in (0, 1/2].
         eta: the volatility of variance.
         rho: the correlation of price and variance.
+        forecasts: the state also holds this many points of the forward variance curve: at half the
+            maturity ahead, an eighth, and so on.
     """
 
     noise_size = 3
     martingale = True
+    signed_size = 2
 
     def __init__(
         self,
@@ -43,6 +46,7 @@ class RoughBergomi(StochasticVolatility):
         hurst: float = 0.1,
         eta: float = 1.9,
         rho: float = -0.9,
+        forecasts: int = 0,
     ) -> None:
         super().__init__(spot, rate, dividend, rho)
         self.forward_variance = number("problem.process.forward_variance", forward_variance, low=0)
@@ -50,39 +54,55 @@ class RoughBergomi(StochasticVolatility):
             "problem.process.hurst", positive("problem.process.hurst", hurst), 0, 0.5
         )
         self.eta = number("problem.process.eta", eta, low=0)
+        self.forecasts = count("problem.process.forecasts", forecasts, 0, 8)
+        self._start = Constant([self.spot, *[self.forward_variance] * (1 + self.forecasts)])
 
     def coordinates(self, x: Tensor) -> Tensor:
         return x.clamp(min=1e-30).log()
 
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
-        v = self._variance(grid, dw[..., 0] @ self._kernel(grid, dw), dw, grid.dates[0])
-        v = F.pad(v, (1, 0), value=self.forward_variance)
-        return self._state(grid, self.spot, self._euler_returns(grid, v[:, :-1], dw), v)
+        memory = torch.tensordot(dw[..., 0], self._kernel(grid, dw), 1)
+        return self._from(self._start.like(dw).expand(len(dw), -1), grid, memory, dw, grid.dates[0])
 
     def continued(self, past: Past, dw: Tensor) -> Tensor:
         first, (_, branches, length, _) = past.first, dw.shape
         kernel = self._kernel(past.grid, dw)[: first + length, first : first + length]
-        memory = (
-            past.dw[:, None, :first, 0] @ kernel[:first] + dw[..., 0] @ kernel[first:]
-        ).flatten(0, 1)
-        (spot, v0), dw = past.start(branches).split(1, 1), dw.flatten(0, 1)
-        v = torch.cat([v0, self._variance(past.window, memory, dw)], 1)
-        return self._state(past.window, spot, self._euler_returns(past.window, v[:, :-1], dw), v)
+        known = torch.tensordot(past.dw[:, None, :first, 0], kernel[:first], 1)
+        memory = (known + torch.tensordot(dw[..., 0], kernel[first:], 1)).flatten(0, 1)
+        return self._from(
+            past.start(branches), past.window, memory, dw.flatten(0, 1), past.grid.dates[0]
+        )
+
+    def _lags(self, grid: TimeGrid) -> np.ndarray:
+        """(1 + forecasts,) how far ahead the variance, and then each forecast, looks."""
+        return np.append(0, grid.maturity / 2 / 4.0 ** np.arange(self.forecasts))
 
     def _kernel(self, grid: TimeGrid, like: Tensor) -> Tensor:
-        """(F, F): the kernel's mean over each step, seen from the end of each step."""
+        """(F, F, lags): the kernel's mean over each step, seen from each lag after a later one."""
 
         def means() -> np.ndarray:
-            power = self.hurst + 0.5
-            lags = (grid.dates[1:] - grid.dates[:, None]).clip(0) ** power
-            return -np.diff(lags, axis=0) / (power * np.diff(grid.dates)[:, None])
+            power, seen = self.hurst + 0.5, grid.dates[1:] + self._lags(grid)[:, None, None]
+            sums = (seen - grid.dates[:, None]).clip(0) ** power
+            each = -np.diff(sums, axis=1) / (power * np.diff(grid.dates)[:, None])
+            return np.triu(each).transpose(1, 2, 0)
 
-        return grid.constant((RoughBergomi, self.hurst), means, like)
+        return grid.constant((RoughBergomi, self.hurst, self.forecasts), means, like)
 
-    def _variance(self, grid: TimeGrid, memory: Tensor, dw: Tensor, birth: float = 0) -> Tensor:
-        """(B, F) at the end of each step, given the kernel's sums over W[0], (B, F)."""
+    def _from(
+        self, start: Tensor, grid: TimeGrid, memory: Tensor, dw: Tensor, birth: float
+    ) -> Tensor:
+        """start: (B, state); memory: (B, F, lags) the kernel's sums over W[0] since `birth`."""
         remainder = math.sqrt(max(1 / (2 * self.hurst) - 1 / (self.hurst + 0.5) ** 2, 0))
-        latest = remainder * grid.fine_spans(dw) ** (self.hurst - 0.5) * dw[..., 2]
-        u = math.sqrt(2 * self.hurst) * (memory + latest)
-        compensator = self.eta**2 / 2 * (grid.fine_times(dw)[1:] - birth).pow(2 * self.hurst)
-        return self.forward_variance * torch.exp(self.eta * u - compensator)
+        memory[..., 0] += remainder * grid.fine_spans(dw) ** (self.hurst - 0.5) * dw[..., 2]
+
+        def variances() -> np.ndarray:
+            lags = self._lags(grid)
+            return (grid.dates[1:, None] - birth + lags) ** (2 * self.hurst) - lags ** (
+                2 * self.hurst
+            )
+
+        known = grid.constant((RoughBergomi, self.hurst, self.forecasts, birth), variances, dw)
+        v = torch.exp(self.eta * math.sqrt(2 * self.hurst) * memory - self.eta**2 / 2 * known)
+        v = torch.cat([start[:, None, 1:], self.forward_variance * v], 1)
+        x = self._state(grid, start[:, :1], self._euler_returns(grid, v[:, :-1, 0], dw), v[..., 0])
+        return torch.cat([x, v[..., 1:]], 2) if self.forecasts else x

@@ -66,4 +66,4 @@ class StochasticVolatility(Market):
 
 
 def _price_volatility(x: Tensor) -> Tensor:
-    return x[..., :1] * x[..., 1:].sqrt()
+    return x[..., :1] * x[..., 1:2].sqrt()

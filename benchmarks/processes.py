@@ -1,9 +1,8 @@
-"""The tuned configs from start to finish, and one process against two."""
+"""One process against two."""
 
 import os
 from unittest.mock import patch
 
-from benchmarks.cases import ASSETS
 from benchmarks.pages import table
 from benchmarks.timing import whole_run
 
@@ -17,17 +16,12 @@ def accuracy(result: dict) -> str:
 
 
 def measure() -> str:
-    rows = []
-    for config in ("lookback", *(f"amerasian_d{d}" for d in ASSETS)):
-        result, elapsed = whole_run(config)
-        rows.append([f"`{config}`", f"{elapsed:.0f}", accuracy(result)])
-    return table(["config", "seconds", "reached"], rows)
-
-
-def measure_processes() -> str:
     with patch.dict(os.environ, OMP_NUM_THREADS="1"):
         runs = [
-            whole_run(f"amerasian_d5 --trainer.devices {n} --data.batch_size {512 // n}")[0]
+            whole_run(
+                f"amerasian_d5 --trainer.devices {n} --data.batch_size {512 // n} "
+                "--trainer.max_steps 200"
+            )[0]
             for n in (1, 2)
         ]
     rows = [

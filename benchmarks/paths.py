@@ -1,0 +1,33 @@
+"""What it costs to evaluate a path, against drawing its normals."""
+
+import statistics
+
+import torch
+
+from benchmarks.pages import table
+from benchmarks.timing import build, seconds
+from lightning_fbsde.estimation.trial import Trial
+from lightning_fbsde.sampling.seeds import Purpose
+from lightning_fbsde.sampling.workers import by_pieces_only
+
+PATHS = 65_536
+
+
+def cost(config: str) -> list[str]:
+    solver, data = build(config)
+    solver.attach(data)
+    trial = Trial(solver.model, solver.source, data.evaluation, solver.request().size)
+    normals = torch.empty(PATHS, trial.sampler.numbers)
+    tasks = (lambda: list(trial.measure(Purpose.EVALUATE, PATHS)), normals.normal_)
+    with torch.no_grad(), by_pieces_only():
+        ours, floor = map(
+            statistics.median, zip(*([seconds(t) for t in tasks] for _ in range(7)), strict=True)
+        )
+    return [f"`{config}`", f"{1e6 * ours / PATHS:.1f}", f"{ours / floor:.0f}"]
+
+
+def measure() -> str:
+    return table(
+        ["config", "microseconds a path", "over its normals"],
+        map(cost, ("lookback", "amerasian_d5")),
+    )

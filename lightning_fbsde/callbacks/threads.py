@@ -1,0 +1,33 @@
+"""Using the cores well on a CPU."""
+
+from contextlib import ExitStack
+from typing import Any
+
+from pytorch_lightning import Callback, LightningModule, Trainer
+
+from lightning_fbsde.sampling.workers import by_pieces_only
+
+# A training step with fewer increments than this is faster on one core.
+_WORTH_SHARING = 200_000
+
+
+class CoresByPiece(Callback):
+    """While the operations are short, each core takes whole pieces of a batch instead of a share
+    of every operation. torch's thread count is put back afterwards."""
+
+    def __init__(self) -> None:
+        self._held = ExitStack()
+
+    def setup(self, trainer: Any, pl_module: LightningModule, stage: str) -> None:
+        data = trainer.datamodule
+        size = data.batch_size * data.sampler.grid.steps * data.sampler.problem.process.noise_size
+        if stage != "fit" or size < _WORTH_SHARING:
+            self._held.enter_context(by_pieces_only())
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._held.close()
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        self._held.close()

@@ -1,0 +1,43 @@
+"""Effort follows the request."""
+
+import os
+import sys
+
+import pytest
+import torch
+from pytorch_lightning import Callback
+
+import lightning_fbsde as fbsde
+from tests.helpers import assert_estimates, lookback, run_process, trainer
+
+
+def test_solve_works_harder_for_a_tighter_tolerance_and_leaves_nothing(capsys):
+    threads = torch.get_num_threads()
+    loose, again, tight = (fbsde.solve(lookback(), tolerance) for tolerance in (1e-2, 1e-2, 4e-4))
+    assert loose.estimate == again.estimate
+    assert loose.global_step < tight.global_step and loose.estimate.paths < tight.estimate.paths
+    assert_estimates(tight.estimate, 0.582817, stderr=4.1e-4)
+    assert os.listdir() == [] and torch.get_num_threads() == threads
+    assert "training" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("step", [15, 25])
+def test_a_paced_run_resumes_exactly(step):
+    class Save(Callback):
+        def on_train_batch_end(self, trainer, *args):
+            if trainer.global_step == step:
+                trainer.save_checkpoint("middle.ckpt")
+
+    def fit(callbacks, **source):
+        data = fbsde.PathDataModule(lookback(), 4, 2, 32, evaluation=fbsde.Evaluation(0.02), seed=0)
+        solver = fbsde.BackwardSigSolver(lookback(), hidden=[8])
+        trainer(max_epochs=1, callbacks=callbacks).fit(solver, data, **source)
+        return solver.state_dict()
+
+    torch.testing.assert_close(fit([Save()]), fit([], ckpt_path="middle.ckpt"), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("flag", ["--version", "--list_configs"])
+def test_questions_are_answered_without_torch(flag):
+    done = run_process([sys.executable, "-X", "importtime", "-m", "lightning_fbsde", flag])
+    assert done.stdout and "torch" not in done.stderr
