@@ -28,6 +28,7 @@ signatory: $(READY)
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pip install --quiet --no-build-isolation --no-deps signatory==1.2.6.1.9.0
 
 accuracy: $(READY)
+	$(BIN)/python -m benchmarks.risk
 	$(BIN)/python -m benchmarks.accuracy
 
 coverage: $(READY)

@@ -5,6 +5,7 @@ problem:
     class_path: lightning_fbsde.FractionalBrownianMotion
     init_args:
       hurst: 0.1
+      forecasts: 7  # With 0, the networks must find the past in the signature: set data.depth 4.
   payoff:
     class_path: lightning_fbsde.StateValue
   maturity: 1.0
@@ -13,8 +14,7 @@ data:
   steps: 100
   substeps: 1
   batch_size: 128
-  depth: 4
-  log_signature: true
+  depth: 0
 model:
   class_path: lightning_fbsde.BackwardSigSolver
   init_args:
@@ -22,3 +22,4 @@ model:
     value_hidden: [64, 64]
 evaluation:
   absolute_tolerance: 0.0005
+  gap: 0.002

@@ -9,6 +9,7 @@ problem:
       hurst: 0.1
       eta: 1.9
       rho: -0.9
+      forecasts: 3
   payoff:
     class_path: lightning_fbsde.Vanilla
     init_args:
@@ -17,14 +18,18 @@ problem:
   maturity: 1.0
   exercise_dates: 12
 data:
-  steps: 60
-  substeps: 2
-  batch_size: 256
-  depth: 3
+  steps: 12
+  substeps: 10
+  batch_size: 128
+  depth: 0
 model:
   class_path: lightning_fbsde.BackwardSigSolver
-trainer:
-  max_steps: 1000
+  init_args:
+    hidden: [32, 32]
+    value_hidden: [64, 64]
+    inner_paths: 16
 evaluation:
   refine: false
-  max_paths: 400000
+  tolerance: 0.001
+  gap: 0.0007
+  max_paths: 1500000

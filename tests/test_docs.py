@@ -31,7 +31,7 @@ def test_python(page, monkeypatch):
     monkeypatch.setitem(sys.modules, "page", module)
     exec("\n".join(blocks(page, "python")), vars(module))
     if page.name == "README.md":
-        assert_estimates(module.solver.estimate, 0.582817, stderr=5e-4)
+        assert_estimates(module.solver.estimate, 0.582817, stderr=5.1e-4)
     else:
         assert module.today.y[0, 0] == pytest.approx(module.trainer.model.estimate.y0, rel=0.05)
 

@@ -57,9 +57,7 @@ class Arguments:
             if any("problem" in config for config in configs):
                 for file, config in zip(files, configs, strict=True):
                     if file.resolve() in shipped_configs().values():
-                        # Ours may have been tuned again since the checkpoint was written.
-                        config.pop("data", None)
-                        config.pop("model", None)
+                        _yield_to(description(checkpoint), config)
                 # The weights fit the settings that they were trained with, not our choices.
                 unstated = [s for s in ("data", "model") if all(s not in c for c in configs)]
                 stored = {section: description(checkpoint)[section] for section in unstated}
@@ -153,3 +151,12 @@ def _stored_config(checkpoint: dict[str, Any]) -> dict[str, Any]:
         "trainer": {"max_steps": checkpoint["global_step"]},
         **{section: saved[section] for section in ("data", "model", "evaluation")},
     }
+
+
+def _yield_to(saved: dict[str, Any], shipped: dict[str, Any]) -> None:
+    """Drop from one of our configs what may have been tuned since a checkpoint was written."""
+    shipped.pop("data", None)
+    shipped.pop("model", None)
+    theirs = saved["problem"]["init_args"]["process"]["init_args"]
+    if "forecasts" not in theirs:
+        shipped.get("problem", {}).get("process", {}).get("init_args", {}).pop("forecasts", None)

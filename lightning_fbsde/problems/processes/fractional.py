@@ -1,8 +1,10 @@
 """Fractional Brownian motion, by Cholesky's method."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from lightning_fbsde.problems.calendar import SAME_TIME
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.base import Past, Process
 from lightning_fbsde.settings import SettingError, count, number
@@ -59,8 +61,13 @@ class FractionalBrownianMotion(Process):
             lags = abs(grid.dates - grid.dates[:, None]) ** (2 * self.hurst)
             # The increments' covariance is far better conditioned than that of X.
             root = np.linalg.cholesky(-np.diff(np.diff(lags, axis=0), axis=1) / 2)
-            return (
+            weights = (
                 np.pad(root.cumsum(0).T, ((0, 0), (1, 0))) / np.sqrt(np.diff(grid.dates))[:, None]
             )
+            state, dates = [weights], grid.dates
+            for k in range(self.forecasts):
+                ahead = np.searchsorted(dates, dates + grid.maturity * (2.0**-k - SAME_TIME))
+                state.append(np.triu(weights[:, ahead.clip(max=grid.fine_steps)] - weights, 1))
+            return np.stack(state, 2)
 
         return grid.constant((FractionalBrownianMotion, self.hurst, self.forecasts), compute, like)
