@@ -79,7 +79,7 @@ def repricing(folder: Path) -> list[Row]:
         exact = oracles.priced(
             option, ql.AnalyticBarrierEngine(oracles.market(spot, volatility, 0.05))
         ).NPV()
-        label = f"`barrier` with no training, at spot {spot}, volatility {volatility}, maturity {maturity}"
+        label = f"`barrier`, no training: spot {spot}, volatility {volatility}, maturity {maturity}"
         rows.append(
             (
                 label,
@@ -135,7 +135,7 @@ def along_paths(folder: Path) -> list[Row]:
     price, low = (series[:, : -1 : grid.substeps, 0].double() for series in (x, x.cummin(1).values))
     exact = floating_lookback(price, low, 1 - grid.times(price)[:-1], 1, 0.01, 0, 1)
     errors = (solver.predict(x).y[:, :-1] - exact).abs() / exact[0, 0]
-    label = "`lookback` with `path_values`: `predict`'s {} error at the worst date, of the price"
+    label = "`lookback` with `path_values`: {} error, of the price, at the worst date"
     worst = {
         name: (errors.quantile(q, 0).max(), aim)
         for name, q, aim in (("median", 0.5, 0.003), ("99th percentile", 0.99, 0.03))

@@ -21,7 +21,9 @@ from lightning_fbsde.callbacks.threads import CoresByPiece
 from lightning_fbsde.cli.folder import CONFIG, FIGURE, RESULT, claim_folder
 from lightning_fbsde.cli.launch import check_launch
 from lightning_fbsde.cli.parser import SolverCLI
-from lightning_fbsde.cli.results import Result, lines, mean_result, single_result, summary
+from lightning_fbsde.cli.results import Result, single_result
+from lightning_fbsde.cli.seeds import mean_result
+from lightning_fbsde.cli.summary import lines, summary
 from lightning_fbsde.cli.tables import write_exposure
 from lightning_fbsde.files import Location, join, locate, read, write
 from lightning_fbsde.problems.contract import describe

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 
@@ -25,15 +24,11 @@ _MOST_NUMBERS = 2**24
 _BATCH, _TO_CHOOSE, _FEWEST = 128, 256, 768
 
 
-class NestedGap(NamedTuple):
-    """The distance from the rule's value to the bound, from `branches` continuations a date."""
+def nested_gap(trial: Trial, survey: Measured) -> Moments | None:
+    """The distance from the rule's value to the bound; None if the max-projection serves.
 
-    gap: Moments
-    branches: int
-
-
-def nested_gap(trial: Trial, survey: Measured) -> NestedGap | None:
-    """None if the max-projection serves. `survey` and the choices here use paths of their own."""
+    `survey`, and the choices made here, use paths of their own.
+    """
     evaluation, sampler = trial.evaluation, trial.sampler
     projected, wanted = (
         survey["upper"].mean - survey["lower"].mean,
@@ -73,7 +68,7 @@ def nested_gap(trial: Trial, survey: Measured) -> NestedGap | None:
         clear = torch.maximum(gap.mean / 10, torch.minimum(precision, (wanted - gap.mean) / 4))
         if gap.paths >= _FEWEST and (gap.stderr <= clear).all():
             break
-    return NestedGap(gap, branches)
+    return gap
 
 
 def _measure(trial: Trial, purpose: Purpose, branches: int, paths: int) -> Iterator[Measured]:

@@ -6,15 +6,14 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from lightning_fbsde.estimation import american
 from lightning_fbsde.estimation.doubts import method_doubts, sample_doubts
 from lightning_fbsde.estimation.dual import nested_gap
 from lightning_fbsde.estimation.estimate import NORMAL_95, Bound, DriverBound, Estimate
 from lightning_fbsde.estimation.hedge import initial_hedge
-from lightning_fbsde.estimation.linearised import driver_bias
 from lightning_fbsde.estimation.moments import Moments
+from lightning_fbsde.estimation.price import Price
 from lightning_fbsde.estimation.refinement import RATIO, Refinement, refine
-from lightning_fbsde.estimation.trial import Measured, Trial
+from lightning_fbsde.estimation.trial import Trial
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.seeds import Purpose
 
@@ -24,6 +23,8 @@ _RESTARTS = 2
 _PATIENCE = 16
 # The half-width to aim for, noise and bias together, in units of the tolerance.
 _HALF_WIDTH = 2.8
+# The standard error need not come nearer than this to that of the side calculations.
+_SIDE_MARGIN = 1.2
 
 
 class Estimator:
@@ -41,9 +42,9 @@ class Estimator:
         survey = cache(trial.survey)
         if used := trial.sampler.approximations(like):
             self.refinement = refine(trial, used, survey()["y0"])
-        self.nested, bounded = None, problem.early_exercise and problem.discount_rate is not None
-        if bounded and trial.evaluation.dual_bound != "max_projection":
-            self.nested = nested_gap(trial, survey())
+        self.gap = None
+        if problem.has_bounds and trial.evaluation.dual_bound != "max_projection":
+            self.gap = nested_gap(trial, survey())
         self.trial = trial
         today = trial.source.batch(Purpose.PILOT, 0, 2).history
         self._ended = today.alive is not None and not today.alive[0].any()
@@ -66,84 +67,57 @@ class Estimator:
     def update(self, batch: Batch) -> Moments:
         """Add a batch. Returns the moments of y0 so far, over all ranks."""
         samples, evaluation = self.trial.samples(batch), self.trial.evaluation
-        if self.nested is not None:
+        if self.gap is not None:
             samples["y0"] = samples["lower" if self.trial.problem.exercise_sign > 0 else "upper"]
         if self._centre is None:
             self._centre = samples["y0"].mean(0)
         samples["square"] = (samples["y0"] - self._centre).double().square()
-        self._held = self._with_nested_gap(self._corrected(self._tally.add(samples)))
-        self.measured = self._with_exercise_today(self._held)
-        y0 = self.measured["y0"]
-        # Once the corrections' noise is the larger part, more paths here are of little use.
-        noise = sum((change.stderr**2 for change in self.refinement.corrections), 0 * y0.mean)
-        spent = bool(noise.any() and (y0.stderr**2 <= 1.1 * noise).all())
-        if y0.paths >= evaluation.least_paths and (self._precise or spent):
-            self._precise_at = self._precise_at or y0.paths
-            self.done = (spent or self._narrow) and (
-                not self._sample_doubts or y0.paths >= _PATIENCE * self._precise_at
-            )
-        return y0
+        self.price = Price(
+            self.trial, self._tally.add(samples), self.refinement, self.gap, self._exercise
+        )
+        paths = self.price.y0.paths
+        if paths >= evaluation.least_paths and self._precise:
+            self._precise_at = self._precise_at or paths
+            believed = not self._sample_doubts or paths >= _PATIENCE * self._precise_at
+            self.done = believed and self._narrow
+        return self.price.y0
 
     def result(self) -> Estimate:
-        trial, measured = self.trial, self.measured
-        problem, y0 = trial.problem, measured["y0"]
-
-        values = trial.listed
+        trial, price = self.trial, self.price
+        problem, measured, y0, listed = trial.problem, price.measured, price.y0, trial.listed
 
         def bound(name: str) -> Bound | None:
             found = measured.get(name)
-            return None if found is None else Bound(values(found.mean), values(found.stderr))
+            return None if found is None else Bound(listed(found.mean), listed(found.stderr))
 
-        driver, one_sided = self._driver_bias, None
-        if (
-            "tangent" in measured
-            and problem.driver.convexity
-            and not measured["coupled"].mean.any()
-        ):
+        one_sided, tangent = None, bound("tangent")
+        if tangent and problem.driver.convexity and not measured["coupled"].mean.any():
             side = "lower" if problem.driver.convexity > 0 else "upper"
-            one_sided = DriverBound(**vars(bound("tangent")), side=side)
-        bias, distance = self.refinement.bias + driver, self.distance
-        # When the bounds all but meet, noise can swap them.
-        ends = torch.stack(
-            [m.mean + s * NORMAL_95 * m.stderr for m in self._estimates for s in (-1, 1)]
-        )
-        low, high = ends.amin(0) - bias, ends.amax(0) + bias
-        low, high = (low, high + distance) if problem.exercise_sign > 0 else (low - distance, high)
-
-        doubts = [*self._sample_doubts, *method_doubts(trial, measured, driver)]
-        doubts += filter(None, [self.refinement.doubt])
-        if trial.evaluation.tolerance and not self._precise and y0.mean.all():
-            worst = max((m.stderr / y0.mean.abs()).max() for m in self._estimates)
-            doubts.append(
-                f"evaluation.max_paths stopped the run at a standard error of {worst:.2g} of the "
-                "value, short of evaluation.tolerance: raise either, or train for longer"
-            )
-        z0, z0_stderr, delta = initial_hedge(
-            self.once_refined, trial.evaluation.paths_for_hedge(y0.paths)
-        )
+            one_sided = DriverBound(tangent.value, tangent.stderr, side)
+        doubts, hedge_paths = self._doubts, trial.evaluation.paths_for_hedge(y0.paths)
+        z0, z0_stderr, delta = initial_hedge(self.once_refined, hedge_paths)
+        dual = "max_projection" if self.gap is None else "nested"
         return Estimate(
-            y0=values(y0.mean),
-            stderr=values(y0.stderr),
-            ci95=values(torch.stack([low, high], 1)),
+            y0=listed(y0.mean),
+            stderr=listed(y0.stderr),
+            ci95=listed(price.interval),
             lower=bound("lower"),
             upper=bound("upper"),
-            bounds_hold=problem.discount_rate is not None if problem.early_exercise else None,
-            z0=values(z0),
-            z0_stderr=values(z0_stderr),
-            delta=values(delta),
+            bounds_hold=problem.has_bounds if problem.early_exercise else None,
+            z0=listed(z0),
+            z0_stderr=listed(z0_stderr),
+            delta=listed(delta),
             paths=y0.paths,
             stopped_by="tolerance" if self._precise else "max_paths",
-            residual_variance=values(self._variance),
-            payoff_variance=values(measured["payoff"].variance),
-            trained_y0=values(self.trained_y0),
-            bias=values(bias + distance),
+            residual_variance=listed(price.sampled["y0"].variance),
+            payoff_variance=listed(measured["payoff"].variance),
+            trained_y0=listed(self.trained_y0),
+            bias=listed(price.bias),
             trusted=not doubts,
             warnings=doubts,
             refinement=self.refinement.factor,
             driver_bound=one_sided,
-            dual_bound=("nested" if self.nested else "max_projection")
-            if "upper" in measured
-            else None,
+            dual_bound=dual if problem.early_exercise else None,
         )
 
     @property
@@ -152,108 +126,38 @@ class Estimator:
         return self.trial.refined(min(self.refinement.factor, RATIO))
 
     @property
-    def exercised_today(self) -> Tensor:
-        """(V,) whether the value is that of exercise today."""
-        y0 = self.measured["y0"].mean
-        return (
-            y0 == self._exercise
-            if self._exercise is not None
-            else torch.zeros_like(y0, dtype=torch.bool)
-        )
-
-    @property
-    def _estimates(self) -> list[Moments]:
-        return [self.measured[name] for name in ("y0", "lower", "upper") if name in self.measured]
-
-    @property
     def _precise(self) -> bool:
         """A value of exactly zero never is: a rare payoff may not have happened yet."""
-        allowed = self.trial.evaluation.largest_error(self.measured["y0"].mean)
-        if self.nested is not None:  # More paths here cannot shrink the gap's own error.
-            allowed = torch.maximum(allowed, 1.5 * self.nested.gap.stderr)
-        return self._ended or all(
-            ((m.stderr <= allowed) & (allowed > 0)).all() for m in self._estimates
+        allowed = self.trial.evaluation.largest_error(self.price.y0.mean)
+        met = self.price.largest_stderr <= torch.maximum(
+            allowed, _SIDE_MARGIN * self.price.side_noise
         )
+        return self._ended or bool((met & (allowed > 0)).all())
 
     @property
     def _narrow(self) -> bool:
         """Where a bias takes up part of the interval, the noise makes room for it."""
-        y0 = self.measured["y0"]
-        allowed = self.trial.evaluation.largest_error(y0.mean)
-        room = (_HALF_WIDTH * allowed - self.refinement.bias - self._driver_bias) / NORMAL_95
-        # No use trying if the bias alone fills it.
-        return self.nested is not None or bool(((y0.stderr <= room) | (room < allowed / 4)).all())
-
-    @property
-    def _driver_bias(self) -> Tensor:
-        means = {name: moments.mean for name, moments in self.measured.items()}
-        return (
-            driver_bias(means, self.trial.sampler.grid.steps)
-            if "tangent" in means
-            else 0 * means["y0"]
-        )
+        price, allowed = self.price, self.trial.evaluation.largest_error(self.price.y0.mean)
+        room = (_HALF_WIDTH * allowed - price.either_way) / NORMAL_95
+        hopeless = room < torch.maximum(allowed / 4, _SIDE_MARGIN * price.side_noise)
+        return bool(((price.y0.stderr <= room) | hopeless).all())
 
     @property
     def _sample_doubts(self) -> list[str]:
-        known = self._exercise is not None and not self.measured["y0"].variance.any()
-        return (
-            []
-            if self._ended or (known and self.measured["y0"].mean.all())
-            else sample_doubts(self.measured)
-        )
-
-    def _corrected(self, held: Measured) -> Measured:
-        """The estimates, moved by what refining adds."""
-        shift = sum(change.mean for change in self.refinement.corrections)
-        noise = sum(change.stderr**2 for change in self.refinement.corrections)
-        moved = {name: held[name] for name in ("y0", "lower", "upper", "tangent") if name in held}
-        self._variance = held["y0"].variance
-        return held | {
-            k: Moments(m.paths, m.mean + shift, m.variance + m.paths * noise)
-            for k, m in moved.items()
-        }
-
-    def _with_nested_gap(self, held: Measured) -> Measured:
-        """The rule's value, in `y0`, and the gap make the two bounds."""
-        if self.nested is None:
-            return held
-        (paths, mean, variance), gap, sign = (
-            held["y0"],
-            self.nested.gap,
-            self.trial.problem.exercise_sign,
-        )
-
-        def beyond(share: float) -> Moments:
-            return Moments(
-                paths, mean + sign * share * gap.mean, variance + paths * (share * gap.stderr) ** 2
-            )
-
-        lower, upper = (beyond(0), beyond(1))[::sign]
-        return {**held, "y0": beyond(0.5), "lower": lower, "upper": upper}
-
-    def _with_exercise_today(self, held: Measured) -> Measured:
-        """The moments of holding on, or the known value of exercise today where that is better."""
-        if self._exercise is None:
-            return held
-        best = dict(held)
-        for name in ("y0", "lower", "upper"):
-            paths, mean, variance = held[name]
-            advantage = self.trial.problem.exercise_sign * (self._exercise - mean)
-            clear = advantage > 4 * held[name].stderr
-            best[name] = Moments(
-                paths, mean.where(advantage <= 0, self._exercise), variance * ~clear
-            )
-        return {
-            **best,
-            "y0": best["y0"]._replace(mean=(best["lower"].mean + best["upper"].mean) / 2),
-        }
+        y0 = self.price.y0
+        known = self.price.exercised_today.all() and y0.mean.all() and not y0.variance.any()
+        return [] if self._ended or known else sample_doubts(self.price.sampled)
 
     @property
-    def distance(self) -> Tensor:
-        """(V,) how far exercise at any time could lie beyond the bounds."""
-        held, sign = self._held, self.trial.problem.exercise_sign
-        if "halved" not in held:
-            return torch.zeros_like(held["y0"].mean)
-        dual = "upper" if sign > 0 else "lower"
-        taken_today = sign * (self.measured[dual].mean - held[dual].mean)
-        return (american.distance(held["halved"], held["quartered"]) - taken_today).relu()
+    def _doubts(self) -> list[str]:
+        trial, price = self.trial, self.price
+        doubts = [*self._sample_doubts, *method_doubts(trial, price.measured, price.driver_bias)]
+        doubts += filter(None, [self.refinement.doubt])
+        asked = trial.evaluation.tolerance or trial.evaluation.absolute_tolerance
+        if asked and not self._precise and price.y0.mean.all():
+            worst = (price.largest_stderr / price.y0.mean.abs()).max()
+            doubts.append(
+                f"evaluation.max_paths stopped the run at a standard error of {worst:.2g} of the "
+                "value, short of evaluation.tolerance: raise either, or train for longer"
+            )
+        return doubts

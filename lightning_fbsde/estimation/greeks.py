@@ -69,11 +69,11 @@ def _derivatives(
     estimator: Estimator, what: str, asset: int, assets: int, names: list[str]
 ) -> dict[str, Tensor]:
     """For each name, (2, V): the derivative and its error."""
-    trial, price = estimator.once_refined, estimator.measured
+    trial, price = estimator.once_refined, estimator.price.measured
     scale, evaluation = _scale(trial, what, asset), trial.evaluation
     paths = max(min(evaluation.max_paths, _PATHS) // assets, min(_FEWEST, evaluation.max_paths))
     for attempt, share in enumerate(_SHARES):
-        task = _differences(trial, what, asset, share * scale, estimator.exercised_today)
+        task = _differences(trial, what, asset, share * scale, estimator.price.exercised_today)
         look = trial.measure(Purpose.SURVEY, paths // 4 + 2, task, first=8 + attempt)
         if what != "spot" or not _sees_kink(next(look)):
             break
@@ -90,7 +90,7 @@ def _derivatives(
             break
 
     # The price's own doubt can change by as much as itself over the scale.
-    doubt = estimator.refinement.bias + estimator.distance
+    doubt = estimator.price.bias
     doubt = doubt + sum(change.mean.abs() for change in estimator.refinement.corrections[1:])
     if "upper" in price:
         doubt = doubt + price["upper"].mean - price["lower"].mean

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_fbsde.estimation.moments import Moments
 from lightning_fbsde.model.recursion import Recursion
 
 _NEWTON_STEPS = 3
@@ -68,13 +69,14 @@ def linearised(recursion: Recursion, dw: Tensor, y0: Tensor, scale: Tensor) -> d
     }
 
 
-def driver_bias(mean: dict[str, Tensor], steps: int) -> Tensor:
+def driver_bias(measured: dict[str, Moments], steps: int) -> Tensor:
     """(V,) the size of the error that is left, from the means of `linearised`'s parts.
 
     `curvature` and `probe` measure the same thing in two ways. Half of the first is in doubt, and
     all of what only the second sees, with a margin. The trapezoid rule leaves of `drift` a part
     that shrinks with the step.
     """
+    mean = {name: moments.mean for name, moments in measured.items()}
     seen = mean["curvature"].abs()
     return (
         seen / 2

@@ -90,6 +90,11 @@ class Problem(Component):
         return self.american or bool(self.exercise_times)
 
     @property
+    def has_bounds(self) -> bool:
+        """Whether theory gives a lower and an upper bound: early exercise, plainly discounted."""
+        return self.early_exercise and self.discount_rate is not None
+
+    @property
     def exercise_today(self) -> bool:
         return self.american or 0 in self.exercise_times
 

@@ -59,7 +59,7 @@ class Pace:
         if "upper" in survey:
             gap = survey["upper"].mean - survey["lower"].mean
         elif "tangent" in survey:
-            gap = 2 * driver_bias({k: m.mean for k, m in survey.items()}, trial.sampler.grid.steps)
+            gap = 2 * driver_bias(survey, trial.sampler.grid.steps)
         excess = float((gap / evaluation.widest_gap(y0.mean).clamp(min=1e-300)).max())
         self.reviews.append([step, paths, excess])
 

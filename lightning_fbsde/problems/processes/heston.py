@@ -1,5 +1,7 @@
 """The Heston model, by the quadratic-exponential scheme."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -81,7 +83,7 @@ class Heston(StochasticVolatility):
         normal = (dw[..., 0] / h.sqrt()).T.contiguous()
         pulled = -torch.expm1(-self.kappa * h)
         span = pulled / self.kappa if self.kappa else h
-        log_tail = torch.special.log_ndtr(-normal)
+        log_tail = (torch.erfc(normal / math.sqrt(2)) / 2).clamp(min=1e-37).log()
         path = [v0[:, 0]]
         terms = (1 - pulled, self.theta * pulled, self.xi**2 * span)
         for n, tail, *step in zip(normal, log_tail, *terms, strict=True):

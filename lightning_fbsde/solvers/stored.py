@@ -1,0 +1,199 @@
+"""The part of a solver that builds its model, saves it and loads it."""
+
+import os
+from dataclasses import asdict, replace
+from typing import Any, Self
+
+import torch
+from pytorch_lightning import LightningModule
+from pytorch_lightning.utilities import rank_zero_warn
+from torch import Tensor
+
+from lightning_fbsde.data import PathDataModule
+from lightning_fbsde.estimation.estimate import Estimate
+from lightning_fbsde.estimation.risk import scenario_samplers
+from lightning_fbsde.model.architecture import Architecture
+from lightning_fbsde.model.model import Model
+from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.sampling.memory import Footprint
+from lightning_fbsde.sampling.seeds import Purpose
+from lightning_fbsde.sampling.source import Source
+from lightning_fbsde.settings import SettingError
+from lightning_fbsde.signatures.backend import BackendName
+from lightning_fbsde.solvers import checkpoint as checkpoints
+from lightning_fbsde.solvers import reuse
+from lightning_fbsde.solvers.pace import Pace
+
+
+class StoredModel(LightningModule):
+    """A model that is built once the data's shapes are known, and that a checkpoint can rebuild."""
+
+    model: Model
+    tighten: bool = True
+
+    def __init__(self, problem: Problem, architecture: Architecture) -> None:
+        super().__init__()
+        self.problem, self.architecture = problem, architecture
+        self.estimate: Estimate | None = None
+        self.pace = Pace()
+        self._data: PathDataModule | None = None
+        self._adapted: tuple[Any, Any] = (None, None)  # A sampler, and its form for the model.
+        self._earlier: dict[str, Any] | None = None
+        self._ignored: dict[str, Any] = {}
+        self._drawn = 0  # Training batches so far, over every fit.
+
+    # Building
+
+    def start_at(self, y0: Tensor) -> None:
+        """Called once the model is built, with the pilot batch's estimate (V,)."""
+
+    def start_from(self, path: Any) -> None:
+        """Take the first weights from a checkpoint, whose market, terms or maturity may differ."""
+        if self._data is not None:
+            raise SettingError("weights_from needs a solver that has no networks yet")
+        self._earlier = checkpoints.read_checkpoint(path, "weights_from")
+
+    @property
+    def data(self) -> PathDataModule:
+        if self._data is None:
+            raise SettingError("this solver has no networks yet: fit it, or load a checkpoint")
+        return self._data
+
+    @property
+    def grid(self) -> TimeGrid:
+        return self.data.sampler.grid
+
+    @property
+    def source(self) -> Source:
+        """The data module's paths, in the form that the model takes."""
+        return self._source_of(self.data)
+
+    def _source_of(self, data: PathDataModule) -> Source:
+        if self._data is None:
+            return replace(data.source, sampler=self.architecture.adapt(data.sampler))
+        if self._adapted[0] is not data.sampler:
+            self._adapted = (data.sampler, self.model.adapt(data.sampler))
+        return replace(data.source, sampler=self._adapted[1])
+
+    def check(self, data: PathDataModule) -> Footprint:
+        """The memory that a path takes, or a `SettingError` if `data` does not suit the model."""
+        if data.sampler.problem.describe() != self.problem.describe():
+            raise SettingError("the solver and the data module were given different problems")
+        if data.trainer and getattr(data.trainer.strategy, "_start_method", "popen") != "popen":
+            raise SettingError(
+                "trainer.strategy: use ddp; a spawned process cannot return its model"
+            )
+        sampler = self.architecture.adapt(data.sampler)
+        footprint = self.architecture.check(sampler, data.batch_size, data.like)
+        data.evaluation.size(footprint, data.batch_size, data.like)
+        scenario_samplers(data.sampler, data.evaluation)
+        if self._earlier is not None and self._data is None:
+            weights = self._blank_model(self._source_of(data)).state_dict()
+            reuse.require_same_shapes(self._earlier, self.describe(data), weights)
+        return footprint
+
+    def attach(self, data: PathDataModule, pilot: bool = True) -> None:
+        """Take paths from `data`. The first time, build the model and scale it on a pilot batch."""
+        footprint = self.check(data)
+        if self._data is not None:
+            checkpoints.require_same(self.describe(self._data), self.describe(data), "the solver")
+        else:
+            for remark in self.problem.payoff.remarks(self.problem):
+                rank_zero_warn(remark)
+            size = footprint.comfortable_size(
+                data.batch_size, data.evaluation.pilot_paths, data.like
+            )
+            self._build(self._source_of(data), size if pilot else 0)
+        self._data = data
+        self._size = data.evaluation.size(footprint, data.batch_size, data.like)
+
+    def _blank_model(self, source: Source) -> Model:
+        # Weights come from the data's seed, so they are the same on every rank.
+        with torch.no_grad(), torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(source.seeds(Purpose.WEIGHTS, 0)[0])
+            example = source.batch(Purpose.PILOT, 0, 2).history
+            return Model(source.sampler, self.architecture, example, self.tighten).to(source.like)
+
+    @torch.no_grad()
+    def _build(self, source: Source, pilot: int) -> None:
+        self.model = self._blank_model(source)
+        y0 = torch.zeros_like(self.model.scale)
+        if pilot:
+            y0 = self.model.fit(source.batch(Purpose.PILOT, 0, pilot))
+        if self._earlier is not None:
+            self.model = reuse.best_start(self.model, self._earlier, source, pilot)
+        self.start_at(y0)
+
+    # Checkpoints
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments, but for the problem."""
+        return asdict(self.architecture)
+
+    def describe(self, data: PathDataModule) -> dict[str, Any]:
+        """Everything needed to rebuild the solver on `data`, as plain values."""
+        return checkpoints.describe(type(self), self.settings(), data)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[checkpoints.KEY] = self.describe(self.data)
+        job = os.environ.get("SLURM_JOB_ID")
+        checkpoint[checkpoints.PROGRESS_KEY] = {
+            "batches": self._drawn,
+            "job": job,
+            "pace": asdict(self.pace),
+        }
+        checkpoints.save_parts(checkpoint, self.problem)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        trainer = self._trainer
+        if trainer and checkpoints.is_left_over(checkpoint, trainer, self._drawn == 0):
+            rank_zero_warn(
+                f"ignoring {trainer.ckpt_path}, which this SLURM job did not leave on being "
+                "requeued. To use it, rename it and give it as ckpt_path"
+            )
+            # Lightning has no way to decline a checkpoint, but skips an empty one.
+            checkpoint.clear()
+            checkpoint["state_dict"], self._ignored = self.state_dict(), checkpoint
+            return
+        checkpoints.require_same(checkpoints.description(checkpoint), self.describe(self.data))
+        checkpoints.require_same_parts(checkpoint, self.problem)
+        checkpoints.migrate_weights(checkpoint)
+        steps = checkpoint["global_step"] * (trainer.accumulate_grad_batches if trainer else 1)
+        progress = checkpoint.get(checkpoints.PROGRESS_KEY, {})
+        self._drawn, self.pace = progress.get("batches", steps), Pace(**progress.get("pace", {}))
+        self.estimate = None
+
+    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        keys = super().load_state_dict(*args, **kwargs)
+        self._ignored.clear()
+        self._adapted = (None, None)
+        return keys
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        problem: Problem | None = None,
+        signature_backend: BackendName = "auto",
+        no_imports: bool = False,
+    ) -> Self:
+        """Rebuild a trained solver. Its `data` is ready for `trainer.test`.
+
+        Args:
+            checkpoint_path: the file, or a URL that fsspec can open.
+            map_location: the device to put it on; by default, the CPU.
+            problem: needed only if the checkpoint's own classes cannot be imported.
+            signature_backend: any backend serves any checkpoint.
+            no_imports: build only this package's classes. Without it, a file can run code.
+        """
+        checkpoint = checkpoints.read_checkpoint(checkpoint_path)
+        solver, data = checkpoints.construct(
+            checkpoint, cls, problem, signature_backend, no_imports
+        )
+        weights = checkpoint["state_dict"]
+        solver.attach(data, pilot=False)
+        solver.on_load_checkpoint(checkpoint)
+        solver.to(weights["model.start"].dtype).load_state_dict(weights)
+        return solver.to(map_location or "cpu")
