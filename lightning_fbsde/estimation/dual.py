@@ -55,7 +55,11 @@ def nested_gap(trial: Trial, survey: Measured) -> Moments | None:
         gap = measured["gap"]
         # More continuations remove only their own noise, not the value network's error.
         stalled = previous is not None and (gap.mean - gap.stderr > 0.8 * previous).all()
-        if stalled or (gap.mean + 2 * gap.stderr <= 0.7 * wanted).all():
+        # So few paths can miss most of the gap, but it seldom falls faster than this.
+        likely = torch.maximum(
+            gap.mean + gap.stderr, 2 * gap.mean if previous is None else previous / 3.5
+        )
+        if stalled or (likely <= 0.9 * wanted).all():
             break
         previous = gap.mean
     if not forced and (gap.mean + gap.stderr >= 0.7 * projected).any():

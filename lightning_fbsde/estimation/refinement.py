@@ -17,7 +17,7 @@ from lightning_fbsde.sampling.seeds import Purpose
 # Each comparison is with a grid this many times as fine.
 RATIO = 4
 # Normal draws allowed in one comparison, for each of `evaluation.max_paths`.
-_WORK = 60
+_WORK = 100
 _MOST_FINE_STEPS = 6400
 # What refining by `RATIO` leaves of the bias: at first order, at order one half, and at worst.
 _FIRST_ORDER, _HALF_ORDER, _SLOWEST = 1 / RATIO, RATIO**-0.5, 0.8
@@ -73,8 +73,10 @@ def refine(trial: Trial, used: set[str], y0: Moments) -> Refinement:
             change = more
         left, applied = _left_by_refining(previous, change), (*applied, change)
         bias = (change.mean.abs() + change.stderr) * left / (1 - left)
-        # Another level would add noise at least as large as this one's.
-        settled = bias <= torch.maximum(_BIAS * wanted, 2 * change.stderr)
+        # Another level would add noise: about twice this one's, if the cap set that.
+        settled = bias <= torch.maximum(
+            _BIAS * wanted, 4 * change.stderr * (change.stderr > _NOISE * wanted)
+        )
         if settled.all() or RATIO**2 * level * trial.sampler.grid.fine_steps > _MOST_FINE_STEPS:
             doubt = (
                 "the price does not settle as the fine steps shrink, so its bias may be larger "

@@ -180,7 +180,7 @@ class Paths:
         left = gaps[:, :-1]
         if self.opening is not None:
             left = torch.cat([clear(self.opening)[:, None], left[:, 1:]], 1)
-        variance = self._unseen(self.process.step_variance(self.grid, self.x))
+        variance = self._unseen(self.process.crossing_variance(self.grid, self.x, sign * gaps))
         exponent = 2 * left * gaps[:, 1:] / (variance + 1e-30)
         return torch.cat(
             [(gaps[:, :1] == 0).to(price.dtype), torch.exp(-exponent.clamp(max=40))], 1

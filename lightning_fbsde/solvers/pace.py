@@ -18,6 +18,8 @@ _TRAINING_COST = 6
 _ANNEALING, _VARIANCE_GAIN, _GAP_GAIN = 0.6, 2.5, 1.6
 # Training has stalled if doubling it leaves more than this of the variance, or of the gap.
 _STALLED, _SOONEST_STALL = 0.85, 200
+# Differences need this many times the paths of a price, and a gap this many times as small.
+_GREEK_PATHS, _GREEK_GAP = 12, 5
 # A survey of its own, apart from those of the estimate.
 _SURVEY = 1 << 16
 
@@ -61,6 +63,8 @@ class Pace:
         elif "tangent" in survey:
             gap = 2 * driver_bias(survey, trial.sampler.grid.steps)
         excess = float((gap / evaluation.widest_gap(y0.mean).clamp(min=1e-300)).max())
+        if evaluation.greeks:
+            paths, excess = _GREEK_PATHS * paths, _GREEK_GAP * excess
         self.reviews.append([step, paths, excess])
 
         spent = step * (1 + _ANNEALING) * _TRAINING_COST * batch_size * trial.source.world_size

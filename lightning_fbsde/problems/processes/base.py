@@ -107,6 +107,11 @@ class Process(Component):
             "set problem.payoff.monitoring to grid"
         )
 
+    def crossing_variance(self, grid: TimeGrid, x: Tensor, distance: Tensor) -> Tensor | float:
+        """`step_variance` on the way to a barrier, which lies `distance` (B, F+1) from the first
+        coordinate."""
+        return self.step_variance(grid, x)
+
     def price_variances(self, grid: TimeGrid, x: Tensor) -> Tensor:
         """`step_variance` for every price: it broadcasts to (B, F, assets)."""
         if (self.assets or x.shape[2]) > 1:

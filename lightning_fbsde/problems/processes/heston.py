@@ -65,6 +65,13 @@ class Heston(StochasticVolatility):
     def coordinates(self, x: Tensor) -> Tensor:
         return torch.stack([x[..., 0].log(), x[..., 1].sqrt()], -1)
 
+    def crossing_variance(self, grid: TimeGrid, x: Tensor, distance: Tensor) -> Tensor:
+        # The variance moves with the price, so it differs at the barrier. Each end of the bridge
+        # takes the mean volatility on its way there, which removes most of the first-order bias.
+        there = (x[..., 1] + self.rho * self.xi * distance).relu()
+        volatility = (x[..., 1].sqrt() + there.sqrt()) / 2
+        return volatility[:, :-1] * volatility[:, 1:] * grid.fine_spans(x)
+
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
         return self._from(self.spot, dw.new_full((len(dw), 1), self.v0), grid, dw)
 
@@ -90,7 +97,7 @@ class Heston(StochasticVolatility):
             quadratic, a, b2, alive, beta = self._transition(path[-1], *step)
             exponential = (alive.log() - tail).clamp(min=0) / beta
             path.append(torch.where(quadratic, a * (b2.sqrt() + n).square(), exponential))
-        v = torch.stack(path, 1)
+        v = torch.stack(path).T.contiguous()  # Twice as fast as stacking along time.
 
         # The return's part along W[0] is slope * v', less the log of its exponential moment.
         slope = self.rho / self.xi * (1 + self.kappa * h / 2) - self.rho**2 * h / 4

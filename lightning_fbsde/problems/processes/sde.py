@@ -67,12 +67,14 @@ class SDE(Process):
 
     def _from(self, x: Tensor, grid: TimeGrid, dw: Tensor) -> Tensor:
         path = [x]
-        for t, h, step in zip(grid.fine_times(dw), grid.fine_spans(dw), dw.unbind(1), strict=False):
+        for t, h, step in zip(
+            grid.fine_times(dw), grid.fine_spans(dw), dw.transpose(0, 1).contiguous(), strict=False
+        ):
             g = self.g(t, x)
             noise = g * step if self.noise_type == "diagonal" else (g * step[:, None]).sum(2)
             x = x + self.f(t, x) * h + noise
             path.append(x)
-        return torch.stack(path, 1)
+        return torch.stack(path).transpose(0, 1).contiguous()
 
     def holdings(self, t: Tensor, x: Tensor, z: Tensor) -> Tensor | None:
         return z @ torch.linalg.pinv(self._matrix(t, x)[:, : self.assets]) if self.assets else None
