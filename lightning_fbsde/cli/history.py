@@ -68,7 +68,12 @@ class HistoryReport:
         from matplotlib.figure import Figure  # Slow to import.
 
         along = hedge_along(
-            solver.model, solver.source.sampler, self.t, self.states, solver.data.seed
+            solver.model,
+            solver.source.sampler,
+            self.t,
+            self.states,
+            solver.data.seed,
+            solver.data.evaluation.max_paths // 8,
         )
         # A prefix keeps a spreadsheet from taking a column's name for a formula.
         prices = {

@@ -139,8 +139,9 @@ class Estimator:
         """Where a bias takes up part of the interval, the noise makes room for it."""
         price, allowed = self.price, self.trial.evaluation.largest_error(self.price.y0.mean)
         room = (_HALF_WIDTH * allowed - price.either_way) / NORMAL_95
-        hopeless = room < torch.maximum(allowed / 4, _SIDE_MARGIN * price.side_noise)
-        return bool(((price.y0.stderr <= room) | hopeless).all())
+        reached = price.y0.stderr <= torch.maximum(room, _SIDE_MARGIN * price.side_noise)
+        # With less room than this, the bias fills the interval whatever the noise.
+        return bool((reached | ((room < allowed / 4) & (price.side_noise < allowed / 2))).all())
 
     @property
     def _sample_doubts(self) -> list[str]:

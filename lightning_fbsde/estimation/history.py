@@ -61,9 +61,17 @@ def require_continuable(problem: Problem) -> None:
 
 @torch.no_grad()
 def hedge_along(
-    model: Model, sampler: Sampler, t: np.ndarray, states: np.ndarray, seed: int = 0
+    model: Model,
+    sampler: Sampler,
+    t: np.ndarray,
+    states: np.ndarray,
+    seed: int = 0,
+    most: int = 2 * _MOST,
 ) -> Hedging:
-    """t: (n,) rising times from 0 to at most the maturity; states: (n, state)."""
+    """t: (n,) rising times from 0 to at most the maturity; states: (n, state).
+
+    most: the most continuations of one row.
+    """
     like = model.start
     sampler = sampler.on(like)
     problem = _with_named_dates(sampler)
@@ -74,7 +82,11 @@ def hedge_along(
         None
     ]
     dense = replace(sampler, problem=problem, grid=grid, refinement=1)
-    pairs = int(np.clip(_WORK / (2 * len(rows) * dense.numbers), _FEWEST, _MOST))
+    pairs = int(
+        np.clip(
+            _WORK / (2 * len(rows) * dense.numbers), _FEWEST, max(min(_MOST, most // 2), _FEWEST)
+        )
+    )
     pairs = max(pairs, 3 * problem.process.noise_size)
     with full_precision(like.device):
         warn_if_unseen(sampler, x[:, rows], like.new_tensor(t))

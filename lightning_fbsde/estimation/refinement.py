@@ -22,7 +22,7 @@ _MOST_FINE_STEPS = 6400
 # What refining by `RATIO` leaves of the bias: at first order, at order one half, and at worst.
 _FIRST_ORDER, _HALF_ORDER, _SLOWEST = 1 / RATIO, RATIO**-0.5, 0.8
 # The error of one correction, and the bias that may stay, in units of the tolerance.
-_NOISE, _BIAS = 0.4, 1.0
+_NOISE, _BIAS = 0.35, 1.0
 
 
 class Refinement(NamedTuple):
@@ -53,7 +53,7 @@ def refine(trial: Trial, used: set[str], y0: Moments) -> Refinement:
     )
     applied: tuple[Moments, ...] = ()
     while True:
-        level, previous = RATIO ** len(applied), applied[-1] if applied else None
+        level = RATIO ** len(applied)
         changes = _changes(trial, level, side)
         try:
             for change in changes:
@@ -65,13 +65,13 @@ def refine(trial: Trial, used: set[str], y0: Moments) -> Refinement:
                 f"({error}): double data.substeps, and compare"
             )
             return Refinement(0 * wanted, doubt=doubt)
-        bias = (change.mean.abs() + change.stderr) / (1 - _left_by_refining(previous, change))
+        bias = (change.mean.abs() + change.stderr) / (1 - _left_by_refining(applied, change))
         if not trial.evaluation.refine or (not applied and (bias <= _BIAS * wanted).all()):
             return Refinement(bias)
 
         while (change.stderr > _NOISE * wanted).any() and (more := next(changes, None)):
             change = more
-        left, applied = _left_by_refining(previous, change), (*applied, change)
+        left, applied = _left_by_refining(applied, change), (*applied, change)
         bias = (change.mean.abs() + change.stderr) * left / (1 - left)
         # Another level would add noise: about twice this one's, if the cap set that.
         settled = bias <= torch.maximum(
@@ -101,12 +101,13 @@ def _changes(trial: Trial, level: int, side: int) -> Iterator[Moments]:
         yield measured["change"]
 
 
-def _left_by_refining(previous: Moments | None, change: Moments) -> Tensor:
-    """(V,) order one half, unless two changes show a faster or a slower one beyond their noise."""
-    assumed = torch.full_like(change.mean, _HALF_ORDER)
-    if previous is None:
-        return assumed
-    before, after = previous.mean.abs(), change.mean.abs()
-    at_most = (after + change.stderr) / (before - previous.stderr).clamp(min=1e-300)
-    at_least = (after - change.stderr) / (before + previous.stderr).clamp(min=1e-300)
-    return assumed.clamp(at_least, at_most).clamp(_FIRST_ORDER, _SLOWEST)
+def _left_by_refining(earlier: tuple[Moments, ...], change: Moments) -> Tensor:
+    """(V,) order one half, unless the changes show a faster or a slower one beyond their noise."""
+    left, size = torch.full_like(change.mean, _HALF_ORDER), change.mean.abs()
+    for levels, before in enumerate(reversed(earlier), 1):
+        at_most = (size + change.stderr) / (before.mean.abs() - before.stderr).clamp(min=1e-300)
+        left = torch.minimum(left, at_most ** (1 / levels))
+    for before in earlier[-1:]:
+        at_least = (size - change.stderr) / (before.mean.abs() + before.stderr).clamp(min=1e-300)
+        left = torch.maximum(left, at_least)
+    return left.clamp(_FIRST_ORDER, _SLOWEST)

@@ -39,6 +39,11 @@ class StepInputs(nn.Module):
         self.size = self._gather(example).shape[2]
         self.scaler = StepScaler(self.steps, self.size)
 
+    @property
+    def unlike(self) -> bool:
+        """Whether it ranks assets that differ from each other."""
+        return self.traits is not None and self.traits.shape[1] > 0
+
     def fit(self, pilot: History) -> None:
         if self.embedding is not None:
             ends = (torch.cat([piece[:, i] for piece in pilot.path]) for i in (0, -1))

@@ -8,6 +8,8 @@ from lightning_fbsde.sampling.batch import History
 from lightning_fbsde.tensors import reciprocal_or_zero
 
 _LEAST_SHARE = 0.02
+# What counts as a close call, as a share of the payoff's spread, and its extra weight.
+_CLOSE, _CLOSE_WEIGHT = 0.03, 30
 
 
 class ContinuationValue(nn.Module):
@@ -64,7 +66,12 @@ class ContinuationValue(nn.Module):
     def loss(self, predicted: Tensor, realised: Tensor, history: History) -> Tensor:
         error = (predicted - realised.detach()) * reciprocal_or_zero(self.scale * self.share)
         # Noise grows with the price, so high prices would otherwise drown the rest.
-        return (error.square() / self._level(history, slice(-1))).mean()
+        squares = error.square() / self._level(history, slice(-1))
+        if history.problem.american and history.exercise is not None:
+            # With dates this close, decisions turn on tiny amounts, so close calls count for more.
+            margin = (predicted.detach() - history.exercise[:-1]) * reciprocal_or_zero(self.scale)
+            squares = squares * (1 + _CLOSE_WEIGHT / (1 + (margin / _CLOSE).square()))
+        return squares.mean()
 
     def _size(self, history: History, dates: Steps) -> Tensor | float:
         level = self._level(history, dates)

@@ -150,7 +150,7 @@ class Sampler:
         """What depends on the length of the fine steps; nothing, if the scheme is exact."""
         own, process = replace(self.on(like), refinement=1), self.problem.process
         noise = own.noise(2, 0, like)
-        with torch.no_grad():
+        with torch.no_grad(), full_precision(like.device):
             x = own.problem.process.simulate(self.grid, noise.dw).to(like.dtype)
             read(own.problem, paths := Paths(own.problem.process, self.grid, x, noise.uniform))
         if not vouches(process, "exact_steps"):

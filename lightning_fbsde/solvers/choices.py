@@ -47,12 +47,15 @@ def _data(problem: Problem) -> dict[str, Any]:
         substeps = 1 + _integrates(problem)
     elif _ranked(problem) and problem.early_exercise:
         steps = 1  # The exercise dates alone.
+    # Where the state and the payoff's running quantities say everything, a signature adds noise.
+    complete = process.markovian and problem.windowed
+    depth = 2 if not complete else int(process.noise_size > _MOST_SIGNED)
     size = 128 if steps > 20 or problem.early_exercise else 256
     return {
         "steps": steps,
         "substeps": substeps,
         "batch_size": size,
-        "depth": 2,
+        "depth": depth,
         "signature_backend": "torch",
     }
 
@@ -70,7 +73,7 @@ def _networks(problem: Problem) -> dict[str, Any]:
             # Each continuation is simulated in full, so long ones come in fewer.
             numbers = noise * problem.grid(1, 1).substeps
             inner = 16 if numbers <= 30 else 8 if numbers <= 250 else 4
-            model |= {"inner_paths": inner, "value_hidden": [64, 64]}
+            model |= {"inner_paths": inner, "learning_rate": 0.03, "value_hidden": [64, 64]}
     elif noise > _MOST_SIGNED:
         model |= {"embedding": "linear", "embedding_size": 1}
         if problem.discount_rate is None:

@@ -75,7 +75,7 @@ class Pace:
         if trial.model.shape.inner_paths:
             # The max-projection says nothing of the nested bound, whose gap falls like 1 / steps^2.
             aim = float((evaluation.widest_gap(y0.mean) / y0.mean.abs().clamp(min=1e-300)).min())
-            tight = step**2 * aim >= 40
+            tight = step**2 * aim >= (80 if trial.model.inputs.unlike else 35)
         else:
             # One review can be lucky.
             recent = math.sqrt(excess * self.reviews[-2:][0][2])

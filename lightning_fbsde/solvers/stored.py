@@ -105,7 +105,7 @@ class StoredModel(LightningModule):
                 data.batch_size, data.evaluation.pilot_paths, data.like
             )
             self._build(self._source_of(data), size if pilot else 0)
-        self._data = data
+        self._data, self._adapted = data, (data.sampler, self.model.adapt(data.sampler))
         self._size = data.evaluation.size(footprint, data.batch_size, data.like)
 
     def _blank_model(self, source: Source) -> Model:

@@ -140,7 +140,9 @@ def test_predict_takes_histories_and_refuses_the_data_module():
 def test_the_learning_rate_finder_leaves_a_solver_that_trains():
     solver, data = fresh()
     runner = trainer(max_steps=5)
-    found = Tuner(runner).lr_find(solver, datamodule=data, min_lr=1e-4, num_training=30)
+    found = Tuner(runner).lr_find(
+        solver, datamodule=data, min_lr=1e-4, num_training=30, early_stop_threshold=None
+    )
     assert solver.learning_rate == found.suggestion()
     runner.fit(solver, data)
     assert runner.global_step == 5

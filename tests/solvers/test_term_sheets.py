@@ -28,7 +28,7 @@ def test_term_sheets(sheet):
 
 
 def discounted(problem, size=2000):
-    solver = solve(problem, iterations=0, paths=size, steps=4)
+    solver = solve(problem, iterations=0, paths=size, steps=4, evaluation={"refine": False})
     return solver.estimate.y0
 
 

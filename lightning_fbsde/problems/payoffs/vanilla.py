@@ -87,7 +87,7 @@ class MaxCall(Option):
         return self.intrinsic(paths.at_steps(paths.prices).amax(2))
 
     def ranking(self, paths: Paths) -> tuple[Tensor, None]:
-        return paths.at_steps(paths.prices), None
+        return paths.process.coordinates(paths.at_steps(paths.x))[..., : paths.process.assets], None
 
     def state(self, paths: Paths) -> Tensor:
         prices = paths.at_steps(paths.prices)
