@@ -4,6 +4,7 @@ import csv
 import datetime as dt
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -88,7 +89,7 @@ def _text(path: str) -> str:
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise SettingError(f"history: {path} is a workbook or an archive; save it as CSV")
     try:
-        return decode(raw)
+        return unicodedata.normalize("NFKC", decode(raw))
     except UnicodeError as error:
         raise SettingError(f"history: cannot read {path} as text: {error}") from error
 

@@ -11,7 +11,7 @@ from lightning_fbsde.estimation.pathwise import Samples
 from lightning_fbsde.estimation.trial import Trial
 from lightning_fbsde.sampling.coupled import coarse_and_fine
 from lightning_fbsde.sampling.noise import Noise
-from lightning_fbsde.sampling.sampler import GridBound, Sampler
+from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
 
 # Each comparison is with a grid this many times as fine.
@@ -59,10 +59,12 @@ def refine(trial: Trial, used: set[str], y0: Moments) -> Refinement:
             for change in changes:
                 if (change.stderr <= torch.maximum(wanted / 4, change.mean.abs() / 6)).all():
                     break
-        except GridBound as error:
+        except (AssertionError, LookupError, RuntimeError, ValueError) as error:
+            if applied:
+                raise
             doubt = (
-                f"a time integral could not be refined, because its class needs the config's grid "
-                f"({error}): double data.substeps, and compare"
+                f"the bias of the fine steps is not known, because a class fails on a finer grid "
+                f"({type(error).__name__}: {error}): double data.substeps, and compare"
             )
             return Refinement(0 * wanted, doubt=doubt)
         bias = (change.mean.abs() + change.stderr) / (1 - _left_by_refining(applied, change))

@@ -35,6 +35,7 @@ class Paths:
         finer: the same paths on a refined grid, from which extremes between dates then come.
         integrals: time integrals in the order asked for. Those of `finer` are used in their place.
         used: which quantities between dates were asked for, since they may depend on the grid.
+        barriers: the floor (-1) and the ceiling (+1) whose chance of a touch was asked for.
         before: if these paths are a window of longer ones, each running quantity (B,) at its start.
         known: how many of the first fine steps are history, with no extremes between their dates.
         record: every running quantity (B, N+1) in the order asked for, to start windows from.
@@ -48,6 +49,7 @@ class Paths:
     finer: "Paths | None" = None
     integrals: list[Tensor] = field(default_factory=list, repr=False)
     used: set[str] = field(default_factory=set, repr=False)
+    barriers: dict[int, float] = field(default_factory=dict, repr=False)
     before: Iterator[Tensor] | None = field(default=None, repr=False)
     known: int = 0
     record: list[Tensor] = field(default_factory=list, repr=False)
@@ -170,21 +172,41 @@ class Paths:
         if self.uniform is None:
             return (sign * (price - level) >= 0).to(price.dtype)
         self.used.add("ceiling" if sign > 0 else "floor")
+        self.barriers[sign] = level
+        left, gaps, variance = self._gaps(sign, level)
+        exponent = 2 * left.relu() * gaps[:, 1:].relu() / variance
+        today = sign * (price[:, :1] - level) >= 0
+        return torch.cat([today.to(price.dtype), torch.exp(-exponent.clamp(max=40))], 1)
 
-        def clear(price: Tensor) -> Tensor:
-            if isinstance(self.process, Market):
-                return (-sign * (price / max(level, 1e-30)).log()).relu()
-            return (sign * (level - price)).relu()
+    def touch_lead(self, sign: int, level: float) -> Tensor:
+        """(B, F+1) how long before each date the level was first reached, on average, if it was
+        reached in the fine step up to that date."""
+        left, gaps, variance = self._gaps(sign, level)
+        near, far = (gap.abs() / (2 * variance) ** 0.5 for gap in (left, gaps[:, 1:]))
+        # The mean hitting time of a Brownian bridge, as a share of its length.
+        share = (math.sqrt(math.pi) * near * torch.special.erfcx(near + far)).clamp(max=1)
+        return F.pad((1 - share) * self.grid.fine_spans(self.x), (1, 0))
 
-        gaps = clear(price)
+    def barriers_apart(self) -> bool:
+        """Whether no fine step can plausibly reach both the floor and the ceiling."""
+        width = self._coordinate(self.x.new_tensor([self.barriers[-1], self.barriers[1]])).diff()
+        return bool((width**2 > 25 * self.process.step_variance(self.grid, self.x)).all())
+
+    def _coordinate(self, price: Tensor) -> Tensor:
+        return price.clamp(min=1e-30).log() if isinstance(self.process, Market) else price
+
+    def _gaps(self, sign: int, level: float) -> tuple[Tensor, Tensor, Tensor | float]:
+        """How far inside a level the first price is: at the start of each fine step (B, F), and on
+        each date (B, F+1). Then the variance on the way to it."""
+        edge = math.log(max(level, 1e-30)) if isinstance(self.process, Market) else level
+        gaps = sign * (edge - self._coordinate(self.x[..., 0]))
         left = gaps[:, :-1]
         if self.opening is not None:
-            left = torch.cat([clear(self.opening)[:, None], left[:, 1:]], 1)
-        variance = self._unseen(self.process.crossing_variance(self.grid, self.x, sign * gaps))
-        exponent = 2 * left * gaps[:, 1:] / (variance + 1e-30)
-        return torch.cat(
-            [(gaps[:, :1] == 0).to(price.dtype), torch.exp(-exponent.clamp(max=40))], 1
-        )
+            left = torch.cat(
+                [sign * (edge - self._coordinate(self.opening))[:, None], left[:, 1:]], 1
+            )
+        variance = self.process.crossing_variance(self.grid, self.x, sign * gaps.relu())
+        return left, gaps, self._unseen(variance) + 1e-30
 
     def any_below(self, levels: Tensor, continuous: bool) -> Tensor:
         """(B, F+1) whether any price is at or below its level (assets,): on each date or, if

@@ -3,6 +3,7 @@
 import copy
 import datetime as dt
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import torch
@@ -77,6 +78,7 @@ class Problem(Component):
         if self.exercised_by == "issuer" and exercise_dates is None:
             raise SettingError("problem.exercised_by is issuer, so set problem.exercise_dates")
 
+        self._grids: list[TimeGrid] = []
         self.process = resolved(process, calendar)
         self.driver = copy.copy(resolved(driver, calendar))
         self.driver.process = self.process
@@ -138,14 +140,21 @@ class Problem(Component):
 
     @cached_property
     def start_state(self) -> list[float]:
-        grid = build_grid(self.maturity, 20, 5, (), [d.times for d in dated_in(self.process)])
-        still = torch.zeros(2, grid.fine_steps, self.process.noise_size, dtype=torch.float64)
-        with torch.no_grad():
+        grids = [
+            build_grid(self.maturity, 20, 5, (), [d.times for d in dated_in(self.process)]),
+            *self._grids,
+        ]
+        # A user's process may work on its config's grid alone, or in float32 alone.
+        for grid, dtype in product(grids, (torch.float64, torch.float32)):
+            still = torch.zeros(2, grid.fine_steps, self.process.noise_size, dtype=dtype)
             try:
-                x = frozen(self.process, still).simulate(grid, still)
-            except RuntimeError:  # A user's process may work in float32 alone.
-                x = frozen(self.process, still.float()).simulate(grid, still.float())
-        return x[0, 0].tolist()
+                with torch.no_grad():
+                    return frozen(self.process, still).simulate(grid, still)[0, 0].tolist()
+            except Exception as error:
+                failure = error
+        raise SettingError(
+            f"{type(self.process).__name__}.simulate raised {type(failure).__name__}: {failure}"
+        ) from failure
 
     def grid(self, steps: int, substeps: int) -> TimeGrid:
         """A grid of at least that many steps and substeps, which contains every date."""
@@ -160,7 +169,8 @@ class Problem(Component):
             steps = 1
         parts = (self.process, self.payoff, self.driver)
         schedules = [dated.times for part in parts for dated in dated_in(part)]
-        return build_grid(self.maturity, steps, substeps, decisions, schedules, before)
+        self._grids = [build_grid(self.maturity, steps, substeps, decisions, schedules, before)]
+        return self._grids[0]
 
     def exercise_steps(self, grid: TimeGrid) -> list[int]:
         """The steps after today and before the maturity at which exercise is possible."""

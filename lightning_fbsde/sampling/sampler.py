@@ -155,6 +155,8 @@ class Sampler:
             read(own.problem, paths := Paths(own.problem.process, self.grid, x, noise.uniform))
         if not vouches(process, "exact_steps"):
             return paths.used | {"process"}
+        if paths.used == {"floor", "ceiling"} and paths.barriers_apart():
+            return set()
         # One extreme, or one barrier, has exactly the right law. Two together have not.
         single = len(paths.used) == 1 and paths.used <= {"minimum", "maximum", "floor", "ceiling"}
         return set() if single else paths.used
@@ -164,10 +166,7 @@ class Sampler:
         sample = Paths(finer.process, self.grid, x[:2])
         read(self.problem, sample)
         if "integral" in sample.used:
-            try:
-                read(self.problem, finer)
-            except (RuntimeError, IndexError, ValueError) as error:
-                raise GridBound(str(error)) from error
+            read(self.problem, finer)
         return Paths(finer.process, self.grid, x, finer=finer)
 
     def _piece_sizes(self, size: int, most: int, like: Tensor) -> list[int]:
@@ -182,10 +181,6 @@ class Sampler:
             return [size]
         pieces = min(2 * math.ceil(numbers / chunk / 2), most, size)  # Even, to share out evenly.
         return [size // pieces + (piece < size % pieces) for piece in range(pieces)]
-
-
-class GridBound(Exception):
-    """A user's class works on the config's grid alone, so its integrals cannot be refined."""
 
 
 def _step_sums(grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor]:

@@ -29,10 +29,8 @@ def accelerator() -> str:
 
 def _data(problem: Problem) -> dict[str, Any]:
     process, steps, substeps = problem.process, 20, 2
-    if problem.reads_grid:
-        substeps = 5  # These 100 dates may be part of the contract.
-    elif not vouches(process, "exact_steps"):
-        substeps = 4
+    if problem.reads_grid or not vouches(process, "exact_steps"):
+        substeps = 5  # These 100 dates may be part of a user's contract or process.
     elif problem.payoff.smoothed or process.noise_size > _MOST_SIGNED:
         substeps = 2 if _integrates(problem) else 1
     if problem.discount_rate is None:
@@ -95,7 +93,10 @@ def _integrates(problem: Problem) -> bool:
     """Whether the payoff reads a time integral, which needs two substeps."""
     if not problem.windowed:
         return True
-    grid, start = problem.grid(1, 1), torch.tensor(problem.start_prices)
+    grid, start = (
+        problem.grid(1, 1),
+        torch.ones(problem.process.assets or problem.process.noise_size),
+    )
     paths = Paths(problem.process, grid, start.expand(1, grid.fine_steps + 1, -1))
     problem.payoff.terminal(paths)
     return "integral" in paths.used

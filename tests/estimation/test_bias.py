@@ -137,3 +137,16 @@ def test_an_untrusted_run_writes_its_files_and_warns_last(capsys):
     assert not merged["trusted"] and merged["bias"] == pytest.approx(sum(biases) / 2)
     noise = stats.t.ppf(0.975, 1) * merged["stderr"]
     assert math.isclose(merged["ci95"][1], merged["y0"] + noise + merged["bias"])
+
+
+class FixedSteps(fbsde.Process):
+    noise_size = 1
+
+    def simulate(self, grid, dw):
+        return (dw[..., 0] @ torch.ones(20, 21).triu(1))[..., None]
+
+
+def test_a_process_bound_to_its_grid_still_runs():
+    with pytest.warns(UntrustedResult, match="fails on a finer grid"):
+        estimate = solve(Problem(FixedSteps(), Vanilla("call", 0)), iterations=10).estimate
+    assert_holds(estimate, 1 / math.sqrt(2 * math.pi), trusted=False)

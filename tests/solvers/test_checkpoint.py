@@ -17,7 +17,7 @@ from lightning_fbsde import (
 )
 from tests.helpers import ROOT, lookback, result, run, simulate, solve, trainer
 
-FIXTURES = ROOT / "tests" / "fixtures" / "format_1"
+FIXTURES = ROOT / "tests" / "fixtures"
 
 
 def saved(problem, method=BackwardSigSolver, **options):
@@ -101,9 +101,11 @@ def test_a_checkpoint_from_another_problem_names_the_difference():
         SigSolver.load_from_checkpoint("saved.ckpt", problem=lookback(volatility=0.5))
 
 
-@pytest.mark.parametrize("name", ["backward", "forward", "embedding"])
-class TestFormatOne:
-    """These files were written by the first release. Never regenerate them."""
+@pytest.mark.parametrize(
+    "name", ["format_1/backward", "format_1/forward", "format_1/embedding", "format_2/note"]
+)
+class TestStoredFormats:
+    """These files are from the release that introduced their format. Never regenerate them."""
 
     def test_the_checkpoint_gives_the_same_predictions(self, name):
         stored = json.loads((FIXTURES / name / "prediction.json").read_text())

@@ -156,3 +156,27 @@ def test_the_example_note_matches_plain_monte_carlo():
         (2 * ((x >= 85) & (x <= 115)) + 100 * ends) * (ends.cumsum(1) == ends) @ np.exp(-0.03 * t)
     )
     assert abs(ours["y0"] - paid.mean()) < SIGMAS * math.hypot(ours["stderr"], paid.std() / 316)
+
+
+def test_a_rebate_is_discounted_from_the_touch_on_one_long_step():
+    payoff = oracles.payoff("call", 1000)
+    option = ql.BarrierOption(ql.Barrier.DownOut, 95, 10, payoff, oracles.european(3))
+    exact = oracles.priced(option, ql.AnalyticBarrierEngine(oracles.market(100, 0.3, 0.03))).NPV()
+    problem = Problem(BlackScholes(100, 0.3, 0.03), KnockOut("call", 1000, 95, rebate=10), None, 3)
+    assert_estimates(
+        solve(problem, iterations=0, steps=1, substeps=1, paths=10**5).estimate, exact, stderr=1e-3
+    )
+
+
+def test_an_american_holder_escapes_a_knock_out():
+    # With no dividend, only the barrier is a reason to exercise: as if its rebate were 20.
+    option = ql.BarrierOption(
+        ql.Barrier.UpOut, 120, 20, oracles.payoff("call", 100), oracles.european()
+    )
+    exact = oracles.priced(option, ql.AnalyticBarrierEngine(oracles.market(100, 0.2, 0.05))).NPV()
+    problem = Problem(
+        BlackScholes(100, 0.2, 0.05), KnockOut("call", 100, 120, "up"), None, 1, "american"
+    )
+    estimate = solve(problem, iterations=60).estimate
+    assert_brackets(estimate, exact)
+    assert estimate.upper.value - estimate.lower.value < 0.03 * exact

@@ -143,21 +143,30 @@ class KnockOut(_Barrier):
     def cash_flows(self, paths: Paths) -> Tensor | None:
         if not (self.rebate or self._escapes):
             return None
-        paid = self.rebate * self.touches(paths)
-        if self._escapes:
-            # Not today, when it is too late, nor in a jump, which passes the level by.
-            smooth = ~paths.is_date(Schedule([0, *paths.process.jump_times]))
-            for sign, level in self._levels:
-                value = self.intrinsic(paths.x.new_full((1, 1), level))
-                touched = _per_strike(self._touches(paths, sign, level) * smooth, value)
-                paid = torch.maximum(_per_strike(paid, value), value * touched)
-        if not self.continuous:
-            return paid
-        paths.used.add("touch time")
-        # The touch came half a fine step before its date, on average.
-        half = torch.nn.functional.pad(paths.grid.fine_spans(paid), (1, 0)) / 2
-        rate = forward(paths.process.rate, paths.grid.fine_times(paid) - half)
-        return paid * _per_strike((rate * half).exp()[None], paid)
+        payments = [self._paid_at(paths, *level) for level in self._levels]
+        if len(payments) == 1:
+            return payments[0]
+        # On a coarse grid both levels can be touched in one step, but only one pays.
+        both = sum(self._touches(paths, *level) for level in self._levels)
+        return (payments[0] + payments[1]) / _per_strike(
+            torch.as_tensor(both).clamp(min=1), payments[0]
+        )
+
+    def _paid_at(self, paths: Paths, sign: int, level: float) -> Tensor:
+        """(B, F+1) or (B, F+1, V): what touching one level pays, with interest to the next date."""
+        touches = self._touches(paths, sign, level)
+        if self.continuous:
+            lead = paths.touch_lead(sign, level)
+            rate = forward(paths.process.rate, (paths.grid.fine_times(lead) - lead).relu())
+            touches = touches * (rate * lead).exp()
+        if not self._escapes:
+            return self.rebate * touches
+        # Not today, when it is too late, nor in a jump, which passes the level by.
+        smooth = ~paths.is_date(Schedule([0, *paths.process.jump_times]))
+        value = self.intrinsic(paths.x.new_full((1, paths.x.shape[1]), level))
+        return _per_strike(touches, value) * (value * _per_strike(smooth[None], value)).clamp(
+            min=self.rebate
+        )
 
 
 class KnockIn(_Barrier):
