@@ -30,8 +30,9 @@ class ConvergenceFigure(Y0Trajectory):
     def _draw(self, solver: Any) -> None:
         from matplotlib.figure import Figure  # Slow to import, and only rank 0 needs it.
 
-        figure = Figure(figsize=(8, 4), layout="constrained")
-        axes = figure.subplots()
+        figure = Figure(figsize=(8, 4))
+        # Fixed margins: a layout engine would draw everything twice.
+        axes = figure.add_axes((0.11, 0.12, 0.87, 0.8))
         bounded = solver.problem.early_exercise
         names = {"_upper": "upper, ", "_lower": "lower, "} if bounded else {"": ""}
         shown = []
@@ -68,5 +69,5 @@ class ConvergenceFigure(Y0Trajectory):
 
 def save_figure(figure: Any, path: files.Location) -> None:
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=110)
+    figure.savefig(picture, format="png", dpi=110, pil_kwargs={"compress_level": 3})
     files.write(path, picture.getvalue())

@@ -211,9 +211,8 @@ class SigSolver(StoredModel, ABC):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # Clipped apart, so that the value's error never slows the hedge.
-        value = set(self.model.value.parameters())
-        for in_value in (False, True):
-            norm = clip_grad_norm_([p for p in self.parameters() if (p in value) == in_value], 1.0)
+        for group in self._clipped:
+            norm = clip_grad_norm_(group, 1.0, foreach=True)
             if self.trainer.precision != "16-mixed":  # Its scaler overflows on purpose.
                 self._finite &= norm.isfinite()
         if not self.trainer.strategy.reduce_boolean_decision(bool(self._finite)):
@@ -224,9 +223,12 @@ class SigSolver(StoredModel, ABC):
             )
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
-        self.log("loss", outputs["residual"], prog_bar=True, batch_size=batch.size)
-        self.log("y0", outputs["y0"][0], prog_bar=True, logger=False, batch_size=batch.size)
         self._stop_at_the_end()
+        every = max(getattr(self.trainer, "log_every_n_steps", 1), 1)
+        # Logging costs a tenth of a small step, so a paced run logs only what will be written.
+        if self.trainer.max_steps >= 0 or self.global_step % every == 0 or batch_idx == 0:
+            self.log("loss", outputs["residual"], prog_bar=True, batch_size=batch.size)
+            self.log("y0", outputs["y0"][0], prog_bar=True, logger=False, batch_size=batch.size)
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         if self.trainer.max_steps < 0 and self.pace.due(self.global_step):
@@ -234,6 +236,10 @@ class SigSolver(StoredModel, ABC):
                 self.pace.review(self.global_step, self._trial(), self.data.batch_size)
 
     def on_train_start(self) -> None:
+        value = set(self.model.value.parameters())
+        self._clipped = [
+            [p for p in self.parameters() if (p in value) == own] for own in (False, True)
+        ]
         self._stop_at_the_end()
 
     def _stop_at_the_end(self) -> None:

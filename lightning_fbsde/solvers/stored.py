@@ -39,6 +39,7 @@ class StoredModel(LightningModule):
         self.pace = Pace()
         self._data: PathDataModule | None = None
         self._adapted: tuple[Any, Any] = (None, None)  # A sampler, and its form for the model.
+        self._checked: tuple[object, Footprint] | None = None
         self._earlier: dict[str, Any] | None = None
         self._ignored: dict[str, Any] = {}
         self._drawn = 0  # Training batches so far, over every fit.
@@ -85,7 +86,11 @@ class StoredModel(LightningModule):
                 "trainer.strategy: use ddp; a spawned process cannot return its model"
             )
         sampler = self.architecture.adapt(data.sampler)
-        footprint = self.architecture.check(sampler, data.batch_size, data.like)
+        # The trial run is the same before `fit` and before `test`.
+        key = (data.sampler, data.batch_size, data.like.device, data.like.dtype)
+        if self._checked is None or self._checked[0] != key:
+            self._checked = (key, self.architecture.check(sampler, data.batch_size, data.like))
+        footprint = self._checked[1]
         data.evaluation.size(footprint, data.batch_size, data.like)
         scenario_samplers(data.sampler, data.evaluation)
         if self._earlier is not None and self._data is None:
