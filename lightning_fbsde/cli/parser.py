@@ -109,19 +109,33 @@ class SolverCLI(LightningCLI):
         parser.link_arguments("problem", "model.init_args.problem", apply_on="instantiate")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        argv, chosen = self.arguments.argv, {}
-        if unstated := {"data", "model"} - self.arguments.sections:
-            # Our choices depend on the problem, and yield to any flag, so this takes two passes.
-            problem = self._problem(
-                self._parse([a for a in argv if not a.startswith("--print_config")])
-            )
-            chosen = {key: value for key, value in choices(problem).items() if key in unstated}
-        self.config = self._parse([f"--config={json.dumps(chosen)}", *argv] if chosen else argv)
+        argv = self.arguments.argv
+        if chosen := self._choices():
+            argv = [f"--config={json.dumps(chosen)}", *argv]
+        self.config = self._parse(argv)
         self.config.import_paths = self.arguments.import_paths
         count("runs", self.config.runs)
         count("trainer.max_steps", self.config.trainer.max_steps, low=-1)
         if not isinstance(self.config.seed_everything, bool):
             count("seed_everything", self.config.seed_everything, 0, 2**32 - self.config.runs)
+
+    def _choices(self) -> dict[str, Any]:
+        """The sections that no config states. They depend on the problem, so they take a pass of
+        their own, and they yield to any flag."""
+        argv, unstated = self.arguments.argv, {"data", "model"} - self.arguments.sections
+        if not unstated:
+            return {}
+        given = self._parse([item for item in argv if not item.startswith("--print_config")])
+        problem, model = self._problem(given), given.model.init_args
+        chosen = choices(
+            problem, signed=bool(model.get("embedding")) or model.get("state_inputs") is False
+        )
+        if problem.reads_grid and any(
+            item.startswith(("--data.steps", "--data.substeps")) for item in argv
+        ):
+            # These dates may be part of the contract, so the other count keeps its default.
+            del chosen["data"]["steps"], chosen["data"]["substeps"]
+        return {section: chosen[section] for section in unstated}
 
     def _parse(self, argv: list[str]) -> Any:
         try:

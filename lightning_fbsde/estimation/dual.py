@@ -30,10 +30,8 @@ def nested_gap(trial: Trial, survey: Measured) -> Moments | None:
     `survey`, and the choices made here, use paths of their own.
     """
     evaluation, sampler = trial.evaluation, trial.sampler
-    projected, wanted = (
-        survey["upper"].mean - survey["lower"].mean,
-        evaluation.widest_gap(survey["y0"].mean),
-    )
+    projected = survey["upper"].mean - survey["lower"].mean
+    wanted = evaluation.widest_gap(survey["y0"].mean)
     forced = evaluation.dual_bound == "nested"
     if not forced and (projected <= wanted).all():
         return None

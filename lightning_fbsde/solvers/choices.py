@@ -14,12 +14,16 @@ from lightning_fbsde.problems.processes.base import Market
 _MOST_SIGNED = 4
 
 
-def choices(problem: Problem) -> dict[str, dict[str, Any]]:
-    """The `data` and `model` sections of a config, from the problem alone."""
+def choices(problem: Problem, signed: bool = False) -> dict[str, dict[str, Any]]:
+    """The `data` and `model` sections of a config, from the problem alone.
+
+    signed: keep the signature, because the user's own settings rest on it.
+    """
+    ranked = _ranked(problem) and not signed
     adapted = problem.discount_rate is None and not problem.early_exercise
     solver = "ForwardSigSolver" if adapted else "BackwardSigSolver"
-    model = {"class_path": f"lightning_fbsde.{solver}", "init_args": _networks(problem)}
-    return {"data": _data(problem), "model": model}
+    model = {"class_path": f"lightning_fbsde.{solver}", "init_args": _networks(problem, ranked)}
+    return {"data": _data(problem, ranked, signed), "model": model}
 
 
 def accelerator() -> str:
@@ -27,7 +31,7 @@ def accelerator() -> str:
     return "cuda" if torch.cuda.is_available() else "cpu"
 
 
-def _data(problem: Problem) -> dict[str, Any]:
+def _data(problem: Problem, ranked: bool, signed: bool) -> dict[str, Any]:
     process, steps, substeps = problem.process, 20, 2
     if problem.reads_grid or not vouches(process, "exact_steps"):
         substeps = 5  # These 100 dates may be part of a user's contract or process.
@@ -35,18 +39,16 @@ def _data(problem: Problem) -> dict[str, Any]:
         substeps = 2 if _integrates(problem) else 1
     if problem.discount_rate is None:
         # The driver's error grows with the step. A user's 100 dates stay the same.
-        steps, substeps = (
-            50,
-            2 if problem.reads_grid else max(substeps // 2, 1 + _integrates(problem)),
-        )
+        steps = 50
+        substeps = 2 if problem.reads_grid else max(substeps // 2, 1 + _integrates(problem))
     if problem.american:
         # The value lost between dates grows with the interest earned over a step.
         steps = 10 * round(min(max(30 * problem.interest**0.5, 6), 30))
         substeps = 1 + _integrates(problem)
-    elif _ranked(problem) and problem.early_exercise:
+    elif ranked and problem.early_exercise:
         steps = 1  # The exercise dates alone.
     # Where the state and the payoff's running quantities say everything, a signature adds noise.
-    complete = process.markovian and problem.windowed
+    complete = process.markovian and problem.windowed and not signed
     depth = 2 if not complete else int(process.noise_size > _MOST_SIGNED)
     size = 128 if steps > 20 or problem.early_exercise else 256
     return {
@@ -58,14 +60,14 @@ def _data(problem: Problem) -> dict[str, Any]:
     }
 
 
-def _networks(problem: Problem) -> dict[str, Any]:
+def _networks(problem: Problem, ranked: bool) -> dict[str, Any]:
     noise = problem.process.noise_size
     model: dict[str, Any] = {
         "hidden": [32, 32],
         "value_hidden": [32, 32] if problem.early_exercise else [16, 16],
         "directions": 2 if 1 < noise <= 10 else 1,
     }
-    if _ranked(problem):
+    if ranked:
         model |= {"ranks": 16, "directions": 2 if noise <= 10 else 0}
         if problem.early_exercise:
             # Each continuation is simulated in full, so long ones come in fewer.
@@ -93,10 +95,8 @@ def _integrates(problem: Problem) -> bool:
     """Whether the payoff reads a time integral, which needs two substeps."""
     if not problem.windowed:
         return True
-    grid, start = (
-        problem.grid(1, 1),
-        torch.ones(problem.process.assets or problem.process.noise_size),
-    )
+    grid = problem.grid(1, 1)
+    start = torch.ones(problem.process.assets or problem.process.noise_size)
     paths = Paths(problem.process, grid, start.expand(1, grid.fine_steps + 1, -1))
     problem.payoff.terminal(paths)
     return "integral" in paths.used

@@ -108,3 +108,23 @@ both.strategy.barrier()
     )
     path = os.pathsep.join([os.environ.get("PYTHONPATH", str(ROOT)), str(ROOT)])
     run_process([TRAIN[0], "script.py"], env={**LOOPBACK, "PYTHONPATH": path})
+
+
+def test_ranks_share_the_side_calculations():
+    settings = {
+        **TWO,
+        "trainer.max_steps": -1,
+        "problem.exercise_dates": 2,
+        "data.steps": 2,
+        "data.substeps": 1,
+        "evaluation.tolerance": 0.01,
+        "evaluation.max_paths": 20_000,
+        "evaluation.dual_bound": "nested",
+        "evaluation.greeks": "[delta]",
+    }
+    run_process([*TRAIN, "--config=heston_call", *flags(settings)], env=LOOPBACK)
+    done = result("out")
+    # With no dividend, a call is worth no more for its early date.
+    assert done["ci95"][0] - 2 * done["stderr"] < 8.80266 < done["ci95"][1] + 2 * done["stderr"]
+    assert done["bias"] > 0 and done["dual_bound"] == "nested"
+    assert 0.5 < done["greeks"]["delta"]["value"][0] < 0.9

@@ -11,7 +11,7 @@ from lightning_fbsde.cli.main import main
 from lightning_fbsde.cli.parser import SolverCLI
 from lightning_fbsde.cli.shipped import shipped_configs
 from lightning_fbsde.references import known_values
-from tests.helpers import QUICK, TRAIN, assert_same_weights, flags, result, run, run_process
+from tests.helpers import QUICK, ROOT, TRAIN, assert_same_weights, flags, result, run, run_process
 
 ONLY_BOUNDS = ("rough_bergomi_put", "max_call_d100", "reverse_convertible_d5", "fbm_stopping")
 PROBLEMS = [name for name in shipped_configs() if not name.startswith("overlays")]
@@ -124,3 +124,23 @@ def test_informative_flags(arguments, text, capsys):
         main(arguments)
     assert not stop.value.code
     assert text in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "fine_steps", "depth"),
+    [
+        ("--problem.payoff.monitoring grid", 100, 0),
+        ("--problem.payoff.monitoring grid --problem.driver AllenCahn --data.steps 10", 50, 0),
+        ("--model.state_inputs false", 40, 2),
+    ],
+)
+def test_our_choices_keep_the_meaning_of_a_users_flags(arguments, fine_steps, depth):
+    parts = ["--problem.process", "BlackScholes", "--problem.payoff", "FloatingLookback"]
+    sampler = SolverCLI(Arguments.prepare([*parts, *arguments.split()])).datamodule.sampler
+    assert (sampler.grid.fine_steps, sampler.signature.depth) == (fine_steps, depth)
+
+
+def test_a_checkpoint_resumes_under_a_shipped_config_that_was_tuned_since():
+    folder = ROOT / "tests" / "fixtures" / "format_1" / "embedding"
+    settings = {"problem.exercise_dates": 4, "trainer.max_steps": 31}
+    assert run("amerasian_d5", ckpt_path=folder / "last.ckpt", **settings)["steps"] == 31
