@@ -1,6 +1,7 @@
 """The scheme's bias: measured on coupled grids, and corrected as in Giles's multilevel method."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from lightning_fbsde.sampling.coupled import coarse_and_fine
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
+from lightning_fbsde.settings import SettingError
 
 # Each comparison is with a grid this many times as fine.
 RATIO = 4
@@ -52,13 +54,12 @@ def refine(trial: Trial, used: set[str], y0: Moments) -> Refinement:
         1 if "maximum" in used else -bool(used & {"minimum", "touches"}),
     )
     applied: tuple[Moments, ...] = ()
+    coarser: tuple[Moments, ...] = ()
     while True:
         level = RATIO ** len(applied)
-        changes = _changes(trial, level, side)
+        changes = _changes(trial, level, side, first=level.bit_length() << 16)
         try:
-            for change in changes:
-                if (change.stderr <= torch.maximum(wanted / 4, change.mean.abs() / 6)).all():
-                    break
+            change = _until_clear(changes, wanted)
         except (AssertionError, LookupError, RuntimeError, ValueError) as error:
             if applied:
                 raise
@@ -67,13 +68,16 @@ def refine(trial: Trial, used: set[str], y0: Moments) -> Refinement:
                 f"({type(error).__name__}: {error}): double data.substeps, and compare"
             )
             return Refinement(0 * wanted, doubt=doubt)
-        bias = (change.mean.abs() + change.stderr) / (1 - _left_by_refining(applied, change))
+        size = change.mean.abs() + change.stderr
+        if not applied and (size / (1 - _HALF_ORDER) > _BIAS * wanted).any():
+            coarser = _from_coarser(trial, side, wanted)
+        bias = size / (1 - _left_by_refining((*coarser, *applied), change))
         if not trial.evaluation.refine or (not applied and (bias <= _BIAS * wanted).all()):
             return Refinement(bias)
 
         while (change.stderr > _NOISE * wanted).any() and (more := next(changes, None)):
             change = more
-        left, applied = _left_by_refining(applied, change), (*applied, change)
+        left, applied = _left_by_refining((*coarser, *applied), change), (*applied, change)
         bias = (change.mean.abs() + change.stderr) * left / (1 - left)
         # Another level would add noise: about twice this one's, if the cap set that.
         settled = bias <= torch.maximum(
@@ -89,8 +93,32 @@ def refine(trial: Trial, used: set[str], y0: Moments) -> Refinement:
             )
 
 
-def _changes(trial: Trial, level: int, side: int) -> Iterator[Moments]:
-    """The change in the estimate from refinement `level` to the next, on ever more paths."""
+def _from_coarser(trial: Trial, side: int, wanted: Tensor) -> tuple[Moments, ...]:
+    """The change from a coarser grid to this one, if there is such a grid. It is large and cheap,
+    so it shows the scheme's order."""
+    grid = trial.sampler.grid
+    if trial.problem.reads_grid or grid.uneven is not None or grid.substeps % RATIO:
+        return ()
+    coarse = replace(trial.sampler, grid=replace(grid, substeps=grid.substeps // RATIO))
+    try:
+        return (_until_clear(_changes(trial.using(coarse), 1, side, first=0), wanted, 12),)
+    except SettingError:  # It lacks a date of the contract.
+        return ()
+
+
+def _until_clear(changes: Iterator[Moments], wanted: Tensor, errors: float = 6) -> Moments:
+    """A change, once it is that many standard errors from zero, or known to be small."""
+    for change in changes:
+        if (change.stderr <= torch.maximum(wanted / 4, change.mean.abs() / errors)).all():
+            break
+    return change
+
+
+def _changes(trial: Trial, level: int, side: int, first: int) -> Iterator[Moments]:
+    """The change in the estimate from refinement `level` to the next, on ever more paths.
+
+    first: the index of its first batch.
+    """
 
     def task(sampler: Sampler, noise: Noise) -> Samples:
         coarse, fine = coarse_and_fine(sampler, noise, RATIO, side)
@@ -99,7 +127,7 @@ def _changes(trial: Trial, level: int, side: int) -> Iterator[Moments]:
 
     fine, most = trial.refined(RATIO * level), trial.evaluation.max_paths
     paths = min(most, max(trial.size, _WORK * most // fine.sampler.numbers))
-    for measured in fine.measure(Purpose.REFINE, paths, task, first=level.bit_length() << 16):
+    for measured in fine.measure(Purpose.REFINE, paths, task, first):
         yield measured["change"]
 
 

@@ -33,8 +33,10 @@ def accelerator() -> str:
 
 def _data(problem: Problem, ranked: bool, signed: bool) -> dict[str, Any]:
     process, steps, substeps = problem.process, 20, 2
-    if problem.reads_grid or not vouches(process, "exact_steps"):
+    if problem.reads_grid or not process.continues_quickly:
         substeps = 5  # These 100 dates may be part of a user's contract or process.
+    elif not vouches(process, "exact_steps"):
+        substeps = 4  # Which leaves a coarser grid to compare with.
     elif problem.payoff.smoothed or process.noise_size > _MOST_SIGNED:
         substeps = 2 if _integrates(problem) else 1
     if problem.discount_rate is None:
