@@ -33,7 +33,7 @@ _SHIFTED = {
 # Shifts, as shares of the scale over which the value changes. The first that sees no kink is used.
 _SHARES = (0.1, 0.025, 0.006, 0.0015)
 # Paths for one kind of shift, shared between the assets, and the fewest for one asset.
-_PATHS, _FEWEST = 200_000, 512
+_PATHS, _FEWEST = 330_000, 512
 
 
 def greeks(estimator: Estimator) -> tuple[dict[str, dict[str, Any]], list[str]]:
