@@ -34,6 +34,8 @@ _SHIFTED = {
 _SHARES = (0.1, 0.025, 0.006, 0.0015)
 # Paths for one kind of shift, shared between the assets, and the fewest for one asset.
 _PATHS, _FEWEST = 330_000, 512
+# By order: the error that is enough, over the scale, in units of the tolerance of the price.
+_LOOSER = {1: 2.4, 2: 16}
 
 
 def greeks(estimator: Estimator) -> tuple[dict[str, dict[str, Any]], list[str]]:
@@ -84,7 +86,7 @@ def _derivatives(
     )
     for measured in trial.measure(Purpose.GREEKS, paths, task):
         precise = all(
-            (measured[f"value{k}"].stderr <= 4**k * allowed / scale**k).all() for k in orders
+            (measured[f"value{k}"].stderr <= _LOOSER[k] * allowed / scale**k).all() for k in orders
         )
         if precise and measured["value1"].paths >= evaluation.least_paths / assets:
             break
