@@ -187,6 +187,5 @@ def _running_pnl(
 
 
 def _discount(problem: Problem, grid: TimeGrid, like: Tensor) -> Tensor:
-    """(F+1,). Within a step, any other driver counts as the process's rate."""
-    rate = problem.process.rate if problem.discount_rate is None else problem.discount_rate
-    return like.new_tensor(np.exp(-total(rate, grid.dates)))
+    """(F+1,)."""
+    return like.new_tensor(np.exp(-total(problem.accrual_rate, grid.dates)))

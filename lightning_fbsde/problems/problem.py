@@ -114,6 +114,11 @@ class Problem(Component):
         return None
 
     @property
+    def accrual_rate(self) -> float | Curve:
+        """What cash earns within a step: `discount_rate`, or under another driver the process's."""
+        return self.process.rate if self.discount_rate is None else self.discount_rate
+
+    @property
     def interest(self) -> float:
         """The size of the rate times the maturity."""
         return abs(float(total(self.process.rate, np.array(self.maturity))))

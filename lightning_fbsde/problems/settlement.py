@@ -64,9 +64,8 @@ def _while_alive(paths: Paths, flows: Tensor, ends: Tensor) -> tuple[Tensor, Ten
 
 
 def _by_step(problem: Problem, paths: Paths, flows: Tensor) -> Tensor:
-    """(B, F+1, V) -> (B, N, V). Within a step, any other driver accrues at the process's rate."""
-    grid = paths.grid
-    rate = problem.process.rate if problem.discount_rate is None else problem.discount_rate
+    """(B, F+1, V) -> (B, N, V)."""
+    grid, rate = paths.grid, problem.accrual_rate
 
     def growth() -> np.ndarray:
         ends = np.append(grid.step_dates[1], grid.step_dates[1:].repeat(grid.substeps))
