@@ -17,17 +17,18 @@ class ConvergenceFigure(Y0Trajectory):
 
     Args:
         path: where to write the PNG.
+        deferred: wait for a call to `draw`, so that the result need not wait for the picture.
     """
 
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, deferred: bool = False) -> None:
         super().__init__()
-        self.path = files.locate(path)
+        self.path, self.deferred = files.locate(path), deferred
 
     def on_test_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if trainer.is_global_zero and pl_module.estimate is not None:
-            self._draw(pl_module)
+        if trainer.is_global_zero and pl_module.estimate is not None and not self.deferred:
+            self.draw(pl_module)
 
-    def _draw(self, solver: Any) -> None:
+    def draw(self, solver: Any) -> None:
         from matplotlib.figure import Figure  # Slow to import, and only rank 0 needs it.
 
         figure = Figure(figsize=(8, 4))

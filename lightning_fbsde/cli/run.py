@@ -122,6 +122,8 @@ class Run:
         if self.config.evaluate_only and saved is None and trainer.checkpoint_callback:
             trainer.save_checkpoint(join(folder, CHECKPOINT), weights_only=False)
         assert cli.model.estimate is not None
+        if trainer.is_global_zero:
+            figure.draw(cli.model)
         if trainer.is_global_zero and cli.model.estimate.exposure:
             write_exposure(cli.model.estimate.exposure, folder)
         if trainer.is_global_zero and self.history:
@@ -132,7 +134,7 @@ class Run:
         config, options = self.config, dict(vars(self.cli.config_init.trainer))
         given = options["callbacks"] or []
         callbacks: list[Callback] = list(given) if isinstance(given, list) else [given]
-        figure = ConvergenceFigure(join(folder, FIGURE))
+        figure = ConvergenceFigure(join(folder, FIGURE), deferred=True)
         callbacks += [figure, ReferenceErrors(), CoresByPiece()]
         if config.loss_margin is not None:
             callbacks.append(LossMargin(config.loss_margin))
