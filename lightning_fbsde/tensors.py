@@ -1,11 +1,14 @@
 """Small helpers for devices and precision."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
 from torch import Tensor
+
+# Loops along an axis up to this long are too short to vectorise.
+NARROW = 24
 
 
 class Constant:
@@ -46,3 +49,15 @@ def full_precision(device: torch.device) -> Iterator[None]:
 def reciprocal_or_zero(x: Tensor) -> Tensor:
     """1/x where x is positive, else 0: a quantity with no spread carries no information."""
     return torch.where(x > 0, 1 / x, 0.0)
+
+
+def packed(series: Tensor) -> Tensor:
+    """(T, B, k) in one block of memory. If k is narrow, the paths lie next to each other."""
+    return series.mT.contiguous().mT if series.shape[2] <= NARROW else series.contiguous()
+
+
+def joined(parts: Sequence[Tensor], dim: int) -> Tensor:
+    """`torch.cat` of series (T, B, k) on axis 1 or 2, keeping the layout that most numbers have."""
+    if sum(part.numel() * (1 if part.stride(1) == 1 else -1) for part in parts) < 0:
+        return torch.cat(list(parts), dim)
+    return torch.cat([part.mT for part in parts], 3 - dim).mT

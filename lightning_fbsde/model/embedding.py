@@ -44,7 +44,13 @@ class Embedding(nn.Module):
         # Scaling the weights spares a pass over the path; signatures ignore the missing shift.
         weight = self.gain[:, None] * F.normalize(self.weight, dim=0)
         # BLAS is several times faster when the narrow axis comes first.
-        embedded = (weight.T.contiguous() @ path.flatten(0, 1).T).T.unflatten(0, path.shape[:2])
+        weight = weight.T.contiguous()
+        if path.stride(0) < path.stride(1):
+            embedded = (weight.expand(path.shape[1], -1, -1) @ path.permute(1, 2, 0)).permute(
+                2, 0, 1
+            )
+        else:
+            embedded = (weight @ path.flatten(0, 1).T).T.unflatten(0, path.shape[:2])
         if self.mlp is None:
             return embedded
         return embedded + self.mlp((path - self.start) * self.gain)

@@ -10,7 +10,7 @@ from lightning_fbsde.problems.processes.base import Market
 from lightning_fbsde.sampling.batch import History
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.settings import SettingError
-from lightning_fbsde.tensors import full_precision
+from lightning_fbsde.tensors import full_precision, joined
 
 
 class StepInputs(nn.Module):
@@ -78,7 +78,7 @@ class StepInputs(nn.Module):
             x = history.problem.process.coordinates(history.x[dates])
         states = (history.exercise, history.payoff_state, history.driver_state)
         parts = (signature, x, *(state[dates] for state in states if state is not None))
-        return torch.cat([part for part in parts if part is not None], 2)
+        return joined([part for part in parts if part is not None and part.numel()], 2)
 
 
 def _traits(example: History) -> Tensor:

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple, cast
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lightning_fbsde.model.architecture import Architecture
@@ -12,7 +11,7 @@ from lightning_fbsde.model.scaling import StepScaler
 from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.base import Market, Process
 from lightning_fbsde.sampling.batch import Batch, History, Increments
-from lightning_fbsde.tensors import reciprocal_or_zero
+from lightning_fbsde.tensors import joined, reciprocal_or_zero
 
 # For each direction: the sizes of its square, area, product and kink terms, and the kink's place
 # and tilt.
@@ -107,16 +106,16 @@ class Martingale(nn.Module):
         first_order = self._first_order(hedge, batch.increments)
         if not self.directions:
             return first_order
-        root = batch.history.grid.spans(first_order).sqrt()[:, None, None, None]
-        u = (hedge.direction * batch.increments.dw[:, :, None, None]).sum(4) / root
-        a = (hedge.direction * batch.increments.area[:, :, None, None]).sum(4) / root
-        bend = _bend(u * hedge.tilt.cos() + a * hedge.tilt.sin(), hedge.knot)
+        step, root = batch.increments, batch.history.grid.spans(first_order).sqrt()[:, None, None]
+        u = along = _total(hedge.direction * step.dw[:, :, None, None]) / root[..., None]
         square, area, product, kink = hedge.size.unbind(4)
-        curvature = square * (u.square() - 1)
-        timing = a * (area + product * u)
-        return first_order + root[..., 0] * (_SMOOTH_GAIN * (curvature + timing) + kink * bend).sum(
-            3
-        )
+        smooth = square * (u * u - 1)
+        if batch.history.grid.substeps > 1:  # With one substep there is no area.
+            a = _total(hedge.direction * step.area[:, :, None, None]) / root[..., None]
+            along = torch.addcmul(u * hedge.tilt.cos(), a, hedge.tilt.sin())
+            smooth = torch.addcmul(smooth, a, torch.addcmul(area, product, u))
+        terms = torch.add(kink * _bend(along, hedge.knot), smooth, alpha=_SMOOTH_GAIN)
+        return torch.addcmul(first_order, root, _total(terms))
 
     def hedge(self, outputs: Tensor, history: History) -> Hedge:
         """The coefficients that the networks' outputs (N, B, self.outputs) stand for."""
@@ -136,9 +135,10 @@ class Martingale(nn.Module):
         return Hedge(z, linear, *self._higher_order(rest, history))
 
     def _first_order(self, hedge: Hedge, step: Increments) -> Tensor:
-        sources = [step.gains] if self.held and step.gains is not None else []
-        sources += [step.dw] if self.loadings > self.held else []
-        return (hedge.linear * torch.cat(sources, 2)[:, :, None]).sum(3)
+        moves = step.gains if self.held and step.gains is not None else step.dw
+        if 0 < self.held < self.loadings:
+            moves = joined([moves, step.dw], 2)
+        return _total(hedge.linear * moves[:, :, None])
 
     def _higher_order(
         self, outputs: Tensor, history: History
@@ -154,13 +154,13 @@ class Martingale(nn.Module):
         )
         vector = self._exposure(history, loading * self.unit)
         # Terms shrink with the vector, so one that vanishes cannot leave a mean behind.
-        length = (vector.square().sum(-1, keepdim=True) + 1e-30).sqrt()
+        length = (_total(vector * vector)[..., None] + 1e-30).sqrt()
         size = size * (length * self.scale[..., None])
         if history.alive is not None:
             size = size * history.alive[:-1, ..., None, None]
         # Left free, a kink drifts out of the data's range and never comes back.
-        knot = _WIDEST_KNOT * torch.tanh((place[..., 0] + self.start_knot) / _WIDEST_KNOT)
-        tilt = place[..., 1] * (history.grid.substeps > 1)  # With one substep there is no area.
+        knot, tilt = place.unbind(4)
+        knot = _WIDEST_KNOT * torch.tanh((knot + self.start_knot) / _WIDEST_KNOT)
         return vector / length, size, knot, tilt
 
     def _by_asset(self, spoken: Tensor, history: History) -> Tensor:
@@ -184,8 +184,19 @@ class Martingale(nn.Module):
 
 def _bend(w: Tensor, knot: Tensor) -> Tensor:
     """(w - knot)+ for a standard normal w, less its mean and its projection on w."""
-    density = torch.exp(-knot.square() / 2) / math.sqrt(2 * math.pi)
-    return F.relu(w - knot) - density - (w - knot) * torch.special.ndtr(-knot)
+    beyond, scaled = w - knot, knot * math.sqrt(0.5)
+    # x+ - x N(-knot) is (|x| + x erf(knot / root 2)) / 2.
+    twice = torch.addcmul(beyond.abs(), beyond, scaled.erf())
+    return torch.sub(twice, torch.exp(-(scaled * scaled)), alpha=math.sqrt(2 / math.pi)) / 2
+
+
+def _total(x: Tensor) -> Tensor:
+    """The sum over the last axis. It keeps the other axes' layout, which `sum` would not."""
+    if x.shape[-1] == 1:
+        return x.squeeze(-1)
+    if x.stride(1) != 1:
+        return x.sum(-1)
+    return x.movedim(1, -1).sum(-2).movedim(-1, 1)
 
 
 def _market(history: History) -> Market:

@@ -1,7 +1,7 @@
 """One network per time step, evaluated together."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Literal
 
@@ -50,23 +50,23 @@ class StepNetworks(nn.Module):
         self.clock_weight = nn.Parameter(torch.zeros(3, sizes[1])) if shared else None
         self.common = nn.ParameterList(torch.zeros(size) for size in sizes[1:] if shared)
 
+    def layers(self) -> Iterator[list[Tensor]]:
+        """For each layer, the parameters whose last axis is its units."""
+        for layer, own in enumerate(zip(self.weights, self.biases, strict=True)):
+            clock = [] if layer or self.clock_weight is None else [self.clock_weight]
+            yield [*own, *list(self.common)[layer : layer + 1], *clock]
+
     def forward(self, x: Tensor, steps: Steps = slice(None)) -> Tensor:
         """(N, B, inputs) -> (N, B, outputs), or the same for some of the steps."""
-        # Features come first inside: BLAS is several times faster on narrow layers that way.
-        dtype, shape = x.dtype, x.shape[:2]
-        x = x.flatten(0, 1).T if self.clock_weight is not None else x.mT
+        # Features come before paths inside: BLAS is several times faster on narrow layers that way.
+        dtype, x = x.dtype, x.mT
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             x = self.activation(x, inplace=not x.requires_grad) if layer else x
             if self.clock_weight is None:
-                x = torch.baddbmm(bias[steps].mT, weight[steps].mT, x)
+                weight = weight[steps]
             else:
-                bias = _OWN_BIAS * bias + self.common[layer]
+                weight = weight[0]
+                bias = torch.add(self.common[layer], bias, alpha=_OWN_BIAS)
                 bias = bias if layer else bias + self.clock @ self.clock_weight
-                x = (weight[0].T @ x).unflatten(1, shape)
-                x = _add(x, bias[steps].permute(2, 0, 1)).flatten(1)
-        return (x.mT if self.clock_weight is None else x.T.unflatten(0, shape)).to(dtype)
-
-
-def _add(x: Tensor, bias: Tensor) -> Tensor:
-    """In place where autograd is off; on a view, it would have to copy."""
-    return x + bias if x.requires_grad else x.add_(bias)
+            x = torch.baddbmm(bias[steps].mT, weight.mT.expand(len(x), -1, -1), x)
+        return x.mT.to(dtype)

@@ -47,8 +47,8 @@ class Recursion:
         else:
             state = self.history.driver_state
             # Unbinding once is far cheaper to differentiate than indexing at every step.
-            self._state = (self.history.x if state is None else state).unbind()
-            self._z = self.z.unbind()
+            self._state = (self.history.x if state is None else state).contiguous().unbind()
+            self._z = self.z.contiguous().unbind()
             self._steps = (self.martingale if flows is None else self.martingale - flows).unbind()
             self._spans = np.diff(self.grid.step_dates).tolist()
             # A curve's forward jumps at its knots, so a step must end just short of them.

@@ -12,6 +12,7 @@ from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.signatures.expanding import ExpandingSignature
+from lightning_fbsde.tensors import joined
 
 
 @dataclass
@@ -31,7 +32,7 @@ class History:
         driver_state: (N+1, B, k) the driver's, unless it only discounts or reads X.
         order: (N+1, B, ranks) the leading assets, if the model takes them by rank.
         signature: (N, B, size) of the path so far, unless the solver signs it.
-        path: pieces (b, F+1, state) of the fine paths, if the solver signs them.
+        path: pieces (b, points, state) of the paths, if the solver signs them.
     """
 
     problem: Problem
@@ -111,13 +112,13 @@ Record = TypeVar("Record", History, Increments)
 
 def concatenate(records: list[Record]) -> Record:
     """Join records along the path axis. Fine paths stay in pieces: they are too large to copy."""
-    joined: dict[str, Any] = {}
+    whole: dict[str, Any] = {}
     for field in fields(records[0]):
         parts = [getattr(record, field.name) for record in records]
         if field.name == "path":
-            joined[field.name] = [piece for part in parts for piece in part]
-        elif not isinstance(parts[0], Tensor) or (len(parts) == 1 and parts[0].is_contiguous()):
-            joined[field.name] = parts[0]
+            whole[field.name] = [piece for part in parts for piece in part]
+        elif not isinstance(parts[0], Tensor) or len(parts) == 1:
+            whole[field.name] = parts[0]
         else:
-            joined[field.name] = torch.cat(parts, 0 if field.name == "terminal" else 1).contiguous()
-    return type(records[0])(**joined)
+            whole[field.name] = torch.cat(parts) if field.name == "terminal" else joined(parts, 1)
+    return type(records[0])(**whole)

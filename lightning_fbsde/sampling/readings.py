@@ -10,6 +10,7 @@ from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.settlement import settle
 from lightning_fbsde.settings import SettingError
+from lightning_fbsde.tensors import packed
 
 
 def read(
@@ -48,4 +49,4 @@ def time_first(series: Tensor | None, like: Tensor) -> Tensor | None:
     if series is None:
         return None
     series = series if series.ndim == 3 else series[..., None]
-    return series.transpose(0, 1).to(like.dtype).contiguous()
+    return packed(series.transpose(0, 1).to(like.dtype))

@@ -21,7 +21,7 @@ from lightning_fbsde.sampling.readings import read, time_first
 from lightning_fbsde.sampling.workers import in_parallel
 from lightning_fbsde.signatures.algebra import signature_size
 from lightning_fbsde.signatures.expanding import ExpandingSignature
-from lightning_fbsde.tensors import full_precision
+from lightning_fbsde.tensors import NARROW, full_precision, packed
 
 # Numbers simulated at a time on a CPU, so that they stay in cache.
 CHUNK = 2**20
@@ -29,6 +29,8 @@ CHUNK = 2**20
 _LOOPED = 8
 # Evaluating a network costs about as much as simulating this many numbers.
 _NETWORK_NUMBERS = 40
+# The most weights with which a step's noises are summed all at once.
+_LARGEST_PRODUCT = 2000
 
 Result = TypeVar("Result")
 
@@ -128,7 +130,9 @@ class Sampler:
             if self.refinement > 1 and problem.reads_grid:
                 paths = self._at_named_dates(paths, x)
             readings = read(problem, paths, self.ranks)
-            path = self.to_sign(x) if self.signature.depth else x
+            # Below depth 2, the dates within a step leave no trace.
+            path = x if self.signature.depth > 1 else readings["x"].transpose(0, 1)
+            path = self.to_sign(path) if self.signature.depth else path
             signature = self.signature(path, grid.steps, grid.clock(x)) if self.signed else None
             return History(
                 problem,
@@ -172,10 +176,11 @@ class Sampler:
     def _piece_sizes(self, size: int, most: int, like: Tensor) -> list[int]:
         process = self.problem.process
         features = signature_size(process.noise_size + 1, self.signature.depth)
-        numbers = size * max(
-            self.numbers, self.grid.steps * (features * self.signed + _NETWORK_NUMBERS)
-        )
-        numbers = max(numbers, size * self.branches * self.branch_numbers)
+        # The networks' many short operations gain more from large pieces than from the cache.
+        each_step = features * self.signed + _NETWORK_NUMBERS // 2
+        numbers = size * max(self.numbers, self.grid.steps * each_step)
+        if self.branches:
+            numbers = max(numbers, size * self.branches * self.branch_numbers)
         chunk = CHUNK * (_LOOPED if self.problem.steps_in_python else 1)
         if not like.is_cpu or 2 * numbers <= chunk:
             return [size]
@@ -194,15 +199,17 @@ def _step_sums(grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor]:
         size = np.sqrt((ramp**2 * h).sum(1, keepdims=True) / span)
         return np.stack([np.ones_like(h), ramp / size if grid.substeps > 1 else 0 * h], 1)
 
-    weights, dw = grid.constant("ramp", compute, dw), dw.unflatten(1, (grid.steps, -1))
-    if grid.substeps == 1:
-        increment = dw[:, :, 0].transpose(0, 1).contiguous()
-        return increment, torch.zeros_like(increment)
-    if grid.uneven is not None:
-        sums = torch.einsum("nkm,bnmd->bnkd", weights, dw)
-    elif dw.shape[3] == 1:  # One plain product is much faster than many tiny ones.
-        sums = (dw[..., 0] @ weights[0].T)[..., None]
-    else:
-        sums = weights[0] @ dw
-    increment, area = sums.permute(2, 1, 0, 3).contiguous()
-    return increment, area
+    noise, dw = dw.shape[2], dw.unflatten(1, (grid.steps, -1))
+    if noise <= NARROW and grid.substeps * noise**2 <= _LARGEST_PRODUCT:
+        # One product for each step sums, and lays out the result as `packed` does.
+        each = grid.constant(("ramp", noise), lambda: np.kron(compute(), np.eye(noise)), dw)
+        increment, area = (each @ dw.flatten(2).permute(1, 2, 0)).mT.chunk(2, 2)
+        return increment, area
+    weights = grid.constant("ramp", compute, dw)
+    if grid.substeps > 2:
+        increment, area = (weights @ dw).permute(2, 1, 0, 3)
+    else:  # A product of such small matrices would be all overhead.
+        first, last = dw[:, :, 0].transpose(0, 1), dw[:, :, -1].transpose(0, 1)
+        increment = first + last if grid.substeps == 2 else first
+        area = (first * weights[:, 1:, :1]).addcmul_(last, weights[:, 1:, -1:])
+    return packed(increment), packed(area)

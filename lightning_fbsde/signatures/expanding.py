@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_fbsde.settings import choice, count, flag
 from lightning_fbsde.signatures.algebra import levels, outer, signature_size
 from lightning_fbsde.signatures.backend import BackendName, load_backend
+from lightning_fbsde.tensors import joined
 
 # Up to this many steps, a triangular matrix product is faster than cumsum.
 _LONGEST_PRODUCT = 64
@@ -42,6 +43,8 @@ class ExpandingSignature:
         size, _, dimension = path.shape
         if steps == 1 or self.depth == 0:
             return path.new_zeros(steps, size, self.size(dimension))
+        if self.depth == 1:
+            return _first_level(path, steps, clock)
         backend = load_backend(self.backend, path.device.type)
         # Signatures ignore translation, so every segment's clock can start at zero.
         duration = 1 / steps if clock is None else _segments(clock[None, :, None], steps)[..., 0]
@@ -72,6 +75,15 @@ class ExpandingSignature:
         return backend.logarithm(whole.flatten(0, 1), channels, self.depth).unflatten(
             0, whole.shape[:2]
         )
+
+
+def _first_level(path: Tensor, steps: int, clock: Tensor | None) -> Tensor:
+    """(N, B, 1 + dimension): the time and the move so far. The step dates alone may be given."""
+    x = path[:, : -1 : (path.shape[1] - 1) // steps].transpose(0, 1)
+    if clock is None:
+        clock = torch.linspace(0, 1, steps + 1, dtype=path.dtype, device=path.device)
+    time = clock[: -1 : (len(clock) - 1) // steps] - clock[0]
+    return joined([time[:, None, None].expand(-1, len(path), 1), x - x[:1]], 2)
 
 
 def _segments(path: Tensor, steps: int) -> Tensor:

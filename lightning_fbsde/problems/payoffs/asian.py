@@ -76,7 +76,7 @@ class BasketAsian(Basket):
             done = self._fixed(paths, self.fixings) / (len(self.fixings) + len(self.past_fixings))
         # The final average if prices stay where they are.
         projected = torch.lerp(now, average, done)
-        return torch.stack([now, average, now - average, projected], 2)
+        return torch.stack([now, average, now - average, projected], 1).mT
 
     def _fixed(self, paths: Paths, fixings: Schedule) -> Tensor:
         """(N+1,) how many values are fixed by each step date."""

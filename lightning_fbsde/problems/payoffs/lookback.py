@@ -67,8 +67,8 @@ class _Lookback(Payoff):
         """(B, N+1, 2): the extreme, and the distance from it, on which the hedge depends."""
         price, extreme = paths.at_steps(paths.x[..., 0]), self.extreme(paths)
         if isinstance(paths.process, Market):
-            price, extreme = price.log(), extreme.log()
-        return torch.stack([extreme, price - extreme], 2)
+            return torch.stack([extreme, price / extreme], 1).log().mT
+        return torch.stack([extreme, price - extreme], 1).mT
 
 
 class FloatingLookback(_Lookback):

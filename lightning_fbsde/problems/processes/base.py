@@ -178,7 +178,9 @@ class Market(Process):
         return torch.stack(gains, 2)
 
     def bridge_extreme(self, left: Tensor, right: Tensor, spread: Tensor, sign: int) -> Tensor:
-        return super().bridge_extreme(left.log(), right.log(), spread, sign).exp()
+        move = (right / left).log()
+        reach = torch.addcmul(spread, move, move).sqrt()
+        return left * (torch.add(move, reach, alpha=sign) / 2).exp()
 
 
 def accumulate(increments: Tensor) -> Tensor:
