@@ -2,8 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from statistics import median
 
 import numpy as np
 import QuantLib as ql
@@ -117,7 +119,8 @@ RACES: list[tuple[str, str, dict[str, Callable[[], Price]]]] = [
     (
         "Amerasian, 5 assets",
         "amerasian_d5",
-        {"NumPy Longstaff-Schwartz": partial(oracles.amerasian, 5)},
+        # About the paths that the tolerance needs, so that its fit is not scaled up too.
+        {"NumPy Longstaff-Schwartz": partial(oracles.amerasian, 5, paths=350_000)},
     ),
     (
         "max-call, 5 assets",
@@ -127,23 +130,40 @@ RACES: list[tuple[str, str, dict[str, Callable[[], Price]]]] = [
 ]
 
 
-def measure() -> str:
-    rows = []
-    for label, config, rivals in RACES:
-        tolerances = TOLERANCES if label.startswith("Asian") else TOLERANCES[:1]
-        results = [whole_run(f"{config} --evaluation.tolerance {t}")[0] for t in tolerances]
-        price = results[-1]["lower"] or {
-            "value": results[-1]["y0"],
-            "stderr": results[-1]["stderr"],
-        }
+def race(
+    config: str, rivals: dict[str, Callable[[], Price]], tolerances: Sequence[float]
+) -> Iterator[list[str]]:
+    """Each side's median time over three rounds, in turn, since the machine's speed moves."""
+    ours, theirs, prices = defaultdict(list), defaultdict(list), {}
+    for seed in range(3):
         for name, rival in rivals.items():
             started = time.perf_counter()
-            value, stderr = rival()
-            taken, ratios = (time.perf_counter() - started) / CORES, [""] * len(TOLERANCES)
-            for i, (tolerance, result) in enumerate(zip(tolerances, results, strict=True)):
-                needed = taken * (stderr / value / tolerance) ** 2
-                ratios[i] = f"{needed / sum(result['seconds'].values()):.2g}"
-            shown = ("{value:.5g} ± {stderr:.1g}".format(**price), f"{value:.5g} ± {stderr:.1g}")
-            rows.append([label, shown[0], name, shown[1], *ratios])
+            prices[name] = rival()
+            theirs[name].append((time.perf_counter() - started) / CORES)
+        for tolerance in tolerances:
+            result = whole_run(
+                f"{config} --evaluation.tolerance {tolerance} --seed_everything {seed}"
+            )[0]
+            ours[tolerance].append(sum(result["seconds"].values()))
+    price = result["lower"] or {"value": result["y0"], "stderr": result["stderr"]}
+    for name, (value, stderr) in prices.items():
+        ratios = [""] * len(TOLERANCES)
+        for i, tolerance in enumerate(tolerances):
+            needed = median(theirs[name]) * (stderr / value / tolerance) ** 2
+            ratios[i] = f"{needed / median(ours[tolerance]):.2g}"
+        yield [
+            "{value:.5g} ± {stderr:.1g}".format(**price),
+            name,
+            f"{value:.5g} ± {stderr:.1g}",
+            *ratios,
+        ]
+
+
+def measure() -> str:
+    rows = [
+        [label, *row]
+        for label, config, rivals in RACES
+        for row in race(config, rivals, TOLERANCES if label.startswith("Asian") else TOLERANCES[:1])
+    ]
     ratios = [f"its time / ours, to {tolerance:.2%}" for tolerance in TOLERANCES]
     return table(["contract", "ours", "rival", "its price", *ratios], rows)

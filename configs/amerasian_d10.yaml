@@ -18,15 +18,16 @@ data:
   steps: 20
   substeps: 2
   batch_size: 128
-  depth: 2
+  depth: 1
   signature_backend: torch
 model:
   class_path: lightning_fbsde.BackwardSigSolver
   init_args:
-    hidden: [32, 32]
-    value_hidden: [32, 32]
+    optimiser: soap
+    learning_rate: 0.05
+    hidden: [16, 16]
+    value_hidden: [16, 16]
     embedding: linear
     embedding_size: 1
-    learning_rate: 0.03
 evaluation:
   gap: 0.0014

@@ -23,11 +23,12 @@ data:
 model:
   class_path: lightning_fbsde.BackwardSigSolver
   init_args:
-    hidden: [32, 32]
-    value_hidden: [32, 32]
+    optimiser: soap
+    learning_rate: 0.05
+    hidden: [16, 16]
+    value_hidden: [16, 16]
     embedding: linear
     embedding_size: 1
-    learning_rate: 0.03
     directions: 0
 evaluation:
   gap: 0.0005

@@ -19,10 +19,12 @@ data:
   steps: 25
   substeps: 1
   batch_size: 256
-  depth: 2
+  depth: 1
   signature_backend: torch
 model:
   class_path: lightning_fbsde.BackwardSigSolver
   init_args:
+    optimiser: soap
+    learning_rate: 0.05
     hidden: [32, 32]
     value_hidden: [16, 16]

@@ -25,5 +25,7 @@ data:
 model:
   class_path: lightning_fbsde.BackwardSigSolver
   init_args:
+    optimiser: soap
+    learning_rate: 0.05
     hidden: [32, 32]
     value_hidden: [16, 16]

@@ -19,6 +19,8 @@ data:
 model:
   class_path: lightning_fbsde.ForwardSigSolver
   init_args:
+    optimiser: soap
+    learning_rate: 0.05
     hidden: [32, 32]
     value_hidden: [16, 16]
     embedding: linear

@@ -16,11 +16,13 @@ data:
   steps: 20
   substeps: 4
   batch_size: 256
-  depth: 2
+  depth: 1
   signature_backend: torch
 model:
   class_path: lightning_fbsde.BackwardSigSolver
   init_args:
-    hidden: [32, 32]
+    optimiser: soap
+    learning_rate: 0.05
+    hidden: [16, 16]
     value_hidden: [32, 32]
     proportional: true

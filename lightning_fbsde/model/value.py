@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from lightning_fbsde.model.exercise import ExerciseRule
 from lightning_fbsde.model.networks import StepNetworks, Steps
 from lightning_fbsde.sampling.batch import History
 from lightning_fbsde.tensors import reciprocal_or_zero
@@ -67,10 +68,12 @@ class ContinuationValue(nn.Module):
         error = (predicted - realised.detach()) * reciprocal_or_zero(self.scale * self.share)
         # Noise grows with the price, so high prices would otherwise drown the rest.
         squares = error.square() / self._level(history, slice(-1))
-        if history.problem.american and history.exercise is not None:
-            # With dates this close, decisions turn on tiny amounts, so close calls count for more.
-            margin = (predicted.detach() - history.exercise[:-1]) * reciprocal_or_zero(self.scale)
-            squares = squares * (1 + _CLOSE_WEIGHT / (1 + (margin / _CLOSE).square()))
+        if history.problem.early_exercise:
+            # Decisions turn on tiny amounts, so close calls count for more.
+            rule = ExerciseRule(history)
+            margin = (predicted.detach() - rule.exercise[:-1]) * reciprocal_or_zero(self.scale)
+            close = rule.allowed()[:-1] * (_CLOSE_WEIGHT / (1 + (margin / _CLOSE).square()))
+            squares = squares * (1 + close)
         return squares.mean()
 
     def _size(self, history: History, dates: Steps) -> Tensor | float:

@@ -13,7 +13,7 @@ from lightning_fbsde.settings import flag
 from lightning_fbsde.solvers.base import Fit, SigSolver
 
 # The weight of the gap between the bounds, beside variances, in units of the payoff's spread.
-_GAP_WEIGHT = 0.3
+_GAP_WEIGHT = 1.5
 
 
 class BackwardSigSolver(SigSolver):

@@ -29,7 +29,7 @@ from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.source import Request, Source
 from lightning_fbsde.settings import NonFiniteError, SettingError, choice, positive
-from lightning_fbsde.solvers.optimiser import Schedule, adam
+from lightning_fbsde.solvers.optimiser import Optimiser, Schedule, optimiser, scheduled
 from lightning_fbsde.solvers.pace import Pace
 from lightning_fbsde.solvers.stored import StoredModel
 from lightning_fbsde.tensors import reciprocal_or_zero
@@ -67,13 +67,14 @@ class SigSolver(StoredModel, ABC):
         directions: how many learned directions carry higher-order martingale terms.
         embedding: a trainable map to fewer dimensions, ahead of the signature.
         embedding_size: its output dimension.
-        learning_rate: Adam's peak rate.
+        learning_rate: the optimiser's peak rate.
         schedule: one_cycle warms up and then decays to zero at the last step. Unless
             `trainer.max_steps` is set, that step is chosen for the least total work.
         ranks: for a payoff that treats its assets alike, the networks see this many of the leading
             ones, in order, and no signature; 0 for the ordinary inputs.
         inner_paths: with early exercise, train the value on this many continuations a date.
         proportional: learn the value in units of the first price, as suits a lookback.
+        optimiser: adam, or soap, which needs several times fewer steps with shared weights.
     """
 
     def __init__(
@@ -93,8 +94,10 @@ class SigSolver(StoredModel, ABC):
         ranks: int = 0,
         inner_paths: int = 0,
         proportional: bool = False,
+        optimiser: Optimiser = "adam",
     ) -> None:
         choice("model.schedule", schedule, get_args(Schedule))
+        choice("model.optimiser", optimiser, get_args(Optimiser))
         architecture = Architecture(
             widths("model.hidden", hidden),
             widths("model.value_hidden", value_hidden),
@@ -111,7 +114,7 @@ class SigSolver(StoredModel, ABC):
         )
         super().__init__(problem, architecture)
         self.learning_rate = positive("model.learning_rate", learning_rate)
-        self.schedule = schedule
+        self.schedule, self.optimiser = schedule, optimiser
         self._estimator: Estimator | None = None
         self.accept(problem)
 
@@ -146,8 +149,8 @@ class SigSolver(StoredModel, ABC):
         return predict(self.model, sampler, paths)
 
     def settings(self) -> dict[str, Any]:
-        training = {"learning_rate": self.learning_rate, "schedule": self.schedule}
-        return {**super().settings(), **training}
+        training = ("learning_rate", "schedule", "optimiser")
+        return {**super().settings(), **{name: getattr(self, name) for name in training}}
 
     # Paths
 
@@ -178,7 +181,8 @@ class SigSolver(StoredModel, ABC):
         if not isinstance(data, PathDataModule):
             raise SettingError("give the trainer a PathDataModule, as in trainer.fit(solver, data)")
         if stage == "fit" and self.trainer.global_step == 0:
-            self.pace = Pace(peak=1.0 if self._earlier is None and self._data is None else 0.3)
+            untrained = self._earlier is None and self._data is None
+            self.pace = Pace(peak=1.0 if untrained else 0.3, optimiser=self.optimiser)
         self.attach(data)
 
     # Training
@@ -248,8 +252,8 @@ class SigSolver(StoredModel, ABC):
     def configure_optimizers(self) -> Any:
         # Under mixed precision, Lightning will not clip for a fused optimiser.
         fused = self.device.type in ("cpu", "cuda") and "mixed" not in self.trainer.precision
-        steps = self.trainer.max_steps
-        return adam(self.parameters(), self.learning_rate, self.schedule, steps, fused, self.pace)
+        chosen = optimiser(self.optimiser, self, self.learning_rate, fused)
+        return scheduled(chosen, self.schedule, self.trainer.max_steps, self.pace)
 
     # Evaluation
 

@@ -65,6 +65,8 @@ def _data(problem: Problem, ranked: bool, signed: bool) -> dict[str, Any]:
 def _networks(problem: Problem, ranked: bool) -> dict[str, Any]:
     noise = problem.process.noise_size
     model: dict[str, Any] = {
+        "optimiser": "soap",
+        "learning_rate": 0.05,
         "hidden": [32, 32],
         "value_hidden": [32, 32] if problem.early_exercise else [16, 16],
         "directions": 2 if 1 < noise <= 10 else 1,
@@ -75,7 +77,7 @@ def _networks(problem: Problem, ranked: bool) -> dict[str, Any]:
             # Each continuation is simulated in full, so long ones come in fewer.
             numbers = noise * problem.grid(1, 1).substeps
             inner = 16 if numbers <= 30 else 8 if numbers <= 250 else 4
-            model |= {"inner_paths": inner, "learning_rate": 0.03, "value_hidden": [64, 64]}
+            model |= {"inner_paths": inner, "value_hidden": [64, 64]}
     elif noise > _MOST_SIGNED:
         model |= {"embedding": "linear", "embedding_size": 1}
         if problem.discount_rate is None:

@@ -1,32 +1,37 @@
-"""Adam and its schedule."""
+"""The optimiser and its schedule."""
 
-from collections.abc import Iterable
 from typing import Any, Literal
 
 import torch
 from torch import nn
 
+from lightning_fbsde.model.networks import StepNetworks
 from lightning_fbsde.solvers.pace import Pace
+from lightning_fbsde.solvers.soap import Soap
 
+Optimiser = Literal["adam", "soap"]
 Schedule = Literal["one_cycle", "constant"]
 _WARM_UP = 0.1
 
 
-def adam(
-    parameters: Iterable[nn.Parameter],
-    rate: float,
-    schedule: Schedule,
-    steps: int,
-    fused: bool,
-    pace: Pace,
+def optimiser(
+    name: Optimiser, module: nn.Module, rate: float, fused: bool
+) -> torch.optim.Optimizer:
+    if name == "soap":
+        networks = (each for each in module.modules() if isinstance(each, StepNetworks))
+        return Soap(module.parameters(), (layer for n in networks for layer in n.layers()), rate)
+    # Losses end many orders below one, where the default epsilon would damp the steps.
+    return torch.optim.Adam(module.parameters(), rate, betas=(0.9, 0.99), eps=1e-12, fused=fused)
+
+
+def scheduled(
+    optimizer: torch.optim.Optimizer, schedule: Schedule, steps: int, pace: Pace
 ) -> dict[str, Any]:
     """What `configure_optimizers` returns.
 
     The schedule is a function of the step alone, so a run can resume with more steps, which
     torch's OneCycleLR does not allow. If `steps` is negative, `pace` sets it.
     """
-    # Losses end many orders below one, where the default epsilon would damp the steps.
-    optimizer = torch.optim.Adam(parameters, rate, betas=(0.9, 0.99), eps=1e-12, fused=fused)
 
     def factor(step: int) -> float:
         if schedule == "constant":

@@ -5,17 +5,17 @@ Everything is decided from counted work and from samples merged over ranks, neve
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from lightning_fbsde.estimation.linearised import driver_bias
 from lightning_fbsde.estimation.trial import Trial
 
-_WARM_UP, _FULL_RATE = 4, 100
+_WARM_UP = 4
 _FIRST_REVIEW, _REVIEW_GROWTH, _LAST_REVIEW = 20, 1.3, 1200
 # A path costs this many times as much to train on as to evaluate.
-_TRAINING_COST = 6
-# The last steps, as a share of those before, take the rate to zero. They cut the variance, and the
-# gap, by about these factors.
-_ANNEALING, _VARIANCE_GAIN, _GAP_GAIN = 0.6, 2.5, 1.6
+_TRAINING_COST = 8
+# The last steps, as a share of those before, take the rate to zero.
+_ANNEALING = 0.6
 # Training has stalled if doubling it leaves more than this of the variance, or of the gap.
 _STALLED, _SOONEST_STALL = 0.85, 200
 # Differences need this many times the paths of a price, and a gap this many times as small.
@@ -24,21 +24,44 @@ _GREEK_PATHS, _GREEK_GAP = 12, 5
 _SURVEY = 1 << 16
 
 
+class _Progress(NamedTuple):
+    """How an optimiser gets on.
+
+    Attributes:
+        full_rate: the step from which its rate decays.
+        variance_gain, gap_gain: the factors by which the last steps cut these.
+        nested_gap: the relative gap of the nested bound, times the square of the steps.
+    """
+
+    full_rate: int
+    variance_gain: float
+    gap_gain: float
+    nested_gap: float
+
+
+_PROGRESS = {"adam": _Progress(100, 2.5, 1.6, 35), "soap": _Progress(25, 3.0, 2.0, 20)}
+# Assets that differ leave a nested gap this many times as wide.
+_UNLIKE = 2.3
+
+
 @dataclass
 class Pace:
     """Attributes:
     peak: scales the learning rate; it is lower for weights that are trained already.
     end: the last step, once it is known.
     reviews: for each, its step, the paths that the estimate would need, and the gap over its aim.
+    optimiser: its name.
     """
 
     peak: float = 1.0
     end: int | None = None
     reviews: list[list[float]] = field(default_factory=list)
+    optimiser: str = "adam"
 
     def rate(self, step: int) -> float:
         """The learning rate, as a share of its peak."""
-        rate = self.peak * min((step + 1) / _WARM_UP, math.sqrt(_FULL_RATE / max(step, _FULL_RATE)))
+        full = _PROGRESS[self.optimiser].full_rate
+        rate = self.peak * min((step + 1) / _WARM_UP, math.sqrt(full / max(step, full)))
         if self.end is None:
             return rate
         return rate * min(max(self.end - step, 0) / (self.end - self.reviews[-1][0]), 1)
@@ -67,19 +90,22 @@ class Pace:
             paths, excess = _GREEK_PATHS * paths, _GREEK_GAP * excess
         self.reviews.append([step, paths, excess])
 
+        progress = _PROGRESS[self.optimiser]
         spent = step * (1 + _ANNEALING) * _TRAINING_COST * batch_size * trial.source.world_size
         # A scheme with a bias is also evaluated on finer grids.
         dearer = 1 if trial.problem.process.exact_steps else 3
-        to_come = min(paths / _VARIANCE_GAIN, 4 * evaluation.max_paths) * dearer
+        to_come = min(paths / progress.variance_gain, 4 * evaluation.max_paths) * dearer
         precise = to_come <= spent or self._stalled(1)
         if trial.model.shape.inner_paths:
             # The max-projection says nothing of the nested bound, whose gap falls like 1 / steps^2.
             aim = float((evaluation.widest_gap(y0.mean) / y0.mean.abs().clamp(min=1e-300)).min())
-            tight = step**2 * aim >= (80 if trial.model.inputs.unlike else 35)
+            tight = step**2 * aim >= progress.nested_gap * (
+                _UNLIKE if trial.model.inputs.unlike else 1
+            )
         else:
             # One review can be lucky.
             recent = math.sqrt(excess * self.reviews[-2:][0][2])
-            tight = max(excess, recent) <= _GAP_GAIN or self._stalled(2)
+            tight = max(excess, recent) <= progress.gap_gain or self._stalled(2)
         # Nothing measures the error of values along paths, so they get all the steps there are.
         tight &= not (evaluation.path_values or evaluation.exposure)
         if (precise and tight) or step >= _LAST_REVIEW:

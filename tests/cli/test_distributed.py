@@ -55,6 +55,7 @@ def test_ranks_share_weights_and_decisions_but_no_paths(config, margin):
         "evaluation.tolerance": 0.01,
         "evaluation.min_paths": 1000,
         "evaluation.batch_size": 200,
+        "evaluation.dual_bound": "max_projection",
         "evaluation.max_paths": 100_000,
     }
     command = [*TRAIN, "--config", *config.split(), "--config", "spy.yaml", *flags(settings)]
