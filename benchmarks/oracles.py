@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import QuantLib as ql
-from scipy import special, stats
+from scipy import interpolate, sparse, special, stats
 
 TODAY = ql.Date(1, 1, 2025)
 ql.Settings.instance().evaluationDate = TODAY
@@ -148,6 +148,45 @@ def stopped(
         if date:
             value = sign * np.maximum(sign * value, sign * pays(prices))
     return float(value[700])
+
+
+def heston_up_and_out(points: int = 30) -> float:
+    """`heston_call` knocked out at 120, by finite differences on two grids, extrapolated."""
+    rate, kappa, theta, xi, rho, strike, barrier = 0.03, 1.5, 0.04, 0.5, -0.7, 100, 120
+
+    def on_grid(n: int) -> float:
+        # Dense at the barrier and at zero variance, where the value bends most.
+        s = barrier - 2 * np.sinh(np.linspace(np.arcsinh(barrier / 2), 0, 2 * n + 1))
+        v = 0.002 * np.sinh(np.linspace(0, np.arcsinh(1000), n + 1))
+        (ds, dss), (dv, dvv) = _derivatives(s), _derivatives(v)
+        ds[[0, -1]] = 0  # The value stays zero at both ends.
+        price, variance, same_s, same_v = s[:, None], v[:, None], np.eye(len(s)), np.eye(len(v))
+        terms = (
+            (price**2 / 2 * dss, np.diag(v)),
+            (rho * xi * price * ds, variance * dv),
+            (same_s, xi**2 / 2 * variance * dvv + kappa * (theta - variance) * dv),
+            (rate * (price * ds - same_s), same_v),
+        )
+        generator = sum(sparse.kron(*map(sparse.csr_array, term), "csc") for term in terms)
+        implicit = sparse.linalg.splu((sparse.eye(len(s) * len(v)) - generator / (4 * n)).tocsc())
+        # Averaged over each cell, so that the kink does not spoil the extrapolation.
+        edges = np.r_[s[0], (s[1:] + s[:-1]) / 2, s[-1]]
+        paid = np.diff(np.maximum(edges - strike, 0) ** 2 / 2) / np.diff(edges)
+        value = np.repeat(np.where(edges[:-1] > strike, s - strike, paid) * (s < barrier), len(v))
+        for _ in range(4):  # Half steps that damp the jump, and then Crank-Nicolson.
+            value = implicit.solve(value)
+        for _ in range(2 * n - 2):
+            value = 2 * implicit.solve(value) - value
+        return interpolate.RectBivariateSpline(s, v, value.reshape(len(s), -1))(100, theta).item()
+
+    return (4 * on_grid(2 * points) - on_grid(points)) / 3
+
+
+def _derivatives(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first two derivatives on uneven points, as matrices. The second is 0 at the ends."""
+    same, h = np.eye(len(x)), np.diff(x)[:, None]
+    second = 2 * np.diff(np.diff(same, axis=0) / h, axis=0) / (h[1:] + h[:-1])
+    return np.gradient(same, x, axis=0, edge_order=2), np.pad(second, ((1, 1), (0, 0)))
 
 
 def hjb(strength: float, dimension: int) -> float:

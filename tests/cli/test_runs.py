@@ -41,6 +41,16 @@ def test_the_script_prints_a_summary_and_nothing_else():
     assert {"config.yaml", "convergence.png", "result.json"} < set(os.listdir("runs/amerasian_d5"))
 
 
+def test_a_figure_that_fails_does_not_lose_the_result(monkeypatch):
+    def fail(*args):
+        raise OSError("disk full")
+
+    monkeypatch.setattr("lightning_fbsde.callbacks.figure.save_figure", fail)
+    with pytest.raises(OSError, match="disk full"):
+        run()
+    assert result("out")["paths"] == QUICK["evaluation.max_paths"]
+
+
 def test_result_fields(capsys):
     done = run(**{"trainer.enable_progress_bar": "true"})
     assert "loss" in capsys.readouterr().err

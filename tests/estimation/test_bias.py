@@ -51,6 +51,13 @@ def test_a_users_payoff_keeps_its_dates_and_has_its_integral_refined():
     )
 
 
+def test_a_heston_barrier_on_a_coarse_grid_holds_the_value_from_finite_differences():
+    heston = fbsde.Heston(100, 0.03, v0=0.04, kappa=1.5, theta=0.04, xi=0.5, rho=-0.7)
+    problem = Problem(heston, fbsde.KnockOut(barrier=120, direction="up"))
+    estimate = solve(problem, iterations=0, tolerance=0.008, paths=200_000, steps=4).estimate
+    assert_holds(estimate, oracles.heston_up_and_out())
+
+
 def test_a_double_barrier_on_one_long_step():
     problem = Problem(
         BlackScholes(100, 0.25, 0.1), fbsde.KnockOut(barrier=[90, 110]), maturity=0.25

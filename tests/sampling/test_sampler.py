@@ -47,10 +47,14 @@ def test_pieces_are_distinct_and_do_not_depend_on_the_thread_count():
     assert len(alone.x[-1].unique(dim=0)) == 500
 
 
-@pytest.mark.parametrize("dimension", [1, 2])
-def test_increment_and_area_are_orthonormal(dimension):
-    data = PathDataModule(Problem(BrownianMotion(dimension), SquaredIntegral()), 4, 3, seed=1)
-    batch = data.batch(Purpose.TRAIN, 0, 50_000)
-    torch.testing.assert_close(batch.increments.dw, batch.history.x.diff(dim=0))
-    pair = 2 * torch.cat([batch.increments.dw[1], batch.increments.area[1]], 1)
-    assert_mean(pair[:, :, None] * pair[:, None], torch.eye(2 * dimension))
+@pytest.mark.parametrize("dates", [None, [0.1, 0.45]], ids=["even", "uneven"])
+@pytest.mark.parametrize(("dimension", "substeps"), [(1, 3), (2, 3), (25, 1), (25, 2), (25, 3)])
+def test_increment_and_area_are_orthonormal(dimension, substeps, dates):
+    problem = Problem(BrownianMotion(dimension), SquaredIntegral(), exercise_dates=dates)
+    data = PathDataModule(problem, 4, substeps, depth=0, seed=1)
+    batch = data.batch(Purpose.TRAIN, 0, 20_000)
+    step, span = batch.increments, batch.history.grid.spans(batch.history.x)[1]
+    torch.testing.assert_close(step.dw, batch.history.x.diff(dim=0))
+    pair = torch.stack([step.dw[1, :, 0], step.area[1, :, 0], step.dw[1, :, -1]], 1) / span.sqrt()
+    same, area = float(dimension == 1), float(batch.history.grid.substeps > 1)
+    assert_mean(pair[:, :, None] * pair[:, None], [[1, 0, same], [0, area, 0], [same, 0, 1]])

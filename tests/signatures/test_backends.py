@@ -94,6 +94,14 @@ def test_large_and_degenerate_batches_agree_in_values_and_gradients(path):
     torch.testing.assert_close(*outcomes)
 
 
+@pytest.mark.parametrize("clock", [None, torch.linspace(0, 1, 13, dtype=torch.float64) ** 2])
+def test_depth_one_is_the_start_of_a_librarys_depth_two_and_needs_only_the_steps(clock):
+    path, signer = random_path(3, 13, 2), ExpandingSignature(1)
+    exact = ExpandingSignature(2, backend="pysiglib")(path, 4, clock)[..., :3]
+    torch.testing.assert_close(signer(path, 4, clock), exact)
+    torch.testing.assert_close(signer(path[:, ::3], 4, clock), exact)
+
+
 def test_many_windows_chain_like_few():
     path, signer = random_path(2, 101, 2), ExpandingSignature(3)
     torch.testing.assert_close(signer(path, 100)[::10], signer(path, 10))

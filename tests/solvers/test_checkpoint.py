@@ -102,7 +102,14 @@ def test_a_checkpoint_from_another_problem_names_the_difference():
 
 
 @pytest.mark.parametrize(
-    "name", ["format_1/backward", "format_1/forward", "format_1/embedding", "format_2/note"]
+    "name",
+    [
+        "format_1/backward",
+        "format_1/forward",
+        "format_1/embedding",
+        "format_2/note",
+        "format_3/asian",
+    ],
 )
 class TestStoredFormats:
     """These files are from the release that introduced their format. Never regenerate them."""
