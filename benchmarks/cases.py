@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
 
@@ -169,7 +169,7 @@ def changed() -> list[Case]:
             known = bermudan_reference(d, 50) if new is scaled else simulated
             target = partial(brackets, gap=0.01)
             cases.append(Case(f"amerasian_d{d}", target, label, _overrides(new), known))
-    return [replace(case, seeds=(0,)) for case in cases]
+    return cases
 
 
 def _from_sheet(sheet: Sheet, target: Callable[[Result, Known], bool]) -> Case:

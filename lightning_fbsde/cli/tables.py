@@ -40,5 +40,5 @@ def write_exposure(profile: dict[str, Any], folder: files.Location) -> None:
     axes.plot(t, columns["mean"], label="mean")
     axes.plot(t, columns["mean_positive"], "--", label="mean positive part")
     axes.set(xlabel="years", ylabel="value", title="Exposure")
-    axes.legend(loc="upper left")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     save_figure(figure, files.join(folder, "exposure.png"))
