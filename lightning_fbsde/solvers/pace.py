@@ -18,6 +18,8 @@ _TRAINING_COST = 8
 _ANNEALING = 0.6
 # Training has stalled if doubling it leaves more than this of the variance, or of the gap.
 _STALLED, _SOONEST_STALL = 0.85, 200
+# A gap up to this share of its aim will still be within it on other paths.
+_SAFE_GAP = 0.95
 # Differences need this many times the paths of a price, and a gap this many times as small.
 _GREEK_PATHS, _GREEK_GAP = 12, 5
 # A survey of its own, apart from those of the estimate.
@@ -67,14 +69,15 @@ class Pace:
         return rate * min(max(self.end - step, 0) / (self.end - self.reviews[-1][0]), 1)
 
     def due(self, step: int) -> bool:
-        last = self.reviews[-1][0] * _REVIEW_GROWTH if self.reviews else _FIRST_REVIEW
-        return self.end is None and step >= last
+        if self.end is not None:
+            return step == self.end - 1 and step < _SOONEST_STALL and self.reviews[-1][2] > 0
+        return step >= (self.reviews[-1][0] * _REVIEW_GROWTH if self.reviews else _FIRST_REVIEW)
 
     def over(self, step: int) -> bool:
         return self.end is not None and step >= self.end
 
     def review(self, step: int, trial: Trial, batch_size: int) -> None:
-        """Look at fresh paths, and fix the end if it is time."""
+        """Look at fresh paths. Fix the end if it is time, or put it off if a gap is too wide."""
         survey, evaluation = trial.survey(_SURVEY), trial.evaluation
         y0 = survey["y0"]
         paths = float(
@@ -88,6 +91,12 @@ class Pace:
         excess = float((gap / evaluation.widest_gap(y0.mean).clamp(min=1e-300)).max())
         if evaluation.greeks:
             paths, excess = _GREEK_PATHS * paths, _GREEK_GAP * excess
+        if self.end is not None:
+            # The last steps gained less than foreseen. More of them cost less than a nested bound.
+            if excess > _SAFE_GAP and not trial.model.shape.inner_paths:
+                self.reviews.append([step, paths, excess])
+                self.end = math.ceil(step * (1 + _ANNEALING))
+            return
         self.reviews.append([step, paths, excess])
 
         progress = _PROGRESS[self.optimiser]

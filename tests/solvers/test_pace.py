@@ -8,7 +8,8 @@ import torch
 from pytorch_lightning import Callback
 
 import lightning_fbsde as fbsde
-from tests.helpers import assert_estimates, lookback, run_process, trainer
+from lightning_fbsde.solvers.pace import Pace
+from tests.helpers import amerasian, assert_estimates, lookback, run_process, solve, trainer
 
 
 def test_solve_works_harder_for_a_tighter_tolerance_and_leaves_nothing(capsys):
@@ -41,3 +42,13 @@ def test_a_paced_run_resumes_exactly(step):
 def test_questions_are_answered_without_torch(flag):
     done = run_process([sys.executable, "-X", "importtime", "-m", "lightning_fbsde", flag])
     assert done.stdout and "torch" not in done.stderr
+
+
+@pytest.mark.parametrize(("gap", "extended"), [(1e-4, True), (0.5, False)])
+def test_training_goes_on_if_its_last_steps_leave_the_gap_too_wide(gap, extended):
+    solver = solve(amerasian(), iterations=0, paths=1000, evaluation={"gap": gap})
+    pace = Pace(end=32, reviews=[[20, 1000, 1.5]])
+    assert [step for step in range(21, 32) if pace.due(step)] == [31]
+    with torch.no_grad():
+        pace.review(31, solver._trial(), 128)
+    assert (not pace.over(32)) == (pace.rate(32) > 0) == extended
