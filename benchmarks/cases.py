@@ -168,7 +168,10 @@ def changed() -> list[Case]:
             simulated = cache(partial(oracles.amerasian, d, **new))
             known = bermudan_reference(d, 50) if new is scaled else simulated
             target = partial(brackets, gap=0.01)
-            cases.append(Case(f"amerasian_d{d}", target, label, _overrides(new), known))
+            seeds = SEEDS if d < 100 else (0,)  # Out of the money, each takes minutes.
+            cases.append(
+                Case(f"amerasian_d{d}", target, label, _overrides(new), known, seeds=seeds)
+            )
     return cases
 
 
