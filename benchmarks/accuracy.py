@@ -83,7 +83,7 @@ def row(case: Case, results: list[Result]) -> tuple[list[object], bool]:
 
 
 def render(name: str, rows: list[tuple[list[object], bool]]) -> str:
-    if name == "changed":  # They all say one thing.
+    if name in ("tuned", "changed"):  # They all say one thing.
         missed = [str(cells[0]) for cells, met in rows if not met]
         count = f"{len(rows) - len(missed)} of {len(rows)} meet their target."
         return count + (f" Missed: {'; '.join(missed)}." if missed else "")

@@ -21,7 +21,7 @@ def measure() -> str:
             whole_run(
                 f"amerasian_d5 --trainer.devices {n} --data.batch_size {512 // n} "
                 "--trainer.max_steps 200"
-            )[0]
+            )
             for n in (1, 2)
         ]
     rows = [

@@ -36,9 +36,9 @@ def measure() -> str:
             files.extractall(first, filter="data")
         for config, aim, factor in CASES:
             # Its work is fixed, so one seed serves.
-            before = sum(whole_run(config, first)[0]["seconds"].values())
-            runs = [whole_run(f"{config} --seed_everything {seed}")[0] for seed in range(3)]
-            now = max(sum(run["seconds"].values()) for run in runs)
+            before = whole_run(config, first)
+            runs = [whole_run(f"{config} --seed_everything {seed}") for seed in range(3)]
+            now, peak = (max(run[key] for run in runs) for key in ("time", "peak"))
             worst = f"{max(map(reached, runs)):.3%}"
             kind = "standard error" if runs[0]["lower"] is None else "gap"
             rows.append(
@@ -46,12 +46,12 @@ def measure() -> str:
                     f"`{config.split()[0]}`",
                     f"{kind} {aim:.2%}",
                     worst,
-                    f"{before:.1f}",
+                    f"{before['time']:.1f}",
                     f"{now:.1f}",
-                    f"{before / now:.1f}",
+                    f"{before['time'] / now:.1f}",
                     factor,
+                    f"{before['peak'] / 1e9:.2f}, {peak / 1e9:.2f}",
                 ]
             )
-    return table(
-        ["config", "asked", "reached", "first release, s", "now, s", "times as fast", "aim"], rows
-    )
+    header = ["config", "asked", "reached", "first release, s", "now, s", "times as fast", "aim"]
+    return table([*header, "peak GB, then and now"], rows)

@@ -143,8 +143,8 @@ def race(
         for tolerance in tolerances:
             result = whole_run(
                 f"{config} --evaluation.tolerance {tolerance} --seed_everything {seed}"
-            )[0]
-            ours[tolerance].append(sum(result["seconds"].values()))
+            )
+            ours[tolerance].append(result["time"])
     price = result["lower"] or {"value": result["y0"], "stderr": result["stderr"]}
     for name, (value, stderr) in prices.items():
         ratios = [""] * len(TOLERANCES)

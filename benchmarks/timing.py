@@ -6,7 +6,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,13 @@ from pytorch_lightning import Trainer
 from lightning_fbsde import PathDataModule, SigSolver
 from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.parser import SolverCLI
+
+# A child's peak memory starts at its parent's, so a small parent goes between.
+_WITH_PEAK = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def seconds(task: Callable[[], object]) -> float:
@@ -41,17 +47,19 @@ def bare_trainer(**options: Any) -> Trainer:
     )
 
 
-@cache
-def whole_run(config: str, checkout: str | None = None) -> tuple[dict[str, Any], float]:
-    """The command's result, and its time from start to exit, imports included.
+def whole_run(config: str, checkout: str | None = None) -> dict[str, Any]:
+    """The command's result, with its `time` to the answer and, on Linux, its `peak` bytes.
 
     checkout: the folder of another release.
     """
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "lightning_fbsde", "--output_dir", folder, "--config"]
-        elapsed = seconds(
-            lambda: subprocess.run(
-                [*command, *config.split()], check=True, capture_output=True, cwd=checkout
-            )
+        done = subprocess.run(
+            [sys.executable, "-c", _WITH_PEAK, *command, *config.split()],
+            check=True,
+            capture_output=True,
+            cwd=checkout,
         )
-        return json.loads(Path(folder, "result.json").read_text()), elapsed
+        result = json.loads(Path(folder, "result.json").read_text())
+    peak = 1024 * int(done.stdout.split()[-1])
+    return {**result, "time": sum(result["seconds"].values()), "peak": peak}
