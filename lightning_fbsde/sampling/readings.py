@@ -31,6 +31,8 @@ def read(
         "driver_state": problem.driver.state(paths) if own_state else None,
     }
     readings = {k: None if v is None else time_first(v[:, dates], x) for k, v in series.items()}
+    if readings["x"] is not None and not problem.process.takes_any_strides:
+        readings["x"] = readings["x"].contiguous()
     if ranks:
         ranking = type(problem.payoff).ranking(problem.payoff, paths)
         if ranking is None:

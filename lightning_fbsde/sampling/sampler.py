@@ -148,6 +148,7 @@ class Sampler:
         if whole and self.origin is not None:
             x = torch.cat([x.new_tensor(self.origin).expand(len(x), 1, -1), x[:, 1:]], 1)
         process = self.problem.process
+        x = x if process.takes_any_strides else x.contiguous()
         return (x if self.raw_path else process.coordinates(x))[..., : process.signed_size]
 
     def approximations(self, like: Tensor) -> set[str]:

@@ -74,3 +74,25 @@ def test_a_process_may_not_write_into_its_noise():
 
     with pytest.raises(fbsde.SettingError, match=r"Careless\.simulate must leave dw"):
         solve(fbsde.Problem(Careless(), fbsde.SquaredIntegral()))
+
+
+@pytest.mark.parametrize("model", [{}, {"embedding": "linear"}])
+@pytest.mark.parametrize("depth", [1, 2])
+def test_a_users_process_may_view_its_states(depth, model):
+    class Viewing(fbsde.BlackScholes):
+        def coordinates(self, x):
+            return x.view(-1, 2).log().view(x.shape)
+
+    ours, theirs = (
+        solve(
+            fbsde.Problem(market(assets=2), fbsde.Basket()),
+            iterations=2,
+            paths=2000,
+            model=model,
+            evaluation={"refine": False},
+            depth=depth,
+        ).estimate
+        for market in (fbsde.BlackScholes, Viewing)
+    )
+    assert not any("fails" in text for text in theirs.warnings)
+    assert abs(ours.y0 - theirs.y0) < 4 * (ours.stderr + theirs.stderr)

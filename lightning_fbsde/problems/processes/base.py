@@ -85,6 +85,11 @@ class Process(Component):
         )
         return len({classes[0] for classes in owners}) == 1
 
+    @property
+    def takes_any_strides(self) -> bool:
+        """Whether states may come in any memory layout. A user's class may call `view` on them."""
+        return type(self).__module__.partition(".")[0] == __name__.partition(".")[0]
+
     def cash_paid(self, grid: TimeGrid, like: Tensor) -> Tensor:
         """(F+1, assets or 1) the cash dividends on each fine date."""
         return like.new_zeros(grid.fine_steps + 1, 1)
