@@ -6,7 +6,7 @@ import torch
 
 from benchmarks.pages import table
 from benchmarks.timing import build, seconds
-from lightning_fbsde.estimation.trial import Trial
+from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.workers import by_pieces_only
 
@@ -16,9 +16,9 @@ PATHS = 65_536
 def cost(config: str) -> list[str]:
     solver, data = build(config)
     solver.attach(data)
-    trial = Trial(solver.model, solver.source, data.evaluation, solver.request().size)
-    normals = torch.empty(PATHS, trial.sampler.numbers)
-    tasks = (lambda: list(trial.measure(Purpose.EVALUATE, PATHS)), normals.normal_)
+    context = EvaluationContext(solver.model, solver.source, data.evaluation, solver.request().size)
+    normals = torch.empty(PATHS, context.sampler.numbers)
+    tasks = (lambda: list(context.measure(Purpose.EVALUATE, PATHS)), normals.normal_)
     with torch.no_grad(), by_pieces_only():
         ours, floor = map(
             statistics.median, zip(*([seconds(t) for t in tasks] for _ in range(7)), strict=True)

@@ -68,8 +68,8 @@ class Stopwatch(Callback):
             "simulation": lambda: unsigned.sample(batch.size, seeds, data.like),
             "floor": lambda: torch.randn(increments.shape, out=increments),
         }
-        if not solver.source.sampler.signed:
-            tasks["embedded"] = lambda: solver.model.inputs(batch.history).sum().backward()
+        if not solver.source.sampler.precomputes_signature:
+            tasks["embedded"] = lambda: solver.model.inputs(batch.features).sum().backward()
         for name, task in tasks.items():
             task()
             self.times[name].append(seconds(task))

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
-    # `from lightning_fbsde import files` asks here first, and must not load everything.
+    # `from lightning_fbsde import settings` asks here first, and must not load everything.
     if name[0].isupper() or name in ("__all__", "evaluate", "reference", "solve"):
         public = import_module(f"{__name__}.public")
         if name == "__all__" or name in public.__all__:

@@ -6,12 +6,9 @@ from lightning_fbsde.callbacks.reference_errors import ReferenceErrors
 from lightning_fbsde.callbacks.stopping import LossMargin
 from lightning_fbsde.callbacks.trajectory import Y0Trajectory
 from lightning_fbsde.data import PathDataModule
-from lightning_fbsde.estimation.doubts import UntrustedResult
+from lightning_fbsde.estimation.diagnostics import UntrustedResult
 from lightning_fbsde.estimation.estimate import Bound, Estimate
 from lightning_fbsde.estimation.evaluation import Evaluation
-from lightning_fbsde.estimation.prediction import Prediction
-from lightning_fbsde.estimation.risk import evaluate
-from lightning_fbsde.problems.calendar import Schedule
 from lightning_fbsde.problems.drivers import (
     AllenCahn,
     Discounting,
@@ -20,7 +17,6 @@ from lightning_fbsde.problems.drivers import (
     QuadraticDriver,
     ZeroDriver,
 )
-from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.asian import BasketAsian
 from lightning_fbsde.problems.payoffs.barrier import KnockIn, KnockOut
@@ -39,7 +35,11 @@ from lightning_fbsde.problems.processes.fractional import FractionalBrownianMoti
 from lightning_fbsde.problems.processes.heston import Heston
 from lightning_fbsde.problems.processes.rough_bergomi import RoughBergomi
 from lightning_fbsde.problems.processes.sde import SDE
+from lightning_fbsde.problems.time.calendar import Schedule
+from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.references.lookup import reference
+from lightning_fbsde.risk.evaluate import evaluate
+from lightning_fbsde.risk.prediction import Prediction
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.settings import NonFiniteError, SettingError
 from lightning_fbsde.shortcut import solve

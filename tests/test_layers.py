@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 
 import pytest
@@ -13,22 +14,22 @@ LAYERS = [
     "callbacks",
     "solvers",
     "data",
+    "reporting",
+    "risk",
     "estimation",
     "model",
     "sampling",
     "signatures",
     "references",
     "problems",
-    "files",
+    "io",
     "settings",
     "tensors",
 ]
 
 
-def imports(layer):
-    files = [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]
-    assert files
-    nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text()))]
+def imported_by(file):
+    nodes = list(ast.walk(ast.parse(file.read_text())))
     plain = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     return plain | {
         f"{node.module}.{alias.name}"
@@ -36,6 +37,24 @@ def imports(layer):
         if isinstance(node, ast.ImportFrom)
         for alias in node.names
     }
+
+
+def imports(layer):
+    files = [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]
+    assert files
+    return set().union(*map(imported_by, files))
+
+
+def test_no_files_import_each_other_even_for_types():
+    files = {
+        ".".join(file.relative_to(ROOT).with_suffix("").parts): file
+        for file in PACKAGE.rglob("[!_]*.py")
+    }
+    graph = {
+        name: {m for each in imported_by(file) for m in (each, each.rpartition(".")[0])} & {*files}
+        for name, file in files.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(files)
 
 
 def test_the_table_is_the_whole_package_and_the_docs_show_it():
@@ -55,7 +74,7 @@ def test_imports_point_down(layer):
     assert [name for name in imports(layer) if name.startswith(tuple(banned))] == []
 
 
-@pytest.mark.parametrize("layer", LAYERS[4:10])
+@pytest.mark.parametrize("layer", ["solvers", "data", "risk", "estimation", "model", "sampling"])
 def test_solving_knows_no_particular_problem_and_no_reference(layer):
     particular = (".references", ".processes.", ".payoffs.")
     found = [name for name in imports(layer) if any(part in name for part in particular)]

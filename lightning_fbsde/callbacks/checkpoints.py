@@ -11,7 +11,7 @@ from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from lightning_fbsde import files
+from lightning_fbsde.io import files
 from lightning_fbsde.settings import NonFiniteError, count
 
 # The checkpoint's entry for the resolved config, as YAML text.

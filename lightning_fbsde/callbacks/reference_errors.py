@@ -43,14 +43,14 @@ class ReferenceErrors(Callback):
         if not self.y0:
             return
         errors = {"error/y0_validation": abs(outputs[:, Column.Y0].mean().item() / self.y0 - 1)}
-        history, state = batch.history, batch.history.payoff_state
-        t = pl_module.grid.times(history.x)[:-1]
+        features, state = batch.features, batch.features.payoff_state
+        t = pl_module.grid.times(features.x)[:-1]
         state = None if state is None else state[:-1]
-        if exact := exact_solution(pl_module.problem, t, history.x[:-1], state):
+        if exact := exact_solution(pl_module.problem, t, features.x[:-1], state):
             model = pl_module.model
-            inputs = model.inputs(history)
-            errors["error/y_t"] = _relative(model.value(inputs, history)[..., 0], exact[0])
-            errors["error/z_t"] = _relative(model.hedge(inputs, history).z[:, :, 0], exact[1])
+            inputs = model.inputs(features)
+            errors["error/y_t"] = _relative(model.value(inputs, features)[..., 0], exact[0])
+            errors["error/z_t"] = _relative(model.hedge(inputs, features).z[:, :, 0], exact[1])
         log_scalars(trainer, errors)
 
 

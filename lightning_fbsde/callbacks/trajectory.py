@@ -42,7 +42,7 @@ class Y0Trajectory(Callback):
     ) -> None:
         mean = trainer.strategy.reduce(outputs.mean(0))
         values = {"validation": mean[Column.Y0]}
-        if pl_module.problem.early_exercise:
+        if pl_module.problem.exercise.early:
             values["validation_lower"] = mean[Column.LOWER]
             values["validation_upper"] = mean[Column.UPPER]
         self._record(trainer, values, log=True)

@@ -31,6 +31,13 @@ class Arguments:
     name: str = "run"
     import_paths: list[str] = field(default_factory=list)
     sections: set[str] = field(default_factory=set)
+    _checkpoints: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def checkpoint(self, setting: str, path: str) -> dict[str, Any]:
+        """The content of `ckpt_path` or `weights_from`. Each file is read once."""
+        if path not in self._checkpoints:
+            self._checkpoints[path] = read_checkpoint(path, setting)
+        return self._checkpoints[path]
 
     @classmethod
     def prepare(cls, argv: list[str]) -> "Arguments":
@@ -53,7 +60,7 @@ class Arguments:
             path = given.get(f"--{key}", stated[-1] if stated else None)
             if path in (None, "null"):
                 continue
-            checkpoint = read_checkpoint(str(path), key)
+            checkpoint = self.checkpoint(key, str(path))
             if any("problem" in config for config in configs):
                 for file, config in zip(files, configs, strict=True):
                     if file.resolve() in shipped_configs().values():

@@ -7,13 +7,13 @@ from contextlib import contextmanager
 
 from pytorch_lightning.utilities import rank_zero_only
 
-from lightning_fbsde import files
 from lightning_fbsde.callbacks.checkpoints import Interrupted
 from lightning_fbsde.callbacks.quiet import quiet_lightning
 from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.parser import SolverCLI
 from lightning_fbsde.cli.run import Run
-from lightning_fbsde.estimation.doubts import UntrustedResult
+from lightning_fbsde.estimation.diagnostics import UntrustedResult
+from lightning_fbsde.io import files
 from lightning_fbsde.settings import NonFiniteError, SettingError
 from lightning_fbsde.solvers.checkpoint import CHECKPOINT
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import yaml
 
-from lightning_fbsde.cli.encodings import decode
 from lightning_fbsde.cli.shipped import shipped_configs
+from lightning_fbsde.io.encodings import decode
 from lightning_fbsde.settings import SettingError
 
 _SCIENTIFIC = re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")

@@ -3,7 +3,7 @@
 from itertools import count
 from pathlib import Path
 
-from lightning_fbsde import files
+from lightning_fbsde.io import files
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.solvers.checkpoint import CHECKPOINT
 

@@ -128,7 +128,8 @@ class SolverCLI(LightningCLI):
         given = self._parse([item for item in argv if not item.startswith("--print_config")])
         problem, model = self._problem(given), given.model.init_args
         chosen = choices(
-            problem, signed=bool(model.get("embedding")) or model.get("state_inputs") is False
+            problem,
+            keep_signature=bool(model.get("embedding")) or model.get("state_inputs") is False,
         )
         if problem.reads_grid and any(
             item.startswith(("--data.steps", "--data.substeps")) for item in argv

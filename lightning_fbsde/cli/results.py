@@ -2,15 +2,14 @@
 
 from dataclasses import asdict
 from importlib.metadata import version
-from typing import Any
 
-from lightning_fbsde.problems.contract import contract
 from lightning_fbsde.references.lookup import reference
+from lightning_fbsde.reporting.contract import contract
+from lightning_fbsde.reporting.results import Result, with_relative_error
 from lightning_fbsde.signatures.backend import load_backend
 from lightning_fbsde.solvers.base import SigSolver
 
 FORMAT = 1
-Result = dict[str, Any]
 
 
 def single_result(solver: SigSolver, steps: int, seconds: dict[str, float]) -> Result:
@@ -32,8 +31,3 @@ def single_result(solver: SigSolver, steps: int, seconds: dict[str, float]) -> R
             "versions": {n: version(n) for n in ("lightning-fbsde", "torch", "pytorch-lightning")},
         }
     )
-
-
-def with_relative_error(result: Result) -> Result:
-    known = result["reference"]
-    return {**result, "relative_error": abs(result["y0"] / known - 1) if known else None}

@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,18 +22,23 @@ from lightning_fbsde.callbacks.threads import CoresByPiece
 from lightning_fbsde.cli.folder import CONFIG, FIGURE, RESULT, claim_folder
 from lightning_fbsde.cli.launch import check_launch
 from lightning_fbsde.cli.parser import SolverCLI
-from lightning_fbsde.cli.results import Result, single_result
-from lightning_fbsde.cli.seeds import mean_result
-from lightning_fbsde.cli.summary import lines, summary
-from lightning_fbsde.cli.tables import write_exposure
-from lightning_fbsde.files import Location, join, locate, read, write
-from lightning_fbsde.problems.contract import describe
+from lightning_fbsde.cli.results import single_result
+from lightning_fbsde.io.files import Location, join, locate, read, write
+from lightning_fbsde.io.prices import read_history
+from lightning_fbsde.reporting.contract import describe
+from lightning_fbsde.reporting.figures import exposure_figure, history_figure, save_figure
+from lightning_fbsde.reporting.results import Result
+from lightning_fbsde.reporting.seeds import mean_result
+from lightning_fbsde.reporting.summary import lines, summary
+from lightning_fbsde.reporting.tables import exposure_columns, history_columns, write_table
+from lightning_fbsde.risk.dated_states import DatedStates, dated_states
+from lightning_fbsde.risk.history import hedge_along, require_continuable
 from lightning_fbsde.settings import SettingError
+from lightning_fbsde.solvers.base import SigSolver
 from lightning_fbsde.solvers.checkpoint import (
     CHECKPOINT,
     description,
     is_finished,
-    read_checkpoint,
     require_same,
 )
 
@@ -43,11 +49,12 @@ class Run:
     def __init__(self, cli: SolverCLI) -> None:
         self.cli = cli
         config = self.config = cli.config
-        self.checkpoint = read_checkpoint(config.ckpt_path) if config.ckpt_path else None
+        self.checkpoint = (
+            cli.arguments.checkpoint("ckpt_path", config.ckpt_path) if config.ckpt_path else None
+        )
         if config.evaluate_only and not (config.ckpt_path or config.weights_from):
             raise SettingError("evaluate_only needs ckpt_path or weights_from")
-        if config.weights_from and self.checkpoint is None:
-            cli.model.start_from(config.weights_from)
+        self._reuse_weights()
         if self.checkpoint is not None:
             if config.runs > 1:
                 raise SettingError("ckpt_path resumes one run, so runs must be 1")
@@ -60,12 +67,8 @@ class Run:
             raise SettingError("trainer.limit_test_batches is 0, which leaves no paths to price on")
         cli.model.check(cli.datamodule)
 
-        self.history = None
-        if config.history:
-            from lightning_fbsde.cli.history import HistoryReport  # Few runs need its imports.
-
-            self.history = HistoryReport(config, cli.model.problem)
-
+        # Read now, so that a fault in the file costs no training.
+        self.history = self._read_history() if config.history else None
         resumed = None if config.evaluate_only else config.ckpt_path or None
         # Other ranks write nothing, so they need not know the folder.
         claim = rank_zero_only(claim_folder, default=Path())
@@ -96,8 +99,7 @@ class Run:
         cli.instantiate_classes()
         _write(join(folder, CONFIG), cli.resolved_config())
         trainer, figure = self._trainer(folder)
-        if self.config.weights_from and saved is None:
-            cli.model.start_from(self.config.weights_from)
+        self._reuse_weights()
         source = {"ckpt_path": self.config.ckpt_path, "weights_only": True}
 
         started = time.perf_counter()
@@ -121,14 +123,41 @@ class Run:
         _write_result(folder, result)
         if self.config.evaluate_only and saved is None and trainer.checkpoint_callback:
             trainer.save_checkpoint(join(folder, CHECKPOINT), weights_only=False)
-        assert cli.model.estimate is not None
         if trainer.is_global_zero:
             figure.draw(cli.model)
-        if trainer.is_global_zero and cli.model.estimate.exposure:
-            write_exposure(cli.model.estimate.exposure, folder)
-        if trainer.is_global_zero and self.history:
-            self.history.write(cli.model.to(trainer.strategy.root_device), folder)
+            self._write_tables(cli.model.to(trainer.strategy.root_device), folder)
         return result
+
+    def _reuse_weights(self) -> None:
+        if (path := self.config.weights_from) and self.checkpoint is None:
+            self.cli.model.start_from(self.cli.arguments.checkpoint("weights_from", path))
+
+    def _read_history(self) -> DatedStates:
+        config, problem = self.config, self.cli.model.problem
+        require_continuable(problem)
+        given = read_history(
+            config.history,
+            len(problem.start_state),
+            config.history_columns,
+            config.history_date_column,
+            config.history_day_first,
+            config.history_decimal,
+        )
+        return dated_states(given, problem)
+
+    def _write_tables(self, solver: SigSolver, folder: Location) -> None:
+        def save(name: str, columns: dict[str, Any], figure: Callable[[Any], Any]) -> None:
+            write_table(join(folder, f"{name}.csv"), columns)
+            save_figure(figure(columns), join(folder, f"{name}.png"))
+
+        if solver.estimate and solver.estimate.exposure:
+            save("exposure", exposure_columns(solver.estimate.exposure), exposure_figure)
+        if rows := self.history:
+            seed, most = solver.data.seed, solver.data.evaluation.max_paths // 8
+            along = hedge_along(
+                solver.model, solver.source.sampler, rows.t, rows.states, seed, most
+            )
+            save("history", history_columns(rows, along), history_figure)
 
     def _trainer(self, folder: Location) -> tuple[Trainer, ConvergenceFigure]:
         config, options = self.config, dict(vars(self.cli.config_init.trainer))

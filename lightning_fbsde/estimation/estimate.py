@@ -48,7 +48,8 @@ class Estimate:
         ci95: [low, high], widened by `bias`; with early exercise it spans both bounds.
         lower: the value of the learned exercise rule; for an issuer, the dual bound.
         upper: the dual bound; for an issuer, the value of the rule.
-        bounds_hold: whether theory makes those two bounds, which needs a linear driver.
+        bounds_hold: whether theory makes those two bounds, which needs the driver f = -r y; None
+            with no early exercise.
         z0: Z at time 0.
         z0_stderr: its standard error; None if it is the network's own Z.
         delta: the holding of each asset that `z0` implies, where that has meaning.

@@ -6,19 +6,18 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from lightning_fbsde.estimation.doubts import method_doubts, sample_doubts
-from lightning_fbsde.estimation.dual import nested_gap
+from lightning_fbsde.estimation.bias.refinement import RATIO, Refinement, refine
+from lightning_fbsde.estimation.bounds.nested_gap import nested_gap
+from lightning_fbsde.estimation.context import EvaluationContext
+from lightning_fbsde.estimation.diagnostics import driver_diagnostics, sample_diagnostics
 from lightning_fbsde.estimation.estimate import NORMAL_95, Bound, DriverBound, Estimate
 from lightning_fbsde.estimation.hedge import initial_hedge
 from lightning_fbsde.estimation.moments import Moments
 from lightning_fbsde.estimation.price import Price
-from lightning_fbsde.estimation.refinement import RATIO, Refinement, refine
-from lightning_fbsde.estimation.trial import Trial
+from lightning_fbsde.model.schemes.choice import scheme_for
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.seeds import Purpose
 
-# Under a nonlinear driver, each of these moves the start of Y to the last one's estimate.
-_RESTARTS = 2
 # While the sample is in doubt, it grows to this many times what the tolerance needs.
 _PATIENCE = 16
 # The half-width to aim for, noise and bias together, in units of the tolerance.
@@ -28,107 +27,110 @@ _SIDE_MARGIN = 1.2
 
 
 class Estimator:
-    """Takes fresh batches of its `trial` until it is `done`. `trainer.test` drives it too.
+    """Takes fresh batches of its `context` until it is `done`. `trainer.test` drives it too.
 
     Every choice, such as the refinement, is made first, on paths that are not reported.
     """
 
-    def __init__(self, trial: Trial) -> None:
-        self.trained_y0, problem, like = trial.y0, trial.problem, trial.source.like
-        if problem.discount_rate is None and not problem.early_exercise:
-            for index in range(1, _RESTARTS + 1):
-                trial = replace(trial, y0=trial.survey(index)["y0"].mean.to(like))
-        self.refinement = Refinement(torch.zeros_like(trial.model.scale, dtype=torch.float64))
-        survey = cache(trial.survey)
-        if used := trial.sampler.approximations(like):
-            self.refinement = refine(trial, used, survey()["y0"])
+    def __init__(self, context: EvaluationContext) -> None:
+        self.trained_y0, problem, like = context.y0, context.problem, context.source.like
+        for index in range(1, scheme_for(problem).restarts + 1):
+            context = replace(context, y0=context.pilot_estimate(index).y0.mean.to(like))
+        self.refinement = Refinement(torch.zeros_like(context.model.scale, dtype=torch.float64))
+        pilot = cache(context.pilot_estimate)
+        if used := context.sampler.approximations(like):
+            self.refinement = refine(context, used, pilot().y0)
         self.gap = None
-        if problem.has_bounds and trial.evaluation.dual_bound != "max_projection":
-            self.gap = nested_gap(trial, survey())
-        self.trial = trial
-        today = trial.source.batch(Purpose.PILOT, 0, 2).history
+        if problem.has_bounds and context.evaluation.dual_bound != "max_projection":
+            self.gap = nested_gap(context, pilot())
+        self.context = context
+        today = context.source.batch(Purpose.PILOT, 0, 2).features
         self._ended = today.alive is not None and not today.alive[0].any()
         self._exercise = None
-        if problem.exercise_today and today.exercise is not None and not self._ended:
+        if problem.exercise.today and today.exercise is not None and not self._ended:
             self._exercise = today.exercise[0, 0].double()
         self._centre: Tensor | None = None
-        self._tally, self._precise_at = trial.tally(), 0
+        self._tally, self._precise_at = context.tally(), 0
         self.done = False
 
     def run(self) -> None:
         """Draw the batches here, where no Trainer does."""
-        source, evaluation = self.trial.source, self.trial.evaluation
-        for index, size in enumerate(source.sizes(evaluation.max_paths, self.trial.size)):
+        source, evaluation = self.context.source, self.context.evaluation
+        for index, size in enumerate(source.sizes(evaluation.max_paths, self.context.size)):
             self.update(source.batch(Purpose.EVALUATE, index, size))
-            self.trial.tick("scenario")
+            self.context.tick("scenario")
             if self.done:
                 break
 
     def update(self, batch: Batch) -> Moments:
         """Add a batch. Returns the moments of y0 so far, over all ranks."""
-        samples, evaluation = self.trial.samples(batch), self.trial.evaluation
-        if self.gap is not None:
-            samples["y0"] = samples["lower" if self.trial.problem.exercise_sign > 0 else "upper"]
+        samples, evaluation = self.context.samples(batch), self.context.evaluation
+        y0 = samples.y0 if self.gap is None else samples.attained
         if self._centre is None:
-            self._centre = samples["y0"].mean(0)
-        samples["square"] = (samples["y0"] - self._centre).double().square()
+            self._centre = y0.mean(0)
+        samples = samples._replace(y0=y0, square=(y0 - self._centre).double().square())
         self.price = Price(
-            self.trial, self._tally.add(samples), self.refinement, self.gap, self._exercise
+            self.context, self._tally.add(samples), self.refinement, self.gap, self._exercise
         )
         paths = self.price.y0.paths
         if paths >= evaluation.least_paths and self._precise:
             self._precise_at = self._precise_at or paths
-            believed = not self._sample_doubts or paths >= _PATIENCE * self._precise_at
+            believed = not self._sample_diagnostics or paths >= _PATIENCE * self._precise_at
             self.done = believed and self._narrow
         return self.price.y0
 
     def result(self) -> Estimate:
-        trial, price = self.trial, self.price
-        problem, measured, y0, listed = trial.problem, price.measured, price.y0, trial.listed
+        context, price = self.context, self.price
+        problem, measured, y0, listed = context.problem, price.measured, price.y0, context.listed
 
-        def bound(name: str) -> Bound | None:
-            found = measured.get(name)
-            return None if found is None else Bound(listed(found.mean), listed(found.stderr))
+        def bound(moments: Moments) -> Bound:
+            return Bound(listed(moments.mean), listed(moments.stderr))
 
-        one_sided, tangent = None, bound("tangent")
-        if tangent and problem.driver.convexity and not measured["coupled"].mean.any():
+        lower = upper = one_sided = None
+        if measured.bounds:
+            lower, upper = problem.exercise.ordered(*map(bound, measured.bounds))
+        if (
+            (tangent := measured.tangent)
+            and problem.driver.convexity
+            and not tangent.coupled.mean.any()
+        ):
             side = "lower" if problem.driver.convexity > 0 else "upper"
-            one_sided = DriverBound(tangent.value, tangent.stderr, side)
-        doubts, hedge_paths = self._doubts, trial.evaluation.paths_for_hedge(y0.paths)
+            one_sided = DriverBound(**vars(bound(tangent.value)), side=side)
+        doubts, hedge_paths = self._diagnostics, context.evaluation.paths_for_hedge(y0.paths)
         z0, z0_stderr, delta = initial_hedge(self.once_refined, hedge_paths)
         dual = "max_projection" if self.gap is None else "nested"
         return Estimate(
             y0=listed(y0.mean),
             stderr=listed(y0.stderr),
             ci95=listed(price.interval),
-            lower=bound("lower"),
-            upper=bound("upper"),
-            bounds_hold=problem.has_bounds if problem.early_exercise else None,
+            lower=lower,
+            upper=upper,
+            bounds_hold=problem.has_bounds if measured.bounds else None,
             z0=listed(z0),
             z0_stderr=listed(z0_stderr),
             delta=listed(delta),
             paths=y0.paths,
             stopped_by="tolerance" if self._precise else "max_paths",
-            residual_variance=listed(price.sampled["y0"].variance),
-            payoff_variance=listed(measured["payoff"].variance),
+            residual_variance=listed(price.sampled.y0.variance),
+            payoff_variance=listed(measured.payoff.variance),
             trained_y0=listed(self.trained_y0),
             bias=listed(price.bias),
             trusted=not doubts,
             warnings=doubts,
             refinement=self.refinement.factor,
             driver_bound=one_sided,
-            dual_bound=dual if problem.early_exercise else None,
+            dual_bound=dual if measured.bounds else None,
         )
 
     @property
-    def once_refined(self) -> Trial:
+    def once_refined(self) -> EvaluationContext:
         """For hedges and Greeks, which are far less precise than the price."""
-        return self.trial.refined(min(self.refinement.factor, RATIO))
+        return self.context.refined(min(self.refinement.factor, RATIO))
 
     @property
     def _precise(self) -> bool:
         """A value of exactly zero never is: a rare payoff may not have happened yet."""
-        allowed = self.trial.evaluation.largest_error(self.price.y0.mean)
+        allowed = self.context.evaluation.largest_error(self.price.y0.mean)
         met = self.price.largest_stderr <= torch.maximum(
             allowed, _SIDE_MARGIN * self.price.side_noise
         )
@@ -137,24 +139,27 @@ class Estimator:
     @property
     def _narrow(self) -> bool:
         """Where a bias takes up part of the interval, the noise makes room for it."""
-        price, allowed = self.price, self.trial.evaluation.largest_error(self.price.y0.mean)
+        price, allowed = self.price, self.context.evaluation.largest_error(self.price.y0.mean)
         room = (_HALF_WIDTH * allowed - price.either_way) / NORMAL_95
         reached = price.y0.stderr <= torch.maximum(room, _SIDE_MARGIN * price.side_noise)
         # With less room than this, the bias fills the interval whatever the noise.
         return bool((reached | ((room < allowed / 4) & (price.side_noise < allowed / 2))).all())
 
     @property
-    def _sample_doubts(self) -> list[str]:
+    def _sample_diagnostics(self) -> list[str]:
         y0 = self.price.y0
         known = self.price.exercised_today.all() and y0.mean.all() and not y0.variance.any()
-        return [] if self._ended or known else sample_doubts(self.price.sampled)
+        return [] if self._ended or known else sample_diagnostics(self.price.sampled)
 
     @property
-    def _doubts(self) -> list[str]:
-        trial, price = self.trial, self.price
-        doubts = [*self._sample_doubts, *method_doubts(trial, price.measured, price.driver_bias)]
+    def _diagnostics(self) -> list[str]:
+        context, price = self.context, self.price
+        doubts = [
+            *self._sample_diagnostics,
+            *driver_diagnostics(context, price.measured, price.driver_bias),
+        ]
         doubts += filter(None, [self.refinement.doubt])
-        asked = trial.evaluation.tolerance or trial.evaluation.absolute_tolerance
+        asked = context.evaluation.tolerance or context.evaluation.absolute_tolerance
         if asked and not self._precise and price.y0.mean.all():
             worst = (price.largest_stderr / price.y0.mean.abs()).max()
             doubts.append(

@@ -1,6 +1,7 @@
 """Streaming means with their standard errors."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,11 @@ class Moments(NamedTuple):
     @property
     def stderr(self) -> Tensor:
         return (self.variance / self.paths).sqrt()
+
+    def plus(self, other: "Moments", weight: float = 1) -> "Moments":
+        """This estimate plus a multiple of an independent one."""
+        noise = self.paths * (weight * other.stderr) ** 2
+        return Moments(self.paths, self.mean + weight * other.mean, self.variance + noise)
 
 
 class MeanWithError(Metric):
@@ -62,17 +68,21 @@ def _merge(summaries: Tensor) -> Tensor:
 
 
 class Tally:
-    """The moments of several named samples of one shape, merged across ranks if `shared`."""
+    """The moments of a record of samples, merged across ranks if `shared`.
+
+    A record is a tensor (B, ...), None, or a named tuple of records. Its tensors have one shape.
+    """
 
     def __init__(self, shared: bool) -> None:
         self._shared = shared
-        self._names: list[str] = []
+        self._metric: MeanWithError | None = None
 
-    def add(self, samples: dict[str, Tensor]) -> dict[str, Moments]:
-        """Add (B, ...) of each. Returns the moments so far."""
-        first, self._names = not self._names, self._names or sorted(samples)
-        stacked = torch.stack([samples[name] for name in self._names], 1)
-        if first:
+    def add(self, record: Any) -> Any:
+        """Returns the moments so far, as the same record with `Moments` for each tensor."""
+        samples: list[Tensor] = []
+        mapped(samples.append, record)
+        stacked = torch.stack(samples, 1)
+        if self._metric is None:
             self._metric = MeanWithError(*stacked.shape[1:], shared=self._shared).to(stacked.device)
         self._metric.update(stacked)
         paths, mean, variance = self._metric.moments()
@@ -80,4 +90,15 @@ class Tally:
             raise NonFiniteError(
                 "the estimate is not finite. Check the process, payoff and driver on extreme paths"
             )
-        return {name: Moments(paths, mean[i], variance[i]) for i, name in enumerate(self._names)}
+        each = zip(mean, variance, strict=True)
+        return mapped(lambda _: Moments(paths, *next(each)), record)
+
+
+def mapped(function: Callable[..., Any], *records: Any) -> Any:
+    """The first record, with `function` of the records' tensors in the place of each."""
+    first = records[0]
+    if first is None:
+        return None
+    if isinstance(first, Tensor):
+        return function(*records)
+    return type(first)(*(mapped(function, *fields) for fields in zip(*records, strict=True)))

@@ -1,19 +1,19 @@
 """From the moments of the paths to the price, its bounds and its interval."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
-from lightning_fbsde.estimation import american
+from lightning_fbsde.estimation.bias import american
+from lightning_fbsde.estimation.bias.driver import driver_bias
+from lightning_fbsde.estimation.bias.refinement import Refinement
+from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.estimate import NORMAL_95
-from lightning_fbsde.estimation.linearised import driver_bias
 from lightning_fbsde.estimation.moments import Moments
-from lightning_fbsde.estimation.refinement import Refinement
-from lightning_fbsde.estimation.trial import Measured, Trial
-
-_ESTIMATES = ("y0", "lower", "upper")
+from lightning_fbsde.estimation.pathwise import Bounds, Measured
+from lightning_fbsde.problems.exercise import Exercise
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Price:
         exercise: what exercise today pays, if it is possible.
     """
 
-    trial: Trial
+    context: EvaluationContext
     sampled: Measured
     refinement: Refinement
     gap: Moments | None
@@ -35,35 +35,38 @@ class Price:
     @cached_property
     def held(self) -> Measured:
         """The estimates if one does not exercise today."""
-        held = dict(self.sampled)
-        for name in {*_ESTIMATES, "tangent"} & set(held):
-            for change in self.refinement.corrections:
-                held[name] = _plus(held[name], change)
+
+        def corrected(estimate: Moments) -> Moments:
+            return reduce(Moments.plus, self.refinement.corrections, estimate)
+
+        y0, bounds, tangent = corrected(self.sampled.y0), self.sampled.bounds, self.sampled.tangent
+        bounds = bounds and Bounds(*map(corrected, bounds))
+        tangent = tangent and tangent._replace(value=corrected(tangent.value))
         if self.gap is not None:
-            rule, sign = held["y0"], self.trial.problem.exercise_sign
-            held["lower"], held["upper"] = (rule, _plus(rule, self.gap, sign))[::sign]
-            held["y0"] = _plus(rule, self.gap, sign / 2)
-        return held
+            sign = self._right.sign
+            y0, bounds = y0.plus(self.gap, sign / 2), Bounds(y0, y0.plus(self.gap, sign))
+        return self.sampled._replace(y0=y0, bounds=bounds, tangent=tangent)
 
     @cached_property
     def measured(self) -> Measured:
         """The same, or the known value of exercise today where that is better."""
-        if self.exercise is None:
-            return self.held
-        best = dict(self.held)
-        for name in _ESTIMATES:
-            paths, mean, variance = best[name]
-            advantage = self.trial.problem.exercise_sign * (self.exercise - mean)
-            clear = advantage > 4 * best[name].stderr
-            best[name] = Moments(
-                paths, mean.where(advantage <= 0, self.exercise), variance * ~clear
-            )
-        middle = (best["lower"].mean + best["upper"].mean) / 2
-        return {**best, "y0": best["y0"]._replace(mean=middle)}
+        held, exercise = self.held, self.exercise
+        if exercise is None or held.bounds is None:
+            return held
+
+        def best(estimate: Moments) -> Moments:
+            paths, mean, variance = estimate
+            gain = self._right.gain(exercise, mean)
+            clear = gain > 4 * estimate.stderr
+            return Moments(paths, mean.where(gain <= 0, exercise), variance * ~clear)
+
+        bounds = Bounds(*map(best, held.bounds))
+        middle = (bounds.rule.mean + bounds.dual.mean) / 2
+        return held._replace(y0=best(held.y0)._replace(mean=middle), bounds=bounds)
 
     @property
     def y0(self) -> Moments:
-        return self.measured["y0"]
+        return self.measured.y0
 
     @property
     def exercised_today(self) -> Tensor:
@@ -81,19 +84,18 @@ class Price:
 
     @property
     def driver_bias(self) -> Tensor:
-        if "tangent" not in self.sampled:
+        if self.sampled.tangent is None:
             return torch.zeros_like(self.y0.mean)
-        return driver_bias(self.sampled, self.trial.sampler.grid.steps)
+        return driver_bias(self.sampled.tangent, self.context.sampler.grid.steps)
 
     @property
     def distance(self) -> Tensor:
         """How far exercise at any time could lie beyond the bounds."""
-        held, sign = self.held, self.trial.problem.exercise_sign
-        if "halved" not in held:
+        held, best = self.held, self.measured.bounds
+        if not (held.thinning and held.bounds and best):
             return torch.zeros_like(self.y0.mean)
-        dual = "upper" if sign > 0 else "lower"
-        taken_today = sign * (self.measured[dual].mean - held[dual].mean)
-        return (american.distance(held["halved"], held["quartered"]) - taken_today).relu()
+        taken_today = self._right.gain(best.dual.mean, held.bounds.dual.mean)
+        return (american.distance(held.thinning) - taken_today).relu()
 
     @property
     def either_way(self) -> Tensor:
@@ -111,17 +113,13 @@ class Price:
         ends = torch.stack(
             [m.mean + s * NORMAL_95 * m.stderr for m in self._estimates for s in (-1, 1)]
         )
-        down, up = (self.either_way, self.bias)[:: self.trial.problem.exercise_sign]
+        down, up = self._right.ordered(self.either_way, self.bias)
         return torch.stack([ends.amin(0) - down, ends.amax(0) + up], 1)
 
     @property
     def _estimates(self) -> list[Moments]:
-        return [self.measured[name] for name in _ESTIMATES if name in self.measured]
+        return [self.y0, *(self.measured.bounds or ())]
 
-
-def _plus(estimate: Moments, other: Moments, weight: float = 1) -> Moments:
-    """An estimate plus a multiple of an independent one."""
-    paths, mean, variance = estimate
-    return Moments(
-        paths, mean + weight * other.mean, variance + paths * (weight * other.stderr) ** 2
-    )
+    @property
+    def _right(self) -> Exercise:
+        return self.context.problem.exercise

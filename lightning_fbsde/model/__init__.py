@@ -1,1 +1,1 @@
-"""Inputs, networks, the martingale, the value, the exercise rule and the recursion for Y."""
+"""Inputs, networks, the martingale, the value, the exercise rule and the scheme for Y."""

@@ -8,7 +8,6 @@ from torch import Tensor
 from lightning_fbsde.model.embedding import EmbeddingKind
 from lightning_fbsde.model.networks import Activation
 from lightning_fbsde.problems.checks import check_problem
-from lightning_fbsde.problems.processes.base import Market
 from lightning_fbsde.sampling.memory import Footprint
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.settings import SettingError, as_list, choice, count, flag
@@ -48,14 +47,16 @@ class Architecture:
         """The same paths: ranked, or left unsigned if the model embeds them first."""
         if self.ranks:
             unsigned = replace(sampler.signature, depth=0)
-            return replace(sampler, signature=unsigned, signed=True, ranks=self.ranks)
+            return replace(
+                sampler, signature=unsigned, precomputes_signature=True, ranks=self.ranks
+            )
         # An embedding with nothing to embed would stall distributed runs.
         embeds = self.embedding and sampler.signature.depth and sampler.grid.steps > 1
-        return replace(sampler, signed=not embeds)
+        return replace(sampler, precomputes_signature=not embeds)
 
     def check(self, sampler: Sampler, batch_size: int, like: Tensor) -> Footprint:
         """Raise `SettingError` if such a model cannot run on these paths. It allocates little."""
-        if self.proportional and not isinstance(sampler.problem.process, Market):
+        if self.proportional and not sampler.problem.process.price_scale.positive:
             raise SettingError("model.proportional needs a market, whose prices are positive")
         if self.ranks and not self.state_inputs:
             raise SettingError("model.ranks needs model.state_inputs")
@@ -73,7 +74,7 @@ class Architecture:
         return Footprint(
             sampler,
             signed_dimension=(sampler.problem.process.signed_size or state)
-            if sampler.signed
+            if sampler.precomputes_signature
             else self.embedding_size,
             width=sum(self.hidden + self.value_hidden),
             input_copies=networks * sum(self.hidden[:1]) + sum(self.value_hidden[:1]),

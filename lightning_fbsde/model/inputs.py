@@ -1,5 +1,7 @@
 """The networks' inputs."""
 
+from typing import cast
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -7,7 +9,7 @@ from torch import Tensor, nn
 from lightning_fbsde.model.embedding import Embedding
 from lightning_fbsde.model.scaling import StepScaler
 from lightning_fbsde.problems.processes.base import Market
-from lightning_fbsde.sampling.batch import History
+from lightning_fbsde.sampling.batch import PathFeatures
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.tensors import full_precision, joined
@@ -26,7 +28,9 @@ class StepInputs(nn.Module):
 
     traits: Tensor | None
 
-    def __init__(self, sampler: Sampler, embedding: Embedding | None, example: History) -> None:
+    def __init__(
+        self, sampler: Sampler, embedding: Embedding | None, example: PathFeatures
+    ) -> None:
         super().__init__()
         self.steps = sampler.grid.steps
         self.embedding = embedding
@@ -44,47 +48,47 @@ class StepInputs(nn.Module):
         """Whether it ranks assets that differ from each other."""
         return self.traits is not None and self.traits.shape[1] > 0
 
-    def fit(self, pilot: History) -> None:
+    def fit(self, pilot: PathFeatures) -> None:
         if self.embedding is not None:
             ends = (torch.cat([piece[:, i] for piece in pilot.path]) for i in (0, -1))
             self.embedding.fit(*ends)
         self.scaler.fit(self._gather(pilot))
 
-    def forward(self, history: History) -> Tensor:
+    def forward(self, features: PathFeatures) -> Tensor:
         """(N, B, size)."""
-        with full_precision(history.x.device):
-            return self.scaler(self._gather(history))
+        with full_precision(features.x.device):
+            return self.scaler(self._gather(features))
 
-    def at(self, step: int, snapshot: History) -> Tensor:
+    def at(self, step: int, snapshot: PathFeatures) -> Tensor:
         """(1, B, size), from a history that holds one date alone, with its signature."""
         assert snapshot.signature is not None
         return self.scaler(
             self._join(snapshot.signature, snapshot, slice(None)), slice(step, step + 1)
         )
 
-    def _gather(self, history: History) -> Tensor:
-        signature = history.signature
+    def _gather(self, features: PathFeatures) -> Tensor:
+        signature = features.signature
         if self.embedding is not None:
-            path = torch.cat([self.embedding(piece) for piece in history.path])
-            signature = history.signer(path, self.steps, history.grid.clock(path))
+            path = torch.cat([self.embedding(piece) for piece in features.path])
+            signature = features.transform(path, self.steps, features.grid.clock(path))
         assert signature is not None
-        return self._join(signature, history, slice(-1))
+        return self._join(signature, features, slice(-1))
 
-    def _join(self, signature: Tensor, history: History, dates: slice) -> Tensor:
+    def _join(self, signature: Tensor, features: PathFeatures, dates: slice) -> Tensor:
         x = None
-        if history.order is not None and self.traits is not None:
-            x = self.traits[history.order[dates]].flatten(2)
+        if features.order is not None and self.traits is not None:
+            x = self.traits[features.order[dates]].flatten(2)
         elif self.embedding is None:  # An embedded X is the first level of the signature.
-            x = history.problem.process.coordinates(history.x[dates])
-        states = (history.exercise, history.payoff_state, history.driver_state)
+            x = features.problem.process.coordinates(features.x[dates])
+        states = (features.exercise, features.payoff_state, features.driver_state)
         parts = (signature, x, *(state[dates] for state in states if state is not None))
         return joined([part for part in parts if part is not None and part.numel()], 2)
 
 
-def _traits(example: History) -> Tensor:
+def _traits(example: PathFeatures) -> Tensor:
     """(assets, k): volatility, correlation with the rest, and growth, where these differ."""
-    market, x0 = example.problem.process, example.x[0, 0]
-    if not (isinstance(market, Market) and market.assets == market.noise_size):
+    market, x0 = cast(Market, example.problem.process), example.x[0, 0]
+    if market.hedging_assets != market.noise_size:
         raise SettingError("model.ranks needs a market with one noise for each asset: set it to 0")
     risks = market.exposure(x0, torch.eye(market.assets).to(x0)) / x0[: market.assets, None]
     common = F.normalize(risks) @ F.normalize(risks).mean(0)

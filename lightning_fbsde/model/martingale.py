@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from lightning_fbsde.model.architecture import Architecture
 from lightning_fbsde.model.scaling import StepScaler
-from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.base import Market, Process
-from lightning_fbsde.sampling.batch import Batch, History, Increments
+from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.sampling.batch import Batch, Increments, PathFeatures
 from lightning_fbsde.tensors import joined, reciprocal_or_zero
 
 # For each direction: the sizes of its square, area, product and kink terms, and the kink's place
@@ -65,7 +65,7 @@ class Martingale(nn.Module):
         self.values = values
         self.directions = directions = shape.directions
         self.noise = process.noise_size
-        self.held = process.assets if shape.asset_increments and isinstance(process, Market) else 0
+        self.held = process.hedging_assets if shape.asset_increments else 0
         # dW is still needed for whatever the assets cannot hedge.
         self.loadings = self.held + (self.noise if self.noise > self.held else 0)
         # By rank, the networks speak of the leading assets, and of all assets alike.
@@ -88,7 +88,7 @@ class Martingale(nn.Module):
         self.register_buffer("scale", torch.ones(values, 1))
         self.register_buffer("unit", torch.ones(self.loadings))
 
-    def fit(self, pilot: History, spread: Tensor) -> None:
+    def fit(self, pilot: PathFeatures, spread: Tensor) -> None:
         """Make outputs of order one explain the spread (V,) of the pilot paths."""
         if self.standing is not None:
             self.standing.fit(pilot.problem.process.coordinates(pilot.x[:-1]))
@@ -106,33 +106,33 @@ class Martingale(nn.Module):
         first_order = self._first_order(hedge, batch.increments)
         if not self.directions:
             return first_order
-        step, root = batch.increments, batch.history.grid.spans(first_order).sqrt()[:, None, None]
+        step, root = batch.increments, batch.features.grid.spans(first_order).sqrt()[:, None, None]
         u = along = _total(hedge.direction * step.dw[:, :, None, None]) / root[..., None]
         square, area, product, kink = hedge.size.unbind(4)
         smooth = square * (u * u - 1)
-        if batch.history.grid.substeps > 1:  # With one substep there is no area.
+        if batch.features.grid.substeps > 1:  # With one substep there is no area.
             a = _total(hedge.direction * step.area[:, :, None, None]) / root[..., None]
             along = torch.addcmul(u * hedge.tilt.cos(), a, hedge.tilt.sin())
             smooth = torch.addcmul(smooth, a, torch.addcmul(area, product, u))
         terms = torch.add(kink * _bend(along, hedge.knot), smooth, alpha=_SMOOTH_GAIN)
         return torch.addcmul(first_order, root, _total(terms))
 
-    def hedge(self, outputs: Tensor, history: History) -> Hedge:
+    def hedge(self, outputs: Tensor, features: PathFeatures) -> Hedge:
         """The coefficients that the networks' outputs (N, B, self.outputs) stand for."""
         outputs = outputs.unflatten(2, (self.values, -1))
         linear, rest = outputs.tensor_split([self.spoken], 3)
         if self.standing is not None:
             # Many like components share most of their loading, and learn it from all their noise.
             level, slope, rest = rest.tensor_split([1, 2], 3)
-            standing = self.standing(history.problem.process.coordinates(history.x[:-1]))
+            standing = self.standing(features.problem.process.coordinates(features.x[:-1]))
             linear = level + slope * standing[:, :, None] + linear / math.sqrt(self.loadings)
-        linear = self._by_asset(linear, history) * (self.unit * self.scale)
-        if history.alive is not None:
-            linear = linear * history.alive[:-1, ..., None]
-        z = self._exposure(history, linear)
+        linear = self._by_asset(linear, features) * (self.unit * self.scale)
+        if features.alive is not None:
+            linear = linear * features.alive[:-1, ..., None]
+        z = self._exposure(features, linear)
         if not self.directions:
             return Hedge(z, linear, rest, rest, rest, rest)
-        return Hedge(z, linear, *self._higher_order(rest, history))
+        return Hedge(z, linear, *self._higher_order(rest, features))
 
     def _first_order(self, hedge: Hedge, step: Increments) -> Tensor:
         moves = step.gains if self.held and step.gains is not None else step.dw
@@ -141,7 +141,7 @@ class Martingale(nn.Module):
         return _total(hedge.linear * moves[:, :, None])
 
     def _higher_order(
-        self, outputs: Tensor, history: History
+        self, outputs: Tensor, features: PathFeatures
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The direction, size, knot and tilt of `Hedge`."""
         outputs = outputs.unflatten(3, (self.directions, self.turning + _COEFFICIENTS))
@@ -150,35 +150,37 @@ class Martingale(nn.Module):
         if self.turning:
             loading = loading + turn / math.sqrt(self.spoken)
         loading = (
-            self._by_asset(loading.expand(*turn.shape[:4], -1), history) if self.ranks else loading
+            self._by_asset(loading.expand(*turn.shape[:4], -1), features) if self.ranks else loading
         )
-        vector = self._exposure(history, loading * self.unit)
+        vector = self._exposure(features, loading * self.unit)
         # Terms shrink with the vector, so one that vanishes cannot leave a mean behind.
         length = (_total(vector * vector)[..., None] + 1e-30).sqrt()
         size = size * (length * self.scale[..., None])
-        if history.alive is not None:
-            size = size * history.alive[:-1, ..., None, None]
+        if features.alive is not None:
+            size = size * features.alive[:-1, ..., None, None]
         # Left free, a kink drifts out of the data's range and never comes back.
         knot, tilt = place.unbind(4)
         knot = _WIDEST_KNOT * torch.tanh((knot + self.start_knot) / _WIDEST_KNOT)
         return vector / length, size, knot, tilt
 
-    def _by_asset(self, spoken: Tensor, history: History) -> Tensor:
+    def _by_asset(self, spoken: Tensor, features: PathFeatures) -> Tensor:
         """(N, B, ..., spoken) -> (N, B, ..., loadings)."""
-        if history.order is None:
+        if features.order is None:
             return spoken
         own, common = spoken.tensor_split([self.ranks], -1)
-        order = history.order[:-1, :, None] if own.ndim == 4 else history.order[:-1, :, None, None]
+        order = (
+            features.order[:-1, :, None] if own.ndim == 4 else features.order[:-1, :, None, None]
+        )
         shared = (common / self.loadings).expand(*own.shape[:-1], self.loadings)
         return shared.scatter_add(-1, order.expand_as(own), own)
 
-    def _exposure(self, history: History, loadings: Tensor) -> Tensor:
+    def _exposure(self, features: PathFeatures, loadings: Tensor) -> Tensor:
         """(N, B, ..., loadings) -> their Z, (N, B, ..., noise)."""
         if not self.held:
             return loadings
-        x = history.x[:-1, :, None] if loadings.ndim == 4 else history.x[:-1, :, None, None]
-        t = history.grid.times(x)[:-1].reshape(-1, *[1] * (x.ndim - 1))
-        z = _market(history).exposure_at(t, x, loadings[..., : self.held])
+        x = features.x[:-1, :, None] if loadings.ndim == 4 else features.x[:-1, :, None, None]
+        t = features.grid.times(x)[:-1].reshape(-1, *[1] * (x.ndim - 1))
+        z = _market(features).exposure_at(t, x, loadings[..., : self.held])
         return z + loadings[..., self.held :] if self.loadings > self.held else z
 
 
@@ -199,5 +201,5 @@ def _total(x: Tensor) -> Tensor:
     return x.movedim(1, -1).sum(-2).movedim(-1, 1)
 
 
-def _market(history: History) -> Market:
-    return cast(Market, history.problem.process)
+def _market(features: PathFeatures) -> Market:
+    return cast(Market, features.problem.process)

@@ -1,6 +1,7 @@
 """The networks of a solver, put together."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,15 +9,16 @@ from torch import Tensor, nn
 
 from lightning_fbsde.model.architecture import Architecture
 from lightning_fbsde.model.embedding import Embedding
-from lightning_fbsde.model.exercise import ExerciseRule
 from lightning_fbsde.model.inputs import StepInputs
 from lightning_fbsde.model.martingale import Hedge, Martingale
 from lightning_fbsde.model.networks import StepNetworks
-from lightning_fbsde.model.recursion import Recursion
 from lightning_fbsde.model.scaling import spread
+from lightning_fbsde.model.schemes.base import Scheme
+from lightning_fbsde.model.schemes.choice import scheme_for
+from lightning_fbsde.model.stopping import StoppingRule, stopping_rule
 from lightning_fbsde.model.value import ContinuationValue
 from lightning_fbsde.problems.paths import Paths
-from lightning_fbsde.sampling.batch import Batch, History
+from lightning_fbsde.sampling.batch import Batch, PathFeatures
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.tensors import full_precision
 
@@ -36,7 +38,7 @@ class Model(nn.Module):
     start: Tensor
 
     def __init__(
-        self, sampler: Sampler, shape: Architecture, example: History, tighten: bool = True
+        self, sampler: Sampler, shape: Architecture, example: PathFeatures, tighten: bool = True
     ) -> None:
         super().__init__()
         problem, grid = example.problem, example.grid
@@ -48,7 +50,7 @@ class Model(nn.Module):
         self.register_buffer("start", example.x[0, 0].clone())
 
         embedding = None
-        if shape.embedding and not sampler.signed:
+        if shape.embedding and not sampler.precomputes_signature:
             embedding = Embedding(shape.embedding, example.path[0].shape[2], shape.embedding_size)
         self.inputs = StepInputs(sampler, embedding, example)
         self.hedge_inputs = self.inputs.size if shape.state_inputs else self.inputs.signature_size
@@ -76,39 +78,35 @@ class Model(nn.Module):
         moved = not np.allclose(start, trained, 1e-5, 0)
         return replace(self.shape.adapt(sampler), origin=tuple(trained) if moved else None)
 
-    def hedge(self, inputs: Tensor, history: History) -> Hedge:
+    def hedge(self, inputs: Tensor, features: PathFeatures) -> Hedge:
         """Z and the other martingale coefficients at every step."""
         outputs = self.networks(inputs[..., : self.hedge_inputs])
         with full_precision(outputs.device):
-            return self.martingale.hedge(outputs, history)
+            return self.martingale.hedge(outputs, features)
 
-    def recursion(self, inputs: Tensor, batch: Batch) -> Recursion:
-        hedge = self.hedge(inputs, batch.history)
-        return Recursion(batch.history, hedge.z, self.martingale(hedge, batch))
+    def scheme(self, inputs: Tensor, batch: Batch) -> Scheme:
+        hedge = self.hedge(inputs, batch.features)
+        return scheme_for(batch.features.problem)(
+            batch.features, hedge.z, self.martingale(hedge, batch)
+        )
 
-    def bounds(self, recursion: Recursion, continuation: Tensor) -> tuple[Tensor, Tensor]:
-        """Y under the learned rule (N+1, B, V), and the max-projection's Y_0 (B, V).
+    def stop(self, inputs: Tensor, features: PathFeatures) -> Tensor | None:
+        """(N+1, B, V) where the learned rule stops; None with no early exercise."""
+        return stopping_rule(features).stop(partial(self.value, inputs, features))
 
-        For an issuer the rule gives the upper bound, and the projection the lower.
-
-        continuation: the value of holding on, at the rule's `early_steps`.
-        """
-        rule = ExerciseRule(recursion.history)
-        stopped = recursion.backward(rule.stop(continuation))
-        return stopped, recursion.projected_value(rule.allowed(self.tighten))
+    def dual(self, scheme: Scheme) -> Tensor:
+        """(B, V) Y_0 of the max-projection."""
+        return scheme.projected_value(StoppingRule(scheme.features).allowed(self.tighten))
 
     def fit(self, pilot: Batch) -> Tensor:
         """Scale inputs and outputs on a pilot batch. Returns its plain estimate of Y_0, (V,)."""
-        history = pilot.history
-        self.start.copy_(history.x[0, 0])
-        self.inputs.fit(history)
-        recursion = self.recursion(self.inputs(history), pilot)
-        y = recursion.backward()
-        risk = spread(y[0], 0)[0]
-        if history.problem.early_exercise:
-            # Perfect foresight is too high in general, but exact when nothing is random.
-            y = recursion.max_projection(ExerciseRule(history).allowed())
-            risk = torch.maximum(risk, spread(y[0], 0)[0])
-        self.martingale.fit(history, risk)
-        self.value.fit(recursion.held(y), history, risk)
+        features = pilot.features
+        self.start.copy_(features.x[0, 0])
+        self.inputs.fit(features)
+        scheme = self.scheme(self.inputs(features), pilot)
+        # Perfect foresight is too high in general, but exact when nothing is random.
+        y = stopping_rule(features).foresight(scheme)
+        risk = torch.maximum(spread(scheme.backward()[0], 0)[0], spread(y[0], 0)[0])
+        self.martingale.fit(features, risk)
+        self.value.fit(scheme.held(y), features, risk)
         return y[0].mean(0)

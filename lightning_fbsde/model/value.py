@@ -3,14 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from lightning_fbsde.model.exercise import ExerciseRule
 from lightning_fbsde.model.networks import StepNetworks, Steps
-from lightning_fbsde.sampling.batch import History
+from lightning_fbsde.model.stopping import stopping_rule
+from lightning_fbsde.sampling.batch import PathFeatures
 from lightning_fbsde.tensors import reciprocal_or_zero
 
 _LEAST_SHARE = 0.02
-# What counts as a close call, as a share of the payoff's spread, and its extra weight.
-_CLOSE, _CLOSE_WEIGHT = 0.03, 30
 
 
 class ContinuationValue(nn.Module):
@@ -37,7 +35,7 @@ class ContinuationValue(nn.Module):
         self.register_buffer("share", torch.ones(len(elapsed), 1, values))
         self.register_buffer("spot", torch.ones(1) if proportional else None)
 
-    def fit(self, realised: Tensor, pilot: History, spread: Tensor) -> None:
+    def fit(self, realised: Tensor, pilot: PathFeatures, spread: Tensor) -> None:
         """Start from the mean of `realised` (N, B, V), with outputs scaled by spread (V,)."""
         if self.spot is not None:
             self.spot.copy_(pilot.x[0, 0, :1])
@@ -51,34 +49,30 @@ class ContinuationValue(nn.Module):
         share = (excess - self.mean * size).std(1, keepdim=True) * reciprocal_or_zero(spread)
         self.share.copy_(share.clamp(_LEAST_SHARE, 1))
 
-    def forward(self, inputs: Tensor, history: History, steps: Steps = slice(None)) -> Tensor:
+    def forward(self, inputs: Tensor, features: PathFeatures, steps: Steps = slice(None)) -> Tensor:
         """inputs (N, B, features) -> (N, B, V), or the same for some of the steps."""
         dates = slice(*steps.indices(len(inputs))) if isinstance(steps, slice) else steps
-        return self.at(inputs[steps], steps, history, dates)
+        return self.at(inputs[steps], steps, features, dates)
 
-    def at(self, inputs: Tensor, steps: Steps, history: History, dates: Steps) -> Tensor:
-        """The same from the inputs of those steps alone, which are the history's `dates`."""
+    def at(self, inputs: Tensor, steps: Steps, features: PathFeatures, dates: Steps) -> Tensor:
+        """The same from the inputs of those steps alone, which are `dates` among the features."""
         excess = (
             self.mean[steps]
             + self.scale * self.share[steps] * self.networks(inputs.detach(), steps)
-        ) * self._size(history, dates)
-        return excess if history.exercise is None else excess + history.exercise[dates]
+        ) * self._size(features, dates)
+        return excess if features.exercise is None else excess + features.exercise[dates]
 
-    def loss(self, predicted: Tensor, realised: Tensor, history: History) -> Tensor:
+    def loss(self, predicted: Tensor, realised: Tensor, features: PathFeatures) -> Tensor:
         error = (predicted - realised.detach()) * reciprocal_or_zero(self.scale * self.share)
         # Noise grows with the price, so high prices would otherwise drown the rest.
-        squares = error.square() / self._level(history, slice(-1))
-        if history.problem.early_exercise:
-            # Decisions turn on tiny amounts, so close calls count for more.
-            rule = ExerciseRule(history)
-            margin = (predicted.detach() - rule.exercise[:-1]) * reciprocal_or_zero(self.scale)
-            close = rule.allowed()[:-1] * (_CLOSE_WEIGHT / (1 + (margin / _CLOSE).square()))
-            squares = squares * (1 + close)
-        return squares.mean()
+        squares = error.square() / self._level(features, slice(-1))
+        return (squares * stopping_rule(features).emphasis(predicted.detach(), self.scale)).mean()
 
-    def _size(self, history: History, dates: Steps) -> Tensor | float:
-        level = self._level(history, dates)
-        return level if history.alive is None else level * history.alive[dates]
+    def _size(self, features: PathFeatures, dates: Steps) -> Tensor | float:
+        level = self._level(features, dates)
+        return level if features.alive is None else level * features.alive[dates]
 
-    def _level(self, history: History, dates: Steps) -> Tensor | float:
-        return 1.0 if self.spot is None else (history.x[dates][..., :1] / self.spot).clamp(min=1e-3)
+    def _level(self, features: PathFeatures, dates: Steps) -> Tensor | float:
+        return (
+            1.0 if self.spot is None else (features.x[dates][..., :1] / self.spot).clamp(min=1e-3)
+        )

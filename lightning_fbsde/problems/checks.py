@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.component import vouches
+from lightning_fbsde.problems.component import declares
 from lightning_fbsde.problems.freezing import frozen
-from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.base import Market
 from lightning_fbsde.problems.processes.sde import SDE
+from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.tensors import full_precision
 
@@ -38,7 +38,7 @@ def check_problem(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
         state = _check_methods(problem, grid, like)
         process = problem.process
         admitted = vars(process).get("martingale") is False
-        if isinstance(process, Market) and not (admitted or vouches(process, "martingale")):
+        if isinstance(process, Market) and not (admitted or declares(process, "martingale")):
             _check_gains(process, grid, like)
     return state
 
@@ -106,7 +106,7 @@ def _check_methods(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
     paths = simulate(dw[0], uniform[0])
     _call(process, "coordinates", [tuple(paths.x.shape)], paths.x)
     original = running(paths)
-    if problem.early_exercise and _name(payoff, "exercise") not in original:
+    if problem.exercise.early and _name(payoff, "exercise") not in original:
         raise SettingError(
             f"problem.exercise_dates needs {type(payoff).__name__}.exercise, which is not defined"
         )

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lightning_fbsde.problems.calendar import Dated
+from lightning_fbsde.problems.time.calendar import Dated
 from lightning_fbsde.settings import SettingError, as_list
 
 Part = TypeVar("Part", bound="Component")
@@ -142,7 +142,7 @@ def differences(saved: Any, current: Any, name: str) -> list[str]:
     ]
 
 
-def vouches(part: object, claim: str) -> bool:
+def declares(part: object, claim: str) -> bool:
     """Whether the class that makes a claim, such as `martingale = True`, still does the work.
 
     A subclass that overrides a method does not inherit the claim: it must make it again.

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.problems.component import Component
-from lightning_fbsde.problems.curves import Curve, Points, forward, rate_or_curve
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.processes.base import Process
+from lightning_fbsde.problems.time.curves import Curve, Points, forward, rate_or_curve
 from lightning_fbsde.settings import SettingError, number
 
 

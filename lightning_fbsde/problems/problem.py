@@ -4,29 +4,31 @@ import copy
 import datetime as dt
 from functools import cached_property
 from itertools import product
+from operator import attrgetter
 
 import numpy as np
 import torch
 
-from lightning_fbsde.problems.calendar import (
+from lightning_fbsde.problems.component import Component, declares
+from lightning_fbsde.problems.continuation import keeps_apart
+from lightning_fbsde.problems.drivers import Discounting, Driver
+from lightning_fbsde.problems.exercise import exercise_right
+from lightning_fbsde.problems.freezing import frozen
+from lightning_fbsde.problems.payoffs.base import Payoff
+from lightning_fbsde.problems.processes.base import Process
+from lightning_fbsde.problems.time.calendar import (
     SAME_TIME,
     Calendar,
-    Schedule,
     Time,
     Times,
     dated_in,
     parse_time,
     resolved,
 )
-from lightning_fbsde.problems.component import Component, vouches
-from lightning_fbsde.problems.curves import Curve, total
-from lightning_fbsde.problems.drivers import Discounting, Driver
-from lightning_fbsde.problems.freezing import frozen
-from lightning_fbsde.problems.grid import TimeGrid
-from lightning_fbsde.problems.layout import build_grid
-from lightning_fbsde.problems.payoffs.base import Payoff
-from lightning_fbsde.problems.processes.base import Process
-from lightning_fbsde.settings import SettingError, count, notice, positive, word
+from lightning_fbsde.problems.time.curves import Curve, integrated
+from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.problems.time.layout import build_grid
+from lightning_fbsde.settings import SettingError, count, notice, positive
 
 # "Just before" a jump, as a fraction of the maturity.
 _MOMENT = 10 * SAME_TIME
@@ -70,14 +72,8 @@ class Problem(Component):
         count(f"{type(process).__name__}.noise_size", getattr(process, "noise_size", None))
         self.calendar = calendar = _calendar(today, maturity)
         self.today, self.maturity = calendar.today, calendar.maturity
-        self.exercised_by = word("problem.exercised_by", exercised_by, ("holder", "issuer"))
-        self.exercise_dates = exercise_dates
-        self.american = isinstance(exercise_dates, str) and exercise_dates.lower() == "american"
-        # The listed exercise dates before the maturity.
-        self.exercise_times = () if self.american else _early_times(exercise_dates, calendar)
-        if self.exercised_by == "issuer" and exercise_dates is None:
-            raise SettingError("problem.exercised_by is issuer, so set problem.exercise_dates")
-
+        self.exercise = exercise_right(exercise_dates, exercised_by, calendar)
+        self.exercise_dates, self.exercised_by = exercise_dates, self.exercise.by
         self._grids: list[TimeGrid] = []
         self.process = resolved(process, calendar)
         self.driver = copy.copy(resolved(driver, calendar))
@@ -88,22 +84,9 @@ class Problem(Component):
         self.payoff = self.payoff.fixed_for(self)
 
     @property
-    def early_exercise(self) -> bool:
-        return self.american or bool(self.exercise_times)
-
-    @property
     def has_bounds(self) -> bool:
         """Whether theory gives a lower and an upper bound: early exercise, plainly discounted."""
-        return self.early_exercise and self.discount_rate is not None
-
-    @property
-    def exercise_today(self) -> bool:
-        return self.american or 0 in self.exercise_times
-
-    @property
-    def exercise_sign(self) -> int:
-        """+1 if whoever exercises maximises the value, and -1 if they minimise it."""
-        return 1 if self.exercised_by == "holder" else -1
+        return self.exercise.early and self.discount_rate is not None
 
     @property
     def discount_rate(self) -> float | Curve | None:
@@ -121,7 +104,7 @@ class Problem(Component):
     @property
     def interest(self) -> float:
         """The size of the rate times the maturity."""
-        return abs(float(total(self.process.rate, np.array(self.maturity))))
+        return abs(float(integrated(self.process.rate, np.array(self.maturity))))
 
     @property
     def reads_grid(self) -> bool:
@@ -136,7 +119,14 @@ class Problem(Component):
     @property
     def windowed(self) -> bool:
         """Whether the payoff and driver can be read off part of a path: see `Payoff.windowed`."""
-        return type(self.driver).state is Driver.state and vouches(self.payoff, "windowed")
+        return type(self.driver).state is Driver.state and declares(self.payoff, "windowed")
+
+    @cached_property
+    def continuable(self) -> bool:
+        """Whether paths can be continued from a date with their running statistics alone."""
+        if not self.windowed:
+            return False
+        return keeps_apart(self.payoff, self.process, self._grid(4, 2), self.start_state)
 
     @property
     def start_prices(self) -> list[float]:
@@ -163,26 +153,29 @@ class Problem(Component):
 
     def grid(self, steps: int, substeps: int) -> TimeGrid:
         """A grid of at least that many steps and substeps, which contains every date."""
-        jumps = list(self.process.jump_times)
-        before = [time - _MOMENT * self.maturity for time in jumps]
-        decisions = [*jumps, *before] if self.american else list(self.exercise_times)
-        if self.american and not self.reads_grid and self.interest > 0.25:
-            # Late exercise is worth little today, so the dates crowd towards the start.
-            decay = min(self.interest, 2)
-            shares = np.arange(1, count("data.steps", steps)) / steps
-            decisions += list(np.log1p(shares * np.expm1(-decay)) / -decay * self.maturity)
-            steps = 1
-        parts = (self.process, self.payoff, self.driver)
-        schedules = [dated.times for part in parts for dated in dated_in(part)]
-        self._grids = [build_grid(self.maturity, steps, substeps, decisions, schedules, before)]
+        self._grids = [self._grid(steps, substeps)]
         return self._grids[0]
 
+    def _grid(self, steps: int, substeps: int) -> TimeGrid:
+        jumps = self.process.jump_times
+        before = [time - _MOMENT * self.maturity for time in jumps]
+        decisions, steps = self.exercise.decisions(
+            self.maturity, steps, [*jumps, *before], 0 if self.reads_grid else self.interest
+        )
+        parts = (self.process, self.payoff, self.driver)
+        schedules = [dated.times for part in parts for dated in dated_in(part)]
+        return build_grid(self.maturity, steps, substeps, decisions, schedules, before)
+
+    # What users' programs may read of `exercise`.
+
+    early_exercise = property(attrgetter("exercise.early"))
+    american = property(attrgetter("exercise.any_time"))
+    exercise_times = property(attrgetter("exercise.times"))
+    exercise_today = property(attrgetter("exercise.today"))
+    exercise_sign = property(attrgetter("exercise.sign"))
+
     def exercise_steps(self, grid: TimeGrid) -> list[int]:
-        """The steps after today and before the maturity at which exercise is possible."""
-        if self.american:
-            return list(range(1, grid.steps))
-        steps = grid.positions(self.exercise_times) // grid.substeps
-        return sorted(set(steps.tolist()) - {-1, 0, grid.steps})
+        return self.exercise.steps(grid)
 
 
 def _calendar(today: str | dt.date | None, maturity: Time) -> Calendar:
@@ -194,17 +187,3 @@ def _calendar(today: str | dt.date | None, maturity: Time) -> Calendar:
     if years > 100:
         notice(f"problem.maturity {maturity} is {years:g} years. For days, divide by 365")
     return Calendar(start, positive("problem.maturity", years))
-
-
-def _early_times(dates: Times | str | None, calendar: Calendar) -> tuple[float, ...]:
-    name = "problem.exercise_dates"
-    if dates is None:
-        return ()
-    if isinstance(dates, str):
-        raise SettingError(
-            f"{name} must be american, a whole number or a list of times, got {dates!r}"
-        )
-    times = Schedule(dates, name).on(calendar).times
-    if not times:
-        raise SettingError(f"{name} is an empty list: write null for exercise at maturity only")
-    return tuple(sorted(set(times) - {calendar.maturity}))

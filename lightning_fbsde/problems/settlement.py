@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_fbsde.problems.curves import total
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.problems.time.curves import integrated
 
 
 class Settlement(NamedTuple):
@@ -37,7 +37,7 @@ def settle(problem: Problem, paths: Paths) -> Settlement:
     alive = None
     if ends is not None:
         if flows is None:
-            alive = paths.running(1 - ends.to(paths.x.dtype), "prod")
+            alive = paths.running(1 - ends.to(paths.x.dtype), "prod", name="alive")
         else:
             flows, alive = _while_alive(paths, flows, ends)
             alive = paths.at_steps(alive)
@@ -59,7 +59,7 @@ def paid_by_date(problem: Problem, paths: Paths) -> Tensor:
 
 def _while_alive(paths: Paths, flows: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
     """The flows (B, F+1, V) up to the end, and the chance (B, F+1) of going on."""
-    alive = paths.running(1 - ends.to(paths.x.dtype), "prod", fine=True)
+    alive = paths.running(1 - ends.to(paths.x.dtype), "prod", fine=True, name="alive")
     return flows * F.pad(alive[:, :-1], (1, 0), value=1)[..., None], alive
 
 
@@ -69,10 +69,10 @@ def _by_step(problem: Problem, paths: Paths, flows: Tensor) -> Tensor:
 
     def growth() -> np.ndarray:
         ends = np.append(grid.step_dates[1], grid.step_dates[1:].repeat(grid.substeps))
-        return np.exp(total(rate, ends) - total(rate, grid.dates))[:, None]
+        return np.exp(integrated(rate, ends) - integrated(rate, grid.dates))[:, None]
 
     flows = flows * grid.constant((rate, "accrual"), growth, paths.x)
     steps = flows[:, 1:].unflatten(1, (grid.steps, grid.substeps)).sum(2)
-    if paths.before is not None:
+    if grid.dates[0] > 0 and not grid.aged:
         return steps  # A window's first date belongs to the step before it.
     return torch.cat([steps[:, :1] + flows[:, :1], steps[:, 1:]], 1)

@@ -45,7 +45,7 @@ def _parameters(problem: Problem) -> list[Any]:
         }
 
     driver = public(problem.driver) if problem.discount_rate is None else problem.discount_rate
-    dates = (problem.maturity, problem.exercise_times, problem.american, problem.exercised_by)
+    dates = (problem.maturity, problem.exercise)
     return [public(problem.process), public(problem.payoff), driver, dates]
 
 

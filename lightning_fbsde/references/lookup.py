@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.calendar import dated_in
-from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.payoffs.lookback import FloatingLookback
 from lightning_fbsde.problems.payoffs.quadratic import SquaredIntegral
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.black_scholes import BlackScholes
 from lightning_fbsde.problems.processes.brownian import BrownianMotion
+from lightning_fbsde.problems.time.calendar import dated_in
+from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.references import closed_forms
 from lightning_fbsde.references.known_values import Reference, known_value
 
@@ -81,7 +81,7 @@ def _is_lookback(problem: Problem) -> bool:
         and (problem.payoff.continuous or problem.payoff.past_extreme is None)
         and process.volatility[0] > 0
         and problem.discount_rate == process.rate
-        and not problem.early_exercise
+        and not problem.exercise.early
     )
 
 
@@ -90,7 +90,7 @@ def _is_quadratic(problem: Problem) -> bool:
         type(problem.process) is BrownianMotion
         and type(problem.payoff) is SquaredIntegral
         and problem.discount_rate == 0
-        and not problem.early_exercise
+        and not problem.exercise.early
     )
 
 

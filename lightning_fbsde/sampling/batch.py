@@ -3,49 +3,35 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.problems.paths import Key
 from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.sampling.noise import Noise
+from lightning_fbsde.sampling.readings import Readings
 from lightning_fbsde.signatures.expanding import ExpandingSignature
 from lightning_fbsde.tensors import joined
 
 
 @dataclass
-class History:
-    """What is known of B paths. Entry n of each series depends on the path up to t_n alone.
+class PathFeatures(Readings):
+    """All that is known of B paths. Entry n of each series depends on the path up to t_n alone.
 
     Attributes:
         problem: what the paths are of.
         grid: the dates that they are on.
-        signer: how they are signed.
-        x: (N+1, B, state) the process at the step dates.
-        terminal: (B, V) the payoff at maturity.
-        exercise: (N+1, B, V) what exercise pays, if the payoff says.
-        flows: (N, B, V) what is paid within each step, with interest to its end.
-        alive: (N+1, B, 1) the chance that the contract goes on, if it can end.
-        payoff_state: (N+1, B, k) the payoff's running state, if it has one.
-        driver_state: (N+1, B, k) the driver's, unless it only discounts or reads X.
-        order: (N+1, B, ranks) the leading assets, if the model takes them by rank.
+        transform: how they are signed.
         signature: (N, B, size) of the path so far, unless the solver signs it.
         path: pieces (b, points, state) of the paths, if the solver signs them.
     """
 
     problem: Problem
     grid: TimeGrid
-    signer: ExpandingSignature
-    x: Tensor
-    terminal: Tensor
-    exercise: Tensor | None
-    flows: Tensor | None
-    alive: Tensor | None
-    payoff_state: Tensor | None
-    driver_state: Tensor | None
-    order: Tensor | None
+    transform: ExpandingSignature
     signature: Tensor | None
     path: list[Tensor]
 
@@ -66,17 +52,38 @@ class Increments:
     gains: Tensor | None
 
 
+class Origin(NamedTuple):
+    """What is needed to continue b paths from any step date.
+
+    Attributes:
+        x: (b, F+1, state).
+        states: (b, N+1) for each running statistic; None if they do not tell the whole past.
+    """
+
+    noise: Noise
+    x: Tensor
+    states: dict[Key, Tensor] | None
+
+
 class Batch:
     """B simulated paths. It is no dataclass, which Lightning would take apart to convert.
 
     Attributes:
-        origins: for each piece, its noise and fine paths, if continuations are to be drawn.
+        origins: one for each piece, if continuations are to be drawn.
     """
 
     def __init__(
-        self, history: History, increments: Increments, origins: Sequence[tuple[Noise, Tensor]] = ()
+        self,
+        history: PathFeatures,
+        increments: Increments,
+        origins: Sequence[Origin] = (),
     ) -> None:
-        self.history, self.increments, self.origins = history, increments, origins
+        self.features, self.increments, self.origins = history, increments, origins
+
+    @property
+    def history(self) -> PathFeatures:
+        """`features`, by the name that users' callbacks know."""
+        return self.features
 
     @property
     def pieces(self) -> Sequence["Batch"]:
@@ -84,7 +91,7 @@ class Batch:
 
     @property
     def size(self) -> int:
-        return sum(len(piece.history.terminal) for piece in self.pieces)
+        return sum(len(piece.features.terminal) for piece in self.pieces)
 
 
 class JoinedBatch(Batch):
@@ -99,15 +106,15 @@ class JoinedBatch(Batch):
         return self._pieces
 
     @cached_property
-    def history(self) -> History:  # type: ignore[override]
-        return concatenate([piece.history for piece in self._pieces])
+    def features(self) -> PathFeatures:  # type: ignore[override]
+        return concatenate([piece.features for piece in self._pieces])
 
     @cached_property
     def increments(self) -> Increments:  # type: ignore[override]
         return concatenate([piece.increments for piece in self._pieces])
 
 
-Record = TypeVar("Record", History, Increments)
+Record = TypeVar("Record", PathFeatures, Increments)
 
 
 def concatenate(records: list[Record]) -> Record:
@@ -120,5 +127,5 @@ def concatenate(records: list[Record]) -> Record:
         elif not isinstance(parts[0], Tensor) or len(parts) == 1:
             whole[field.name] = parts[0]
         else:
-            whole[field.name] = torch.cat(parts) if field.name == "terminal" else joined(parts, 1)
+            whole[field.name] = torch.cat(parts) if parts[0].ndim == 2 else joined(parts, 1)
     return type(records[0])(**whole)

@@ -6,7 +6,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_fbsde.problems.processes.base import Market
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
@@ -17,14 +16,11 @@ def shifted(sampler: Sampler, noise: Noise, shift: Tensor) -> tuple[Batch, Batch
 
     Both keep the first step's increments without the shift, which is thus left unhedged.
     """
-    process, grid, dw = sampler.problem.process, sampler.simulated, noise.dw
-    jump = torch.zeros_like(dw)
-    jump[:, 0] = shift
-    up, down = (process.simulate(grid, moved) for moved in (dw + jump, dw - jump))
+    process, grid = sampler.problem.process, sampler.simulated
+    up, down = (process.simulate(grid, noise.kicked(move).dw) for move in (shift, -shift))
     # The first bridge must start from the moved price, or it would blur the jump.
     start, half = up[:, 0, 0], (up[:, 1, 0] - down[:, 1, 0]) / 2
-    if isinstance(process, Market):
-        half = half * start / (up[:, 1, 0] - half)
+    half = process.price_scale.carried(half, up[:, 1, 0] - half, start)
     above, below = (
         sampler.assemble(noise, up, start + half),
         sampler.assemble(noise, down, start - half),
@@ -44,32 +40,12 @@ def coarse_and_fine(
     the two cancels what is linear in the detail, as in Giles and Szpruch's antithetic method.
     side: +1 if the payoff samples the maximum, -1 if the minimum, and else 0.
     """
-    coarse, dw = replace(fine, refinement=fine.refinement // ratio), noise.summed(ratio)
+    coarse = replace(fine, refinement=fine.refinement // ratio)
     if not side:
-        unused = None if noise.uniform is None else noise.uniform[:, ::ratio]
-        mirrored = (2 / ratio * dw[:, :, None] - noise.dw.unflatten(1, (-1, ratio))).flatten(1, 2)
-        return coarse.assemble(Noise(dw, unused)), [
-            fine.assemble(noise),
-            fine.assemble(Noise(mirrored, noise.uniform)),
-        ]
-    uniform = _matching_uniforms(fine, noise, ratio, side)
-    return coarse.assemble(Noise(dw, uniform)), [fine.assemble(noise)]
-
-
-def _matching_uniforms(fine: Sampler, noise: Noise, ratio: int, side: int) -> Tensor:
-    """(B, F / ratio) draws that give each coarse step about the extreme of its fine steps.
-
-    They are the tail probabilities of the extreme of one fixed mix of W, given its end points: so
-    they are exactly uniform, and independent of the coarse increments.
-    """
-    assert noise.uniform is not None
-    spans = fine.simulated.fine_spans(noise.dw).unflatten(0, (-1, ratio))
-    steps = side * (noise.dw @ _price_direction(fine, noise.dw)).unflatten(1, (-1, ratio))
-    tail = (noise.uniform if side > 0 else 1 - noise.uniform).clamp(min=1e-12).reshape(steps.shape)
-    ends = steps.cumsum(2)
-    peak = (ends + ((steps.square() - 2 * spans * tail.log()).sqrt() - steps) / 2).amax(2)
-    tail = torch.exp(-2 * peak * (peak - ends[..., -1]) / spans.sum(1)).clamp(1e-7, 1 - 1e-7)
-    return tail if side > 0 else 1 - tail
+        pair = [fine.assemble(noise), fine.assemble(noise.mirrored(ratio))]
+        return coarse.assemble(noise.coarsened(ratio)), pair
+    spans, direction = fine.simulated.fine_spans(noise.dw), _price_direction(fine, noise.dw)
+    return coarse.assemble(noise.matched(ratio, spans, direction, side)), [fine.assemble(noise)]
 
 
 def _price_direction(sampler: Sampler, like: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ class Footprint:
         fine = grid.fine_steps * noise
         # A CPU simulates a few pieces of the batch at a time.
         kept += _COPIES * fine * (_PIECES_AT_ONCE if like.is_cpu else PIECES) // PIECES
-        if not self.sampler.signed:
+        if not self.sampler.precomputes_signature:
             kept += fine + _COPIES * grid.fine_steps * (self.signed_dimension + 1)
         return kept
 
@@ -66,7 +66,7 @@ class Footprint:
             return
         advice = f"lower {setting}, data.steps, data.substeps or model.hidden"
         if self.signature_size > self.width + 4 * self.sampler.problem.process.noise_size:
-            shrink = "set model.embedding to linear" if self.sampler.signed else None
+            shrink = "set model.embedding to linear" if self.sampler.precomputes_signature else None
             advice = (
                 f"a {self.signed_dimension}-dimensional signature at data.depth "
                 f"{self.sampler.signature.depth} has {self.signature_size:,} terms; "

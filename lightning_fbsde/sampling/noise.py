@@ -1,20 +1,28 @@
-"""The random numbers behind a batch."""
+"""The random numbers behind a batch: drawing, coarsening and branching them."""
 
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.tensors import NARROW, packed
+
+# The most weights with which a step's noises are summed all at once.
+_LARGEST_PRODUCT = 2000
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Attributes:
-    dw: (B, F, noise) Brownian increments.
-    uniform: (B, F) draws that fix extremes between dates, if the payoff reads them.
-    generator: where more can be drawn.
+    """Brownian noise. Samplers and estimators change it only through these methods.
+
+    Attributes:
+        dw: (B, F, noise) Brownian increments.
+        uniform: (B, F) draws that fix extremes between dates, if the payoff reads them.
+        generator: where more can be drawn.
     """
 
     dw: Tensor
@@ -36,3 +44,104 @@ class Noise:
     def summed(self, factor: int) -> Tensor:
         """(B, F / factor, noise) the increments over `factor` steps at a time."""
         return self.dw if factor == 1 else self.dw.unflatten(1, (-1, factor)).sum(2)
+
+    def increments(self, grid: TimeGrid) -> tuple[Tensor, Tensor]:
+        """The increment and the area of each of the grid's steps: (N, B, noise), of mean zero."""
+        return _step_sums(grid, self.summed(self.dw.shape[1] // grid.fine_steps))
+
+    # The same paths on a coarser grid
+
+    def coarsened(self, ratio: int) -> "Noise":
+        """With extremes that are unrelated to these."""
+        return Noise(self.summed(ratio), None if self.uniform is None else self.uniform[:, ::ratio])
+
+    def mirrored(self, ratio: int) -> "Noise":
+        """Reflected about the coarsened path."""
+        dw = 2 / ratio * self.summed(ratio)[:, :, None] - self.dw.unflatten(1, (-1, ratio))
+        return Noise(dw.flatten(1, 2), self.uniform)
+
+    def matched(self, ratio: int, spans: Tensor, direction: Tensor, side: int) -> "Noise":
+        """Coarsened, with each step given about the maximum (side +1) or minimum of its fine steps.
+
+        The draws are the tail probabilities of the extreme of one unit mix of W, `direction`
+        (noise,), given its end points: so they are exactly uniform, and independent of the coarse
+        increments. spans: (F,) the fine steps' lengths.
+        """
+        assert self.uniform is not None
+        spans = spans.unflatten(0, (-1, ratio))
+        steps = side * (self.dw @ direction).unflatten(1, (-1, ratio))
+        tail = (
+            (self.uniform if side > 0 else 1 - self.uniform).clamp(min=1e-12).reshape(steps.shape)
+        )
+        ends = steps.cumsum(2)
+        peak = (ends + ((steps.square() - 2 * spans * tail.log()).sqrt() - steps) / 2).amax(2)
+        tail = torch.exp(-2 * peak * (peak - ends[..., -1]) / spans.sum(1)).clamp(1e-7, 1 - 1e-7)
+        return Noise(self.summed(ratio), tail if side > 0 else 1 - tail)
+
+    # Nearby paths
+
+    def kicked(self, shift: Tensor) -> "Noise":
+        """With W moved by `shift` (B, noise) just after time 0."""
+        dw = self.dw.clone()
+        dw[:, 0] += shift
+        return Noise(dw, self.uniform)
+
+    def aged(self, share: float) -> "Noise":
+        """With that share of the first fine step gone by."""
+        dw = self.dw.clone()
+        dw[:, 0] *= math.sqrt(1 - share)
+        return Noise(dw, self.uniform)
+
+    def paired(self, first: int, last: int) -> "Noise":
+        """2 B paths: these, and then the same with the opposite sign between two fine dates."""
+        dw = self.dw.repeat(2, 1, 1)
+        dw[len(self.dw) :, first:last] *= -1
+        return Noise(dw, None if self.uniform is None else self.uniform.repeat(2, 1))
+
+    # Continuations
+
+    def branched(self, count: int, spans: Tensor, direction: Tensor) -> "Noise":
+        """B * count fresh paths over fine steps of lengths `spans`, with each path's together.
+
+        They come in antithetic pairs, one in each of `count` strata of `direction` (B, noise).
+        """
+        (size, _, noises), half, generator = self.dw.shape, count // 2, self.generator
+        direction = F.normalize(direction) * (direction.norm(dim=1, keepdim=True) > 1e-12)
+        unit = ((spans / spans.sum()).sqrt()[:, None] * direction[:, None]).flatten(1)
+        normal = unit.new_empty(size, half, unit.shape[1]).normal_(generator=generator)
+        places = unit.new_empty(size, half, 1).uniform_(1e-7, 1, generator=generator)
+        strata = torch.arange(half, device=unit.device)[:, None]
+        along = torch.special.ndtri((places + strata) / (2 * half))
+        normal.addcmul_(along - normal @ unit[..., None], unit[:, None])
+        dw = normal.unflatten(2, (-1, noises)).mul_(spans.sqrt()[:, None])
+        dw = torch.cat([dw, -dw], 1).flatten(0, 1)
+        if self.uniform is None:
+            return Noise(dw, None)
+        return Noise(dw, dw.new_empty(dw.shape[:2]).uniform_(generator=generator))
+
+
+def _step_sums(grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, F, noise) -> the increment and the area, each (N, B, noise)."""
+
+    def compute() -> np.ndarray:
+        h = np.diff(grid.dates).reshape(grid.steps, -1)
+        span = h.sum(1, keepdims=True)
+        ramp = span / 2 - (h.cumsum(1) - h / 2)
+        # A mean square of one gives the area the law of the increment.
+        size = np.sqrt((ramp**2 * h).sum(1, keepdims=True) / span)
+        return np.stack([np.ones_like(h), ramp / size if grid.substeps > 1 else 0 * h], 1)
+
+    noise, dw = dw.shape[2], dw.unflatten(1, (grid.steps, -1))
+    if noise <= NARROW and grid.substeps * noise**2 <= _LARGEST_PRODUCT:
+        # One product for each step sums, and lays out the result as `packed` does.
+        each = grid.constant(("ramp", noise), lambda: np.kron(compute(), np.eye(noise)), dw)
+        increment, area = (each @ dw.flatten(2).permute(1, 2, 0)).mT.chunk(2, 2)
+        return increment, area
+    weights = grid.constant("ramp", compute, dw)
+    if grid.substeps > 2:
+        increment, area = (weights @ dw).permute(2, 1, 0, 3)
+    else:  # A product of such small matrices would be all overhead.
+        first, last = dw[:, :, 0].transpose(0, 1), dw[:, :, -1].transpose(0, 1)
+        increment = first + last if grid.substeps == 2 else first
+        area = (first * weights[:, 1:, :1]).addcmul_(last, weights[:, 1:, -1:])
+    return packed(increment), packed(area)

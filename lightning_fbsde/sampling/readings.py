@@ -1,49 +1,79 @@
 """What a problem reads off its paths, with time first."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from lightning_fbsde.problems.drivers import Driver
 from lightning_fbsde.problems.paths import Paths
+from lightning_fbsde.problems.payoffs.base import Payoff
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.settlement import settle
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.tensors import packed
 
 
-def read(
-    problem: Problem, paths: Paths, ranks: int = 0, dates: slice = slice(None)
-) -> dict[str, Any]:
-    """The fields of `History` that come from the payoff and the driver, and `x`.
+@dataclass
+class Readings:
+    """What the payoff and the driver read off B paths.
 
-    ranks: if not 0, the payoff's state is made of the scores of this many leading assets.
+    Attributes:
+        x: (N+1, B, state) the process at the step dates.
+        terminal: (B, V) the payoff at maturity.
+        exercise: (N+1, B, V) what exercise pays, if the payoff says.
+        flows: (N, B, V) what is paid within each step, with interest to its end.
+        alive: (N+1, B, 1) the chance that the contract goes on, if it can end.
+        payoff_state: (N+1, B, k) the payoff's running state, if it has one.
+        driver_state: (N+1, B, k) the driver's, unless it only discounts or reads X.
+        order: (N+1, B, ranks) the leading assets, if the model takes them by rank.
+    """
+
+    x: Tensor
+    terminal: Tensor
+    exercise: Tensor | None
+    flows: Tensor | None
+    alive: Tensor | None
+    payoff_state: Tensor | None
+    driver_state: Tensor | None
+    order: Tensor | None
+
+
+def read(problem: Problem, paths: Paths, ranks: int = 0, dates: slice = slice(None)) -> Readings:
+    """ranks: if not 0, the payoff's state is made of the scores of this many leading assets.
     dates: the step dates to keep. Flows are kept for every step.
     """
-    x, paid, order = paths.x, settle(problem, paths), None
+
+    def kept(series: Tensor | None) -> Tensor | None:
+        return None if series is None else time_first(series[:, dates], paths.x)
+
+    paid, x = settle(problem, paths), packed(paths.at_steps(paths.x)[:, dates].transpose(0, 1))
     own_state = type(problem.driver).state is not Driver.state
-    series = {
-        "x": paths.at_steps(x),
-        "exercise": paid.exercise,
-        "alive": paid.alive,
-        "payoff_state": None if ranks else problem.payoff.state(paths),
-        "driver_state": problem.driver.state(paths) if own_state else None,
-    }
-    readings = {k: None if v is None else time_first(v[:, dates], x) for k, v in series.items()}
-    if readings["x"] is not None and not problem.process.takes_any_strides:
-        readings["x"] = readings["x"].contiguous()
-    if ranks:
-        ranking = type(problem.payoff).ranking(problem.payoff, paths)
-        if ranking is None:
-            raise SettingError(
-                f"model.ranks needs {type(problem.payoff).__name__}.ranking: set it to 0"
-            )
-        scores, *rest = (part[:, dates].transpose(0, 1) for part in ranking if part is not None)
-        leaders, order = scores.topk(min(ranks, scores.shape[2]))
-        readings["payoff_state"] = torch.cat([leaders, scores.mean(2, keepdim=True), *rest], 2)
-    terminal = paid.terminal.to(x.dtype, copy=True)
-    return {**readings, "flows": time_first(paid.flows, x), "terminal": terminal, "order": order}
+    state, order = (
+        _ranked(problem.payoff, paths, ranks, dates)
+        if ranks
+        else (kept(problem.payoff.state(paths)), None)
+    )
+    return Readings(
+        x=x if problem.process.takes_any_strides else x.contiguous(),
+        terminal=paid.terminal.to(x.dtype, copy=True),
+        exercise=kept(paid.exercise),
+        flows=time_first(paid.flows, x),
+        alive=kept(paid.alive),
+        payoff_state=state,
+        driver_state=kept(problem.driver.state(paths)) if own_state else None,
+        order=order,
+    )
+
+
+def _ranked(payoff: Payoff, paths: Paths, ranks: int, dates: slice) -> tuple[Tensor, Tensor]:
+    """The `payoff_state` and the `order` of `Readings`."""
+    ranking = type(payoff).ranking(payoff, paths)
+    if ranking is None:
+        raise SettingError(f"model.ranks needs {type(payoff).__name__}.ranking: set it to 0")
+    scores, *rest = (part[:, dates].transpose(0, 1) for part in ranking if part is not None)
+    leaders, order = scores.topk(min(ranks, scores.shape[2]))
+    return torch.cat([leaders, scores.mean(2, keepdim=True), *rest], 2), order
 
 
 def time_first(series: Tensor | None, like: Tensor) -> Tensor | None:

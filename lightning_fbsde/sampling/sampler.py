@@ -5,23 +5,22 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.component import vouches
+from lightning_fbsde.problems.component import declares
+from lightning_fbsde.problems.continuation import RefinedPaths, running_states
 from lightning_fbsde.problems.freezing import frozen
-from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.problems.processes.base import Market
-from lightning_fbsde.sampling.batch import Batch, History, Increments, JoinedBatch
+from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.sampling.batch import Batch, Increments, JoinedBatch, Origin, PathFeatures
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.readings import read, time_first
 from lightning_fbsde.sampling.workers import in_parallel
 from lightning_fbsde.signatures.algebra import signature_size
 from lightning_fbsde.signatures.expanding import ExpandingSignature
-from lightning_fbsde.tensors import NARROW, full_precision, packed
+from lightning_fbsde.tensors import full_precision
 
 # Numbers simulated at a time on a CPU, so that they stay in cache.
 CHUNK = 2**20
@@ -29,8 +28,6 @@ CHUNK = 2**20
 _LOOPED = 8
 # Evaluating a network costs about as much as simulating this many numbers.
 _NETWORK_NUMBERS = 40
-# The most weights with which a step's noises are summed all at once.
-_LARGEST_PRODUCT = 2000
 
 Result = TypeVar("Result")
 
@@ -41,7 +38,7 @@ class Sampler:
 
     Attributes:
         raw_path: sign X itself, not the process's coordinates (such as log prices).
-        signed: compute signatures here. If not, batches carry the fine paths instead.
+        precomputes_signature: if not, batches carry the fine paths for the model to sign.
         refinement: the process takes this many steps for each of the grid's fine steps. The
             networks, and a payoff that reads the grid, still see the grid's own dates.
         ranks: how many leading assets stand for all; see `Payoff.ranking`.
@@ -54,7 +51,7 @@ class Sampler:
     grid: TimeGrid
     signature: ExpandingSignature
     raw_path: bool = False
-    signed: bool = True
+    precomputes_signature: bool = True
     refinement: int = 1
     ranks: int = 0
     branches: int = 0
@@ -73,8 +70,8 @@ class Sampler:
     def branch_numbers(self) -> int:
         """About the numbers that one continuation holds, from one exercise date to the next."""
         problem = self.problem
-        quick = problem.process.continues_quickly and problem.windowed
-        windows = len(problem.exercise_steps(self.grid)) + 1 if quick else 1
+        quick = problem.process.continues_quickly and problem.continuable
+        windows = len(problem.exercise.steps(self.grid)) + 1 if quick else 1
         return self.numbers // windows + _NETWORK_NUMBERS
 
     def on(self, like: Tensor) -> "Sampler":
@@ -114,16 +111,15 @@ class Sampler:
         process, grid, dw = self.problem.process, self.simulated, noise.dw
         x = (process.simulate(grid, dw) if x is None else x).to(dw.dtype)
         paths = Paths(process, grid, x, noise.uniform, opening, known=known)
-        total, area = _step_sums(self.grid, noise.summed(self.refinement))
-        gains = None
-        if isinstance(process, Market) and vouches(process, "martingale"):
-            gains = process.gains(grid, paths.at_steps(x))
-        elif isinstance(process, Market):
-            gains = process.lognormal_gains(grid, paths.at_steps(x), total.transpose(0, 1))
-        increments = Increments(total, area, time_first(gains, dw))
-        return Batch(self.observe(paths), increments, [(noise, x)] if self.branches else [])
+        total, area = noise.increments(self.grid)
+        gains = process.hedging_gains(grid, paths.at_steps(x), total.transpose(0, 1))
+        features, increments = self.observe(paths), Increments(total, area, time_first(gains, dw))
+        if not self.branches:
+            return Batch(features, increments)
+        states = running_states(paths) if self.problem.continuable else None
+        return Batch(features, increments, [Origin(noise, x, states)])
 
-    def observe(self, paths: Paths) -> History:
+    def observe(self, paths: Paths) -> PathFeatures:
         """Everything that can be read off paths on the simulated grid."""
         problem, grid, x = self.problem, self.grid, paths.x[:, :: self.refinement]
         with full_precision(x.device):
@@ -131,16 +127,21 @@ class Sampler:
                 paths = self._at_named_dates(paths, x)
             readings = read(problem, paths, self.ranks)
             # Below depth 2, the dates within a step leave no trace.
-            path = x if self.signature.depth > 1 else readings["x"].transpose(0, 1)
+            path = x if self.signature.depth > 1 else readings.x.transpose(0, 1)
             path = self.to_sign(path) if self.signature.depth else path
-            signature = self.signature(path, grid.steps, grid.clock(x)) if self.signed else None
-            return History(
-                problem,
-                grid,
-                self.signature,
-                **readings,
+            signature = (
+                self.signature(path, grid.steps, grid.clock(x))
+                if self.precomputes_signature
+                else None
+            )
+            fine = [] if self.precomputes_signature else [path]
+            return PathFeatures(
+                **vars(readings),
+                problem=problem,
+                grid=grid,
+                transform=self.signature,
                 signature=signature,
-                path=[] if self.signed else [path],
+                path=fine,
             )
 
     def to_sign(self, x: Tensor, whole: bool = True) -> Tensor:
@@ -158,13 +159,9 @@ class Sampler:
         with torch.no_grad(), full_precision(like.device):
             x = own.problem.process.simulate(self.grid, noise.dw).to(like.dtype)
             read(own.problem, paths := Paths(own.problem.process, self.grid, x, noise.uniform))
-        if not vouches(process, "exact_steps"):
+        if not declares(process, "exact_steps"):
             return paths.used | {"process"}
-        if paths.used == {"floor", "ceiling"} and paths.barriers_apart():
-            return set()
-        # One extreme, or one barrier, has exactly the right law. Two together have not.
-        single = len(paths.used) == 1 and paths.used <= {"minimum", "maximum", "floor", "ceiling"}
-        return set() if single else paths.used
+        return set() if paths.bridge.exact and "integral" not in paths.used else paths.used
 
     def _at_named_dates(self, finer: Paths, x: Tensor) -> Paths:
         """Paths that show a user's class its own dates, but integrate over the finer ones."""
@@ -172,13 +169,13 @@ class Sampler:
         read(self.problem, sample)
         if "integral" in sample.used:
             read(self.problem, finer)
-        return Paths(finer.process, self.grid, x, finer=finer)
+        return RefinedPaths(finer.process, self.grid, x, finer=finer)
 
     def _piece_sizes(self, size: int, most: int, like: Tensor) -> list[int]:
         process = self.problem.process
         features = signature_size(process.noise_size + 1, self.signature.depth)
         # The networks' many short operations gain more from large pieces than from the cache.
-        each_step = features * self.signed + _NETWORK_NUMBERS // 2
+        each_step = features * self.precomputes_signature + _NETWORK_NUMBERS // 2
         numbers = size * max(self.numbers, self.grid.steps * each_step)
         if self.branches:
             numbers = max(numbers, size * self.branches * self.branch_numbers)
@@ -187,30 +184,3 @@ class Sampler:
             return [size]
         pieces = min(2 * math.ceil(numbers / chunk / 2), most, size)  # Even, to share out evenly.
         return [size // pieces + (piece < size % pieces) for piece in range(pieces)]
-
-
-def _step_sums(grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor]:
-    """(B, F, noise) -> the increment and the area, each (N, B, noise)."""
-
-    def compute() -> np.ndarray:
-        h = np.diff(grid.dates).reshape(grid.steps, -1)
-        span = h.sum(1, keepdims=True)
-        ramp = span / 2 - (h.cumsum(1) - h / 2)
-        # A mean square of one gives the area the law of the increment.
-        size = np.sqrt((ramp**2 * h).sum(1, keepdims=True) / span)
-        return np.stack([np.ones_like(h), ramp / size if grid.substeps > 1 else 0 * h], 1)
-
-    noise, dw = dw.shape[2], dw.unflatten(1, (grid.steps, -1))
-    if noise <= NARROW and grid.substeps * noise**2 <= _LARGEST_PRODUCT:
-        # One product for each step sums, and lays out the result as `packed` does.
-        each = grid.constant(("ramp", noise), lambda: np.kron(compute(), np.eye(noise)), dw)
-        increment, area = (each @ dw.flatten(2).permute(1, 2, 0)).mT.chunk(2, 2)
-        return increment, area
-    weights = grid.constant("ramp", compute, dw)
-    if grid.substeps > 2:
-        increment, area = (weights @ dw).permute(2, 1, 0, 3)
-    else:  # A product of such small matrices would be all overhead.
-        first, last = dw[:, :, 0].transpose(0, 1), dw[:, :, -1].transpose(0, 1)
-        increment = first + last if grid.substeps == 2 else first
-        area = (first * weights[:, 1:, :1]).addcmul_(last, weights[:, 1:, -1:])
-    return packed(increment), packed(area)

@@ -15,7 +15,7 @@ class Purpose(IntEnum):
     HEDGE = 4
     INNER = 5
     WEIGHTS = 6
-    SURVEY = 7
+    PILOT_ESTIMATE = 7
     REFINE = 8
     CHOOSE_BOUND = 9
     NESTED = 10

@@ -6,8 +6,8 @@ import torch
 from pytorch_lightning.utilities import rank_zero_warn
 from torch import Tensor
 
-from lightning_fbsde.model.exercise import ExerciseRule
-from lightning_fbsde.model.recursion import Recursion
+from lightning_fbsde.model.schemes.base import Scheme
+from lightning_fbsde.model.stopping import stopping_rule
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import flag
 from lightning_fbsde.solvers.base import Fit, SigSolver
@@ -39,7 +39,7 @@ class BackwardSigSolver(SigSolver):
 
     def accept(self, problem: Problem) -> None:
         driver = type(problem.driver).__name__
-        if problem.early_exercise and problem.discount_rate is None:
+        if problem.exercise.early and not problem.has_bounds:
             rank_zero_warn(
                 f"with {driver}, lower and upper are estimates that can be biased, not bounds"
             )
@@ -49,20 +49,22 @@ class BackwardSigSolver(SigSolver):
                 "the future: prefer ForwardSigSolver"
             )
 
-    def fit_batch(self, recursion: Recursion, continuation: Tensor) -> Fit:
-        if not self.problem.early_exercise:
-            y = recursion.backward()
+    def fit_batch(self, scheme: Scheme, continuation: Tensor) -> Fit:
+        stop, right = (
+            stopping_rule(scheme.features).stop(continuation.__getitem__),
+            self.problem.exercise,
+        )
+        if stop is None:
+            y = scheme.backward()
             loss = y[0].var(0)
             return Fit(loss, loss, y[0].mean(0), y[:-1])
-        early = ExerciseRule(recursion.history).early_steps
-        sign = self.problem.exercise_sign
-        stopped, projected = self.model.bounds(recursion, continuation[early])
-        realised = recursion.held(stopped)
+        stopped, projected = scheme.backward(stop), self.model.dual(scheme)
+        realised = scheme.held(stopped)
         loss = objective = projected.var(0)
         if self.tighten:
-            gap = sign * (projected - stopped[0]).mean(0)
+            gap = right.gain(projected, stopped[0]).mean(0)
             # Only this term trains the hedge on dates that come after the best one.
             unhedged = (realised - continuation).square().mean((0, 1))
             objective = loss + _GAP_WEIGHT * self.model.scale * gap + unhedged
-        bounds = torch.stack([stopped[0].mean(0), projected.mean(0)][::sign]).detach()
+        bounds = torch.stack(right.ordered(stopped[0].mean(0), projected.mean(0))).detach()
         return Fit(loss, objective, bounds.mean(0), realised, bounds)

@@ -11,26 +11,26 @@ from torch import Tensor
 from torch.nn.utils import clip_grad_norm_
 
 from lightning_fbsde.data import PathDataModule
-from lightning_fbsde.estimation.doubts import UntrustedResult
+from lightning_fbsde.estimation.context import EvaluationContext
+from lightning_fbsde.estimation.diagnostics import UntrustedResult
 from lightning_fbsde.estimation.estimate import Column
 from lightning_fbsde.estimation.estimator import Estimator
 from lightning_fbsde.estimation.pathwise import columns, pathwise
-from lightning_fbsde.estimation.prediction import Prediction, predict
-from lightning_fbsde.estimation.risk import complete
-from lightning_fbsde.estimation.trial import Trial
 from lightning_fbsde.model.architecture import Architecture, widths
 from lightning_fbsde.model.embedding import EmbeddingKind
-from lightning_fbsde.model.exercise import ExerciseRule
 from lightning_fbsde.model.nested import Nested
 from lightning_fbsde.model.networks import Activation
-from lightning_fbsde.model.recursion import Recursion
+from lightning_fbsde.model.schemes.base import Scheme
+from lightning_fbsde.model.stopping import StoppingRule
 from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.risk.evaluate import complete
+from lightning_fbsde.risk.prediction import Prediction, predict
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.source import Request, Source
 from lightning_fbsde.settings import NonFiniteError, SettingError, choice, positive
+from lightning_fbsde.solvers.budget import TrainingBudget
 from lightning_fbsde.solvers.optimiser import Optimiser, Schedule, optimiser, scheduled
-from lightning_fbsde.solvers.pace import Pace
 from lightning_fbsde.solvers.stored import StoredModel
 from lightning_fbsde.tensors import reciprocal_or_zero
 
@@ -125,7 +125,7 @@ class SigSolver(StoredModel, ABC):
         """Refuse a problem that the method cannot solve, or warn where it solves it badly."""
 
     @abstractmethod
-    def fit_batch(self, recursion: Recursion, continuation: Tensor) -> Fit:
+    def fit_batch(self, scheme: Scheme, continuation: Tensor) -> Fit:
         """The loss on one batch, given the continuation value (N, B, V)."""
 
     @property
@@ -135,7 +135,7 @@ class SigSolver(StoredModel, ABC):
 
     def samples(self, batch: Batch) -> Tensor:
         """(B, 4, V): each path's estimates, in the order of `Column`."""
-        return columns(pathwise(self.model, batch, self.trained_y0))
+        return columns(pathwise(self.model, batch, self.trained_y0), self.problem.exercise)
 
     @torch.no_grad()
     def predict(self, paths: Any) -> Prediction:
@@ -182,7 +182,7 @@ class SigSolver(StoredModel, ABC):
             raise SettingError("give the trainer a PathDataModule, as in trainer.fit(solver, data)")
         if stage == "fit" and self.trainer.global_step == 0:
             untrained = self._earlier is None and self._data is None
-            self.pace = Pace(peak=1.0 if untrained else 0.3, optimiser=self.optimiser)
+            self.budget = TrainingBudget(peak=1.0 if untrained else 0.3, optimiser=self.optimiser)
         self.attach(data)
 
     # Training
@@ -192,18 +192,18 @@ class SigSolver(StoredModel, ABC):
 
     def training_step(self, batch: Batch, batch_idx: int = 0) -> dict[str, Any]:
         model = self.model
-        inputs = model.inputs(batch.history)
-        continuation = model.value(inputs, batch.history)
-        recursion = model.recursion(inputs, batch)
-        fit, held = self.fit_batch(recursion, continuation.detach()), continuation.detach()
+        inputs = model.inputs(batch.features)
+        continuation = model.value(inputs, batch.features)
+        scheme = model.scheme(inputs, batch)
+        fit, held = self.fit_batch(scheme, continuation.detach()), continuation.detach()
         realised = fit.realised.detach()
         if batch.origins:
-            nested = Nested(model, self._training.sampler, batch, recursion)
-            rule = ExerciseRule(batch.history)
+            nested = Nested(model, self._training.sampler, batch, scheme)
+            rule = StoppingRule(batch.features)
             realised = realised.clone()
-            realised[nested.dates[:-1]] = nested.targets(held, rule.stop(held[rule.early_steps]))
+            realised[nested.dates[:-1]] = nested.targets(held, rule.stop(held.__getitem__))
         loss = (fit.objective * reciprocal_or_zero(model.scale).square()).mean()
-        loss = loss + model.value.loss(continuation, realised, batch.history)
+        loss = loss + model.value.loss(continuation, realised, batch.features)
         self._drawn += 1
         self._finite = loss.detach().isfinite()
         return {
@@ -235,9 +235,9 @@ class SigSolver(StoredModel, ABC):
             self.log("y0", outputs["y0"][0], prog_bar=True, logger=False, batch_size=batch.size)
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
-        if self.trainer.max_steps < 0 and self.pace.due(self.global_step):
+        if self.trainer.max_steps < 0 and self.budget.due(self.global_step):
             with torch.no_grad():
-                self.pace.review(self.global_step, self._trial(), self.data.batch_size)
+                self.budget.review(self.global_step, self._context(), self.data.batch_size)
 
     def on_train_start(self) -> None:
         value = set(self.model.value.parameters())
@@ -247,13 +247,15 @@ class SigSolver(StoredModel, ABC):
         self._stop_at_the_end()
 
     def _stop_at_the_end(self) -> None:
-        self.trainer.should_stop |= self.trainer.max_steps < 0 and self.pace.over(self.global_step)
+        self.trainer.should_stop |= self.trainer.max_steps < 0 and self.budget.over(
+            self.global_step
+        )
 
     def configure_optimizers(self) -> Any:
         # Under mixed precision, Lightning will not clip for a fused optimiser.
         fused = self.device.type in ("cpu", "cuda") and "mixed" not in self.trainer.precision
         chosen = optimiser(self.optimiser, self, self.learning_rate, fused)
-        return scheduled(chosen, self.schedule, self.trainer.max_steps, self.pace)
+        return scheduled(chosen, self.schedule, self.trainer.max_steps, self.budget)
 
     # Evaluation
 
@@ -271,10 +273,12 @@ class SigSolver(StoredModel, ABC):
 
     def on_test_start(self) -> None:
         self.estimate = None
-        self._estimator = Estimator(replace(self._trial(), tick=self._tick))
+        self._estimator = Estimator(replace(self._context(), tick=self._tick))
 
-    def _trial(self) -> Trial:
-        return Trial(self.model, self.source, self.data.evaluation, self._size, self.trained_y0)
+    def _context(self) -> EvaluationContext:
+        return EvaluationContext(
+            self.model, self.source, self.data.evaluation, self._size, self.trained_y0
+        )
 
     def _tick(self, task: str) -> None:
         """Let callbacks follow, and stop, the parts of an estimate that lie outside the loop."""

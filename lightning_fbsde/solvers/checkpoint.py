@@ -12,9 +12,9 @@ import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.plugins.environments import SLURMEnvironment
 
-from lightning_fbsde import files
 from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.estimation.evaluation import Evaluation
+from lightning_fbsde.io import files
 from lightning_fbsde.problems.component import (
     class_path,
     differences,
@@ -26,7 +26,7 @@ from lightning_fbsde.problems.component import (
 from lightning_fbsde.problems.freezing import learned_tensors
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError
-from lightning_fbsde.solvers.pace import Pace
+from lightning_fbsde.solvers.budget import TrainingBudget
 
 FORMAT = 3
 # Where a run folder keeps it.
@@ -168,6 +168,6 @@ def is_left_over(checkpoint: dict[str, Any], trainer: Trainer, untrained: bool) 
 
 def is_finished(checkpoint: dict[str, Any], max_steps: int) -> bool:
     """Whether resuming it would train no further."""
-    pace = Pace(**checkpoint.get(PROGRESS_KEY, {}).get("pace", {}))
+    budget = TrainingBudget(**checkpoint.get(PROGRESS_KEY, {}).get("pace", {}))
     step = checkpoint["global_step"]
-    return pace.over(step) if max_steps < 0 else step >= max_steps
+    return budget.over(step) if max_steps < 0 else step >= max_steps

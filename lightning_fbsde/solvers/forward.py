@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from lightning_fbsde.model.recursion import Recursion
+from lightning_fbsde.model.schemes.base import Scheme
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.solvers.base import Fit, SigSolver
@@ -13,14 +13,15 @@ class ForwardSigSolver(SigSolver):
     """Runs Y forward from a trainable Y_0 and minimises the squared terminal mismatch.
 
     This is Algorithm 1 of Sun and Bao. Y is adapted, so it suits any driver, and converges to the
-    solution as the steps shrink and the mismatch vanishes. The estimate is the Y_0 that zeroes the
-    mean mismatch on fresh paths. It cannot handle early exercise.
+    solution as the steps shrink and the mismatch vanishes. The price is not the trained Y_0: it is
+    estimated on fresh paths, from the driver's tangent along the learned Y and Z. It cannot handle
+    early exercise.
     """
 
     y0_start: Tensor
 
     def accept(self, problem: Problem) -> None:
-        if problem.early_exercise:
+        if problem.exercise.early:
             raise SettingError(
                 "ForwardSigSolver cannot handle problem.exercise_dates: use BackwardSigSolver"
             )
@@ -33,10 +34,9 @@ class ForwardSigSolver(SigSolver):
     def trained_y0(self) -> Tensor:
         return self.y0_start + self.model.scale * self.y0_shift
 
-    def fit_batch(self, recursion: Recursion, continuation: Tensor) -> Fit:
+    def fit_batch(self, scheme: Scheme, continuation: Tensor) -> Fit:
         y0 = self.trained_y0
-        y = recursion.forward(y0)
-        mismatch = y[-1] - recursion.history.terminal
+        y = scheme.forward(y0)
+        mismatch = y[-1] - scheme.features.terminal
         loss = mismatch.square().mean(0)
-        realised = recursion.backward()[:-1] if recursion.linear else y[:-1] - mismatch
-        return Fit(loss, loss, y0, realised)
+        return Fit(loss, loss, y0, scheme.realised(y))

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from lightning_fbsde.model.networks import StepNetworks
-from lightning_fbsde.solvers.pace import Pace
+from lightning_fbsde.solvers.budget import TrainingBudget
 from lightning_fbsde.solvers.soap import Soap
 
 Optimiser = Literal["adam", "soap"]
@@ -25,19 +25,19 @@ def optimiser(
 
 
 def scheduled(
-    optimizer: torch.optim.Optimizer, schedule: Schedule, steps: int, pace: Pace
+    optimizer: torch.optim.Optimizer, schedule: Schedule, steps: int, budget: TrainingBudget
 ) -> dict[str, Any]:
     """What `configure_optimizers` returns.
 
     The schedule is a function of the step alone, so a run can resume with more steps, which
-    torch's OneCycleLR does not allow. If `steps` is negative, `pace` sets it.
+    torch's OneCycleLR does not allow. If `steps` is negative, `budget` sets it.
     """
 
     def factor(step: int) -> float:
         if schedule == "constant":
             return 1.0
         if steps < 0:
-            return pace.rate(step)
+            return budget.rate(step)
         last = max(steps, 1)
         return min((step + 1) / last / _WARM_UP, (1 - step / last) / (1 - _WARM_UP))
 

@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from lightning_fbsde.estimation.pathwise import pathwise
@@ -55,8 +56,8 @@ def best_start(fresh: Model, checkpoint: dict[str, Any], source: Source, size: i
     def miss(model: Model) -> float:
         batch = replace(source, sampler=model.adapt(source.sampler)).batch(Purpose.PILOT, 1, size)
         samples = pathwise(model, batch)
-        gap = (samples["upper"] - samples["lower"]).mean() if "upper" in samples else 0
-        return float((samples["y0"].std(0).mean() + 10 * gap).nan_to_num(float("inf")))
+        gap = torch.sub(*samples.bounds).mean().abs() if samples.bounds else 0
+        return float((samples.y0.std(0).mean() + 10 * gap).nan_to_num(float("inf")))
 
     return min((kept, rescaled), key=miss)
 

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.estimation.estimate import Estimate
-from lightning_fbsde.estimation.risk import scenario_samplers
 from lightning_fbsde.model.architecture import Architecture
 from lightning_fbsde.model.model import Model
-from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.risk.evaluate import scenario_samplers
 from lightning_fbsde.sampling.memory import Footprint
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.source import Source
@@ -23,7 +23,7 @@ from lightning_fbsde.settings import SettingError
 from lightning_fbsde.signatures.backend import BackendName
 from lightning_fbsde.solvers import checkpoint as checkpoints
 from lightning_fbsde.solvers import reuse
-from lightning_fbsde.solvers.pace import Pace
+from lightning_fbsde.solvers.budget import TrainingBudget
 
 
 class StoredModel(LightningModule):
@@ -36,7 +36,7 @@ class StoredModel(LightningModule):
         super().__init__()
         self.problem, self.architecture = problem, architecture
         self.estimate: Estimate | None = None
-        self.pace = Pace()
+        self.budget = TrainingBudget()
         self._data: PathDataModule | None = None
         self._adapted: tuple[Any, Any] = (None, None)  # A sampler, and its form for the model.
         self._checked: tuple[object, Footprint] | None = None
@@ -50,10 +50,19 @@ class StoredModel(LightningModule):
         """Called once the model is built, with the pilot batch's estimate (V,)."""
 
     def start_from(self, path: Any) -> None:
-        """Take the first weights from a checkpoint, whose market, terms or maturity may differ."""
+        """Take the first weights from a checkpoint, whose market, terms or maturity may differ.
+
+        path: a run folder or a checkpoint; or its content, if that is read already.
+        """
         if self._data is not None:
             raise SettingError("weights_from needs a solver that has no networks yet")
-        self._earlier = checkpoints.read_checkpoint(path, "weights_from")
+        read = isinstance(path, dict)
+        self._earlier = path if read else checkpoints.read_checkpoint(path, "weights_from")
+
+    @property
+    def pace(self) -> TrainingBudget:
+        """`budget`, by the name that users' callbacks know."""
+        return self.budget
 
     @property
     def data(self) -> PathDataModule:
@@ -117,7 +126,7 @@ class StoredModel(LightningModule):
         # Weights come from the data's seed, so they are the same on every rank.
         with torch.no_grad(), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(source.seeds(Purpose.WEIGHTS, 0)[0])
-            example = source.batch(Purpose.PILOT, 0, 2).history
+            example = source.batch(Purpose.PILOT, 0, 2).features
             return Model(source.sampler, self.architecture, example, self.tighten).to(source.like)
 
     @torch.no_grad()
@@ -146,7 +155,7 @@ class StoredModel(LightningModule):
         checkpoint[checkpoints.PROGRESS_KEY] = {
             "batches": self._drawn,
             "job": job,
-            "pace": asdict(self.pace),
+            "pace": asdict(self.budget),
         }
         checkpoints.save_parts(checkpoint, self.problem)
 
@@ -166,7 +175,10 @@ class StoredModel(LightningModule):
         checkpoints.migrate_weights(checkpoint)
         steps = checkpoint["global_step"] * (trainer.accumulate_grad_batches if trainer else 1)
         progress = checkpoint.get(checkpoints.PROGRESS_KEY, {})
-        self._drawn, self.pace = progress.get("batches", steps), Pace(**progress.get("pace", {}))
+        self._drawn, self.budget = (
+            progress.get("batches", steps),
+            TrainingBudget(**progress.get("pace", {})),
+        )
         self.estimate = None
 
     def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from lightning_fbsde.cli.main import main
-from lightning_fbsde.files import write
+from lightning_fbsde.io.files import write
 from tests.helpers import QUICK, TRAIN, assert_same_weights, checkpoint, flags, result, run
 from tests.signalled import run_signalled
 

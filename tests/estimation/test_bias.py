@@ -13,7 +13,6 @@ from benchmarks import oracles
 from benchmarks.own import GeometricAsianCall
 from examples.cev import CEV
 from lightning_fbsde import BlackScholes, BrownianMotion, Problem, UntrustedResult, Vanilla
-from lightning_fbsde.sampling.coupled import _matching_uniforms
 from tests.helpers import SIGMAS, assert_holds, lookback, result, run, solve
 
 
@@ -73,7 +72,7 @@ def test_matched_draws_are_uniform_and_independent_of_the_coarse_steps():
     problem = Problem(fbsde.Heston(), fbsde.FixedLookback())
     sampler = replace(fbsde.PathDataModule(problem, 2, 1).sampler, refinement=4)
     noise = sampler.noise(20_000, 0, torch.empty(0))
-    uniform = _matching_uniforms(sampler, noise, 4, 1)[:, 1]
+    uniform = noise.matched(4, torch.full((8,), 1 / 8), torch.tensor([0.6, 0.8]), 1).uniform[:, 1]
     assert stats.kstest(uniform, "uniform").pvalue > 1e-4
     for increment in noise.summed(4)[:, 1].T:
         assert abs(np.corrcoef(uniform, increment.abs())[0, 1]) < SIGMAS / 20_000**0.5

@@ -12,6 +12,7 @@ from examples.cev import CEV
 from lightning_fbsde import BlackScholes, Problem, Vanilla
 from lightning_fbsde.model.nested import Nested
 from lightning_fbsde.problems.processes.base import Past, Process
+from lightning_fbsde.sampling.inner_paths import InnerPaths
 from lightning_fbsde.sampling.seeds import Purpose
 from tests.helpers import assert_brackets, assert_mean, simulate, solve
 
@@ -75,7 +76,7 @@ def test_every_increment_has_mean_zero(process, payoff, model):
     batch = source.batch(Purpose.NESTED, 0, 10_000)
     with torch.no_grad():
         inputs = solver.model.inputs(batch.history)
-        nested = Nested(solver.model, source.sampler, batch, solver.model.recursion(inputs, batch))
+        nested = Nested(solver.model, source.sampler, batch, solver.model.scheme(inputs, batch))
         increments = nested.hedged(solver.model.value(inputs, batch.history)).martingale[..., 0].T
     assert_mean(increments, 0)
     # Given the past, too.
@@ -122,3 +123,28 @@ def test_ranked_inputs_ignore_the_assets_order_and_bound_the_max_call():
     assert_brackets(solver.estimate, 26.159)
     x = simulate(problem.process, 9, size=4, maturity=3).x
     torch.testing.assert_close(solver.predict(x).y, solver.predict(x.flip(2)).y)
+
+
+class TwoMaxima(fbsde.Payoff):
+    """It asks for its two running maxima in either order."""
+
+    windowed = True
+
+    def __init__(self, named: bool):
+        self.named = named
+
+    def exercise(self, paths):
+        price = paths.x[..., 0]
+        signs = (1, -1) if paths.grid.dates[0] == 0 else (-1, 1)
+        return sum(paths.running(s * price, "max", name=s if self.named else None) for s in signs)
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_continuations_do_not_depend_on_the_order_of_calls(named):
+    problem = Problem(BlackScholes(), TwoMaxima(named), exercise_dates=2)
+    sampler = replace(fbsde.PathDataModule(problem, 2, 3).sampler, branches=2)
+    (origin,) = sampler.sample(5, [0], torch.empty(0)).origins
+    x, readings = InnerPaths(sampler, origin).draw(1, 2, torch.ones(5, 1))
+    whole = torch.cat([origin.x[:, :3].repeat_interleave(2, 0), x], 1)
+    torch.testing.assert_close(readings.terminal, whole.amax(1) - whole.amin(1))
+    assert problem.continuable == named

@@ -8,7 +8,7 @@ from tests.helpers import assert_estimates, lookback, solve
 @pytest.mark.parametrize("model", [{}, {"embedding": "linear"}])
 def test_the_plain_function_gives_what_the_trainer_does(model):
     solver = solve(lookback(), iterations=10, paths=3000, hedge_paths=500, model=model)
-    assert solver.data.sampler.signed  # The solver leaves the data module as it was.
+    assert solver.data.sampler.precomputes_signature  # The solver leaves the data module as it was.
     assert evaluate(solver.model, solver.data.sampler, solver.data.evaluation) == solver.estimate
 
 

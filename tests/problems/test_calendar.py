@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import lightning_fbsde as fbsde
 from lightning_fbsde import BlackScholes, Problem, SettingError, Vanilla
-from lightning_fbsde.problems.contract import contract
+from lightning_fbsde.reporting.contract import contract
 
 TODAY = dt.date(2027, 1, 4)
 days = st.lists(st.integers(1, 729), max_size=80)

@@ -49,11 +49,11 @@ def test_values_and_gradients_agree(backend, dimension, depth, steps, substeps, 
     outcomes = []
     for name in ("torch", backend):
         path = random_path(3, steps * substeps + 1, dimension).requires_grad_()
-        signer = ExpandingSignature(depth, log, name)
-        features = signer(path, steps)
-        assert features.shape == (steps, 3, signer.size(dimension))
+        transform = ExpandingSignature(depth, log, name)
+        features = transform(path, steps)
+        assert features.shape == (steps, 3, transform.size(dimension))
         (features * random_path(*features.shape)).sum().backward()
-        outcomes.append((features, path.grad, signer(path.detach(), steps)))
+        outcomes.append((features, path.grad, transform(path.detach(), steps)))
     torch.testing.assert_close(*outcomes)
 
 
@@ -96,15 +96,15 @@ def test_large_and_degenerate_batches_agree_in_values_and_gradients(path):
 
 @pytest.mark.parametrize("clock", [None, torch.linspace(0, 1, 13, dtype=torch.float64) ** 2])
 def test_depth_one_is_the_start_of_a_librarys_depth_two_and_needs_only_the_steps(clock):
-    path, signer = random_path(3, 13, 2), ExpandingSignature(1)
+    path, transform = random_path(3, 13, 2), ExpandingSignature(1)
     exact = ExpandingSignature(2, backend="pysiglib")(path, 4, clock)[..., :3]
-    torch.testing.assert_close(signer(path, 4, clock), exact)
-    torch.testing.assert_close(signer(path[:, ::3], 4, clock), exact)
+    torch.testing.assert_close(transform(path, 4, clock), exact)
+    torch.testing.assert_close(transform(path[:, ::3], 4, clock), exact)
 
 
 def test_many_windows_chain_like_few():
-    path, signer = random_path(2, 101, 2), ExpandingSignature(3)
-    torch.testing.assert_close(signer(path, 100)[::10], signer(path, 10))
+    path, transform = random_path(2, 101, 2), ExpandingSignature(3)
+    torch.testing.assert_close(transform(path, 100)[::10], transform(path, 10))
 
 
 def test_auto_picks_a_backend_for_the_device():

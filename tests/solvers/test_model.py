@@ -78,14 +78,14 @@ def test_predictions_use_nothing_from_the_future(solver):
 @torch.no_grad()
 def test_martingale_increments_have_conditional_mean_zero(solver):
     batch = solver.source.batch(Purpose.EVALUATE, 0, 20_000)
-    recursion = solver.model.recursion(solver.model.inputs(batch.history), batch)
+    recursion = solver.model.scheme(solver.model.inputs(batch.history), batch)
     assert_mean(recursion.martingale.sum(0), 0)
     assert_mean((recursion.martingale * recursion.z[..., 0].sign()).sum(0), 0)
 
 
 def test_y_keeps_one_value_per_path(solver):
     batch, values = solver.source.batch(Purpose.TRAIN, 0, 7), solver.model.values
-    recursion = solver.model.recursion(solver.model.inputs(batch.history), batch)
+    recursion = solver.model.scheme(solver.model.inputs(batch.history), batch)
     assert (
         recursion.backward().shape == recursion.forward(torch.ones(values)).shape == (21, 7, values)
     )

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.calendar import Schedule, Times
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import Kind
 from lightning_fbsde.problems.payoffs.vanilla import Basket
+from lightning_fbsde.problems.time.calendar import Schedule, Times
 from lightning_fbsde.settings import SettingError, as_list, number
 
 
@@ -52,8 +52,8 @@ class BasketAsian(Basket):
         def compute() -> Tensor:
             level = self.level(paths.prices)
             if self.fixings is None:
-                return paths.average(level)
-            total = paths.running(level * paths.spread(self.fixings), "sum") + sum(
+                return paths.average(level, "basket")
+            total = paths.running(level * paths.spread(self.fixings), "sum", name="fixings") + sum(
                 self.past_fixings
             )
             fixed = self._fixed(paths, self.fixings)

@@ -6,20 +6,20 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.calendar import Schedule
-from lightning_fbsde.problems.component import vouches
-from lightning_fbsde.problems.curves import forward
+from lightning_fbsde.problems.component import declares
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import (
     Kind,
     Monitoring,
+    ProblemTerms,
     monitoring_of,
     watched,
     watches_today,
 )
 from lightning_fbsde.problems.payoffs.vanilla import Vanilla
-from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.base import Market, Process
+from lightning_fbsde.problems.time.calendar import Schedule
+from lightning_fbsde.problems.time.curves import forward
 from lightning_fbsde.settings import SettingError, as_list, number, word
 
 
@@ -66,14 +66,14 @@ class _Barrier(Vanilla):
             return list(zip((-1, 1), self.barrier, strict=True))
         return [(-1 if self.direction == "down" else 1, self.barrier)]
 
-    def fixed_for(self, problem: Problem) -> Self:
+    def fixed_for(self, problem: ProblemTerms) -> Self:
         if not self.continuous:
             return self
         twin, bridge = copy.copy(self), type(problem.process).bridge_extreme
-        twin._escapes = problem.american and problem.exercise_sign > 0
+        twin._escapes = problem.exercise.any_time and problem.exercised_by == "holder"
         # Values must be linear in the chance of survival, and a decision must not need the truth.
-        linear = problem.discount_rate is not None and vouches(self, "windowed")
-        linear &= isinstance(self, KnockOut) or not problem.early_exercise
+        linear = problem.discount_rate is not None and declares(self, "windowed")
+        linear &= isinstance(self, KnockOut) or not problem.exercise.early
         twin.smoothed = linear and bridge in (Process.bridge_extreme, Market.bridge_extreme)
         return twin
 
@@ -96,7 +96,8 @@ class _Barrier(Vanilla):
     def survival(self, paths: Paths) -> Tensor:
         """(B, N+1) the chance that the barrier is still untouched."""
         return paths.once(
-            (self, "survival"), lambda: paths.running(1 - self.touches(paths), "prod")
+            (self, "survival"),
+            lambda: paths.running(1 - self.touches(paths), "prod", name="survival"),
         )
 
     def alive(self, paths: Paths) -> Tensor:
@@ -107,7 +108,7 @@ class _Barrier(Vanilla):
         alive, price = alive.to(paths.x.dtype), paths.at_steps(paths.x[..., 0])
         return torch.stack([alive, *(alive * (price - level) for _, level in self._levels)], 2)
 
-    def remarks(self, problem: Problem) -> list[str]:
+    def remarks(self, problem: ProblemTerms) -> list[str]:
         spot = problem.start_prices[0]
         if not any(sign * (spot - level) >= 0 for sign, level in self._levels):
             return []
@@ -138,7 +139,7 @@ class KnockOut(_Barrier):
 
     def terminates(self, paths: Paths) -> Tensor | None:
         # A subclass may well pay something after the touch.
-        return self.touches(paths) if self.rebate or vouches(self, "windowed") else None
+        return self.touches(paths) if self.rebate or declares(self, "windowed") else None
 
     def cash_flows(self, paths: Paths) -> Tensor | None:
         if not (self.rebate or self._escapes):

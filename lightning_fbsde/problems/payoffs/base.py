@@ -1,23 +1,37 @@
 """What a payoff must provide, and what the options share."""
 
-from typing import TYPE_CHECKING, Self
+from typing import Protocol, Self
 
 from torch import Tensor
 
-from lightning_fbsde.problems.calendar import Schedule, Times
 from lightning_fbsde.problems.component import Component
+from lightning_fbsde.problems.exercise import Exercise
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.processes.base import Process
+from lightning_fbsde.problems.time.calendar import Schedule, Times
+from lightning_fbsde.problems.time.curves import Curve
 from lightning_fbsde.settings import SettingError, as_list, number, word
 from lightning_fbsde.tensors import Constant
-
-if TYPE_CHECKING:
-    from lightning_fbsde.problems.problem import Problem
 
 # call or put
 Kind = str
 # continuous, grid, or a schedule
 Monitoring = Times | str
+
+
+class ProblemTerms(Protocol):
+    """What a payoff needs of its `Problem` to fill in its terms."""
+
+    process: Process
+    exercise: Exercise
+    exercised_by: str
+    maturity: float
+
+    @property
+    def start_prices(self) -> list[float]: ...
+
+    @property
+    def discount_rate(self) -> float | Curve | None: ...
 
 
 class Payoff(Component):
@@ -71,11 +85,11 @@ class Payoff(Component):
         """
         return None
 
-    def fixed_for(self, problem: "Problem") -> Self:
+    def fixed_for(self, problem: ProblemTerms) -> Self:
         """The payoff, or a copy with the terms that depend on the problem filled in."""
         return self
 
-    def remarks(self, problem: "Problem") -> list[str]:
+    def remarks(self, problem: ProblemTerms) -> list[str]:
         """What a user should be told about the contract as it stands today."""
         return []
 

@@ -3,19 +3,19 @@
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.calendar import Schedule
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import (
     Kind,
     Monitoring,
     Option,
     Payoff,
+    ProblemTerms,
     monitoring_of,
     require_one_price,
     sign_of,
 )
-from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.problems.processes.base import Market, Process
+from lightning_fbsde.problems.processes.base import Process
+from lightning_fbsde.problems.time.calendar import Schedule
 from lightning_fbsde.settings import number, positive
 
 
@@ -35,10 +35,10 @@ class _Lookback(Payoff):
 
     def check(self, process: Process) -> None:
         require_one_price(self, process)
-        if self.past_extreme is not None and isinstance(process, Market):
+        if self.past_extreme is not None and process.price_scale.positive:
             positive("problem.payoff.past_extreme", self.past_extreme)
 
-    def remarks(self, problem: Problem) -> list[str]:
+    def remarks(self, problem: ProblemTerms) -> list[str]:
         spot, past = problem.start_prices[0], self.past_extreme
         if past is None or self._side * (past - spot) >= 0 or isinstance(self.monitoring, Schedule):
             return []
@@ -54,7 +54,7 @@ class _Lookback(Payoff):
             seen = paths.is_date(self.monitoring)
             seen = seen | paths.is_date(Schedule([0])) if past is None else seen
             series = paths.x[..., 0].where(seen, -side * torch.inf)
-            extreme = paths.running(series, "max" if side > 0 else "min")
+            extreme = paths.running(series, "max" if side > 0 else "min", name="extreme")
         else:
             extreme = (paths.running_maximum if side > 0 else paths.running_minimum)(
                 self.continuous
@@ -66,9 +66,8 @@ class _Lookback(Payoff):
     def state(self, paths: Paths) -> Tensor:
         """(B, N+1, 2): the extreme, and the distance from it, on which the hedge depends."""
         price, extreme = paths.at_steps(paths.x[..., 0]), self.extreme(paths)
-        if isinstance(paths.process, Market):
-            return torch.stack([extreme, price / extreme], 1).log().mT
-        return torch.stack([extreme, price - extreme], 1).mT
+        scale = paths.process.price_scale
+        return torch.stack([scale.coordinate(extreme), scale.distance(price, extreme)], 1).mT
 
 
 class FloatingLookback(_Lookback):

@@ -8,18 +8,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_fbsde.problems.calendar import Schedule, Times
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import (
     Monitoring,
     Payoff,
+    ProblemTerms,
     monitoring_of,
     some_dates,
     watched,
     watches_today,
 )
 from lightning_fbsde.problems.payoffs.vanilla import leads
-from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.problems.time.calendar import Schedule, Times
 from lightning_fbsde.settings import (
     SettingError,
     as_list,
@@ -51,7 +51,7 @@ class _Note(Payoff):
                 f"{coupon:.2%} of it, write {coupon * nominal:g}"
             )
 
-    def fixed_for(self, problem: Problem) -> Self:
+    def fixed_for(self, problem: ProblemTerms) -> Self:
         name, spots, twin = "problem.payoff.initial", problem.start_prices, copy.copy(self)
         given = spots if self.initial is None else self.initial
         twin.initial = [positive(name, value) for value in each_asset(name, given, len(spots))]
@@ -123,7 +123,7 @@ class Autocallable(_Note):
         self.coupon_barrier = _fraction("coupon_barrier", coupon_barrier)
         self.memory = flag("problem.payoff.memory", memory)
 
-    def fixed_for(self, problem: Problem) -> Self:
+    def fixed_for(self, problem: ProblemTerms) -> Self:
         if len(set(self.observations.times)) < len(self.observations):
             raise SettingError("problem.payoff.observations holds a date twice")
         return super().fixed_for(problem)
@@ -142,9 +142,11 @@ class Autocallable(_Note):
         """(B, F+1) how many coupons have been paid so far, those made up for included."""
         due = (self.worst(paths) >= self.coupon_barrier) & paths.is_date(self.observations)
         if not self.memory:
-            return paths.running(due.to(paths.x.dtype), "sum", fine=True)
+            return paths.running(due.to(paths.x.dtype), "sum", fine=True, name="coupons")
         numbers = paths.x.new_ones(len(self.observations)).cumsum(0)
-        return paths.running(due * paths.spread(self.observations, numbers), "max", fine=True)
+        return paths.running(
+            due * paths.spread(self.observations, numbers), "max", fine=True, name="coupons"
+        )
 
     def terminates(self, paths: Paths) -> Tensor:
         last = paths.is_date(Schedule([self.observations.times[-1]]))
@@ -200,7 +202,7 @@ class ReverseConvertible(_Note):
                 below = paths.any_below(self.barrier * self._initial.like(paths.x), True)
             else:
                 below = watched(paths, self.monitoring, self.worst(paths) <= self.barrier)
-            return paths.running(below, "max")
+            return paths.running(below, "max", name="breached")
 
         return paths.once((self, "breached"), compute)
 
@@ -217,7 +219,7 @@ class ReverseConvertible(_Note):
         near = (1 - breached) * torch.exp(-20 * (w - self.barrier).relu())
         return torch.stack([breached, breached * (1 - w), near], 2)
 
-    def remarks(self, problem: Problem) -> list[str]:
+    def remarks(self, problem: ProblemTerms) -> list[str]:
         w = self.performance(torch.tensor(problem.start_prices)).min()
         if w > self.barrier or not watches_today(self.monitoring):
             return []

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.component import Component
-from lightning_fbsde.problems.grid import TimeGrid
+from lightning_fbsde.problems.component import Component, declares
+from lightning_fbsde.problems.processes.risk_factors import Argument, RiskFactor, RootOfArgument
+from lightning_fbsde.problems.processes.scales import LinearScale, LogScale
+from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.tensors import reciprocal_or_zero
 
@@ -44,6 +46,7 @@ class Process(Component):
         steps_in_python: whether `simulate` loops over time, and so wants many paths at once.
         markovian: whether `continued` needs only the last state, as valuing a history does.
         signed_size: how many leading components of the state the signature takes; None for all.
+        price_scale: the scale on which a price is Brownian between two dates.
     """
 
     noise_size: int
@@ -53,6 +56,7 @@ class Process(Component):
     steps_in_python: bool = False
     markovian: bool = False
     signed_size: int | None = None
+    price_scale: LinearScale = LinearScale()
 
     @property
     def price_count(self) -> int | None:
@@ -89,6 +93,28 @@ class Process(Component):
     def takes_any_strides(self) -> bool:
         """Whether states may come in any memory layout. A user's class may call `view` on them."""
         return type(self).__module__.partition(".")[0] == __name__.partition(".")[0]
+
+    def risk_factor(self, name: str, asset: int) -> RiskFactor:
+        """An asset's `spot` or `volatility`, or the `rate`, as a Greek moves it.
+
+        By default it is the constructor's argument of that name. A variance called `v0` or
+        `forward_variance` stands for the volatility. Override it for other names.
+        """
+        if name in self._init_args:
+            return Argument(self, name, self.assets, None if name == "rate" else asset)
+        for variance in ("v0", "forward_variance") if name == "volatility" else ():
+            if variance in self._init_args:
+                return RootOfArgument(self, variance, self.assets, asset)
+        raise SettingError(f"{type(self).__name__} has no argument called {name}")
+
+    @property
+    def hedging_assets(self) -> int:
+        """How many assets have `hedging_gains`."""
+        return 0
+
+    def hedging_gains(self, grid: TimeGrid, x: Tensor, dw: Tensor) -> Tensor | None:
+        """x (B, N+1, state) and dw (B, N, noise) -> (B, N, assets): gains of mean exactly zero."""
+        return None
 
     def cash_paid(self, grid: TimeGrid, like: Tensor) -> Tensor:
         """(F+1, assets or 1) the cash dividends on each fine date."""
@@ -145,6 +171,7 @@ class Market(Process):
     """
 
     martingale: bool = False
+    price_scale = LogScale()
 
     @abstractmethod
     def carry(self, like: Tensor) -> Tensor | float:
@@ -167,6 +194,15 @@ class Market(Process):
         prices = x[..., : self.assets]
         shrink = torch.expm1(-self.log_growth(grid, x)[:: grid.substeps].diff(dim=0))
         return torch.addcmul(prices.diff(dim=1), prices[:, 1:], shrink)
+
+    @property
+    def hedging_assets(self) -> int:
+        return self.assets
+
+    def hedging_gains(self, grid: TimeGrid, x: Tensor, dw: Tensor) -> Tensor:
+        if declares(self, "martingale"):
+            return self.gains(grid, x)
+        return self.lognormal_gains(grid, x, dw)
 
     def lognormal_gains(self, grid: TimeGrid, x: Tensor, dw: Tensor) -> Tensor:
         """`gains` if each volatility stayed as it is at the start of the step: a function of dW.

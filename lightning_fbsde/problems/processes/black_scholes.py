@@ -9,18 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.calendar import dated_in
-from lightning_fbsde.problems.curves import (
+from lightning_fbsde.problems.processes.base import Market, Past, accumulate
+from lightning_fbsde.problems.time.calendar import dated_in
+from lightning_fbsde.problems.time.curves import (
     Curve,
     Dividends,
     Points,
+    integrated,
     rate_or_curve,
-    total,
     typical,
     volatility_or_curve,
 )
-from lightning_fbsde.problems.grid import TimeGrid
-from lightning_fbsde.problems.processes.base import Market, Past, accumulate
+from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.settings import (
     SettingError,
     as_list,
@@ -139,9 +139,9 @@ class BlackScholes(Market):
             return super().log_growth(grid, like)
 
         def compute() -> np.ndarray:
-            yields = np.stack([total(value, grid.dates) for value in self.dividend], 1)
+            yields = np.stack([integrated(value, grid.dates) for value in self.dividend], 1)
             kept = np.log1p(-_by_date(self.proportional_dividends, grid)).cumsum(0)
-            return total(self.rate, grid.dates)[:, None] - yields + kept
+            return integrated(self.rate, grid.dates)[:, None] - yields + kept
 
         return grid.constant((self._spot, "growth"), compute, like)
 
@@ -184,7 +184,7 @@ class BlackScholes(Market):
     def _variances(self, grid: TimeGrid) -> np.ndarray:
         """(F+1, assets) the total variance of each log price."""
         squared = (v if isinstance(v, Curve) else v**2 for v in self.volatility)
-        return np.stack([total(value, grid.dates) for value in squared], 1)
+        return np.stack([integrated(value, grid.dates) for value in squared], 1)
 
     def _total_variance(self, grid: TimeGrid, like: Tensor) -> Tensor:
         return grid.constant((self._spot, "total"), lambda: self._variances(grid), like)

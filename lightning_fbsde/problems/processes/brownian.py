@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.base import Past, Process, accumulate
+from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.settings import count, number
 
 

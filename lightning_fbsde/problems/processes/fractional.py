@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.calendar import SAME_TIME
-from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.base import Past, Process
+from lightning_fbsde.problems.time.calendar import SAME_TIME
+from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.settings import SettingError, count, number
 
 _MOST_FINE_STEPS = 4096

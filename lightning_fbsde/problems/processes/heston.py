@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.curves import Points
-from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.base import Past
 from lightning_fbsde.problems.processes.stochastic_volatility import StochasticVolatility
+from lightning_fbsde.problems.time.curves import Points
+from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.settings import notice, number
 
 # Above this ratio of variance to squared mean, the next variance has an atom at zero.

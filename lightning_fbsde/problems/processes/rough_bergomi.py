@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.curves import Points
-from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.base import Past
 from lightning_fbsde.problems.processes.stochastic_volatility import StochasticVolatility
+from lightning_fbsde.problems.time.curves import Points
+from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.settings import count, number, positive
 from lightning_fbsde.tensors import Constant
 

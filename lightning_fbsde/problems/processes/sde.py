@@ -1,13 +1,16 @@
 """Any Ito SDE, by Euler-Maruyama."""
 
+import copy
 from abc import abstractmethod
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from lightning_fbsde.problems.curves import Points, rate_or_curve
-from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.base import Past, Process
+from lightning_fbsde.problems.processes.risk_factors import RiskFactor
+from lightning_fbsde.problems.time.curves import Points, rate_or_curve
+from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.settings import SettingError, as_list, choice, count, number
 from lightning_fbsde.tensors import Constant
 
@@ -84,6 +87,9 @@ class SDE(Process):
         rows = torch.stack([self._matrix(t, state)[:, 0] for t, state in steps], 1)
         return rows.square().sum(2) * grid.fine_spans(x)
 
+    def risk_factor(self, name: str, asset: int) -> RiskFactor:
+        return _Start(self, asset) if name == "spot" else super().risk_factor(name, asset)
+
     def _matrix(self, t: Tensor, x: Tensor) -> Tensor:
         g = self.g(t, x)
         return g.diag_embed() if self.noise_type == "diagonal" else g
@@ -93,3 +99,21 @@ class SDE(Process):
         if not isinstance(getattr(self, "start", None), Constant):
             raise SettingError(f"{type(self).__name__}.__init__ must call super().__init__(start)")
         return self.start.values
+
+
+@dataclass(frozen=True)
+class _Start(RiskFactor):
+    """One component of the start, whatever the subclass calls it."""
+
+    sde: SDE
+    asset: int
+
+    @property
+    def level(self) -> float:
+        return float(self.sde.start.values[self.asset])
+
+    def shifted(self, size: float) -> SDE:
+        moved = copy.copy(self.sde)
+        moved.start = Constant(self.sde.start.values.clone())
+        moved.start.values[self.asset] += size
+        return moved

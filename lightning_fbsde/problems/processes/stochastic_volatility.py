@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.calendar import dated_in
-from lightning_fbsde.problems.curves import Points, rate_or_curve, total, typical
-from lightning_fbsde.problems.grid import TimeGrid
 from lightning_fbsde.problems.processes.base import Market, accumulate
+from lightning_fbsde.problems.time.calendar import dated_in
+from lightning_fbsde.problems.time.curves import Points, integrated, rate_or_curve, typical
+from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.settings import number, positive
 from lightning_fbsde.tensors import Constant, reciprocal_or_zero
 
@@ -37,7 +37,7 @@ class StochasticVolatility(Market):
     def log_growth(self, grid: TimeGrid, like: Tensor) -> Tensor:
         if next(dated_in(self), None) is None:
             return super().log_growth(grid, like)
-        growth = total(self.rate, grid.dates) - total(self.dividend, grid.dates)
+        growth = integrated(self.rate, grid.dates) - integrated(self.dividend, grid.dates)
         return grid.constant((self._loading, "growth"), lambda: growth[:, None], like)
 
     def exposure(self, x: Tensor, holdings: Tensor) -> Tensor:

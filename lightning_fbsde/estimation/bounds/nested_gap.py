@@ -1,0 +1,89 @@
+"""The dual bound by inner simulation, where the max-projection leaves too wide a gap."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from lightning_fbsde.estimation.context import EvaluationContext
+from lightning_fbsde.estimation.moments import Moments
+from lightning_fbsde.estimation.pathwise import Measured, gap_between
+from lightning_fbsde.model.nested import Nested
+from lightning_fbsde.model.stopping import StoppingRule
+from lightning_fbsde.sampling.noise import Noise
+from lightning_fbsde.sampling.sampler import Sampler
+from lightning_fbsde.sampling.seeds import Purpose
+
+# Numbers that may be simulated for each of `evaluation.max_paths`.
+_WORK = 1500
+# What a continuation costs beyond its own numbers.
+_OVERHEAD = 100
+_BRANCHES = (32, 128, 512, 2048)
+_MOST_NUMBERS = 2**24
+# Outer paths at a time, to choose on, and at least to report. Most have a gap of zero.
+_BATCH, _TO_CHOOSE, _FEWEST = 128, 256, 768
+
+
+def nested_gap(context: EvaluationContext, pilot: Measured) -> Moments | None:
+    """The distance from the rule's value to the bound; None if the max-projection serves.
+
+    `pilot`, and the choices made here, use paths of their own.
+    """
+    evaluation, sampler = context.evaluation, context.sampler
+    projected = gap_between(pilot)
+    wanted = evaluation.widest_gap(pilot.y0.mean)
+    forced = evaluation.dual_bound == "nested"
+    if not forced and (projected <= wanted).all():
+        return None
+    cost = (sampler.branch_numbers + _OVERHEAD) * (
+        len(context.problem.exercise.steps(sampler.grid)) + 1
+    )
+    work = _WORK * evaluation.max_paths / cost
+    options = [
+        j for j in _BRANCHES if j * _FEWEST <= work and j * sampler.branch_numbers <= _MOST_NUMBERS
+    ]
+    if not (options or forced):
+        return None
+
+    previous = None
+    for branches in options or _BRANCHES[:1]:
+        *_, gap = _measure(
+            context, Purpose.CHOOSE_BOUND, branches, min(_TO_CHOOSE, evaluation.max_paths)
+        )
+        # More continuations remove only their own noise, not the value network's error.
+        stalled = previous is not None and (gap.mean - gap.stderr > 0.8 * previous).all()
+        # So few paths can miss most of the gap, but it seldom falls faster than this.
+        likely = torch.maximum(
+            gap.mean + gap.stderr, 2 * gap.mean if previous is None else previous / 3.5
+        )
+        if stalled or (likely <= 0.9 * wanted).all():
+            break
+        previous = gap.mean
+    if not forced and (gap.mean + gap.stderr >= 0.7 * projected).any():
+        return None
+
+    most = min(evaluation.max_paths, max(_FEWEST, int(work / branches)))
+    precision = context.precision(pilot.y0) / 3
+    for gap in _measure(context, Purpose.NESTED, branches, most):
+        clear = torch.maximum(gap.mean / 10, torch.minimum(precision, (wanted - gap.mean) / 4))
+        if gap.paths >= _FEWEST and (gap.stderr <= clear).all():
+            break
+    return gap
+
+
+def _measure(
+    context: EvaluationContext, purpose: Purpose, branches: int, paths: int
+) -> Iterator[Moments]:
+    model = context.model
+
+    def task(sampler: Sampler, noise: Noise) -> Tensor:
+        batch = sampler.assemble(noise)
+        inputs, rule = model.inputs(batch.features), StoppingRule(batch.features)
+        continuation = model.value(inputs, batch.features)
+        hedged = Nested(model, sampler, batch, model.scheme(inputs, batch)).hedged(continuation)
+        stopped = hedged.stopped_value(rule.stop(continuation.__getitem__))
+        return (hedged.projected_value(rule.allowed()) - stopped).abs()
+
+    branching = context.using(replace(context.sampler, branches=branches))
+    return branching.measure(purpose, paths, task, size=_BATCH)

@@ -1,0 +1,111 @@
+"""A frozen model on a source of paths: what every estimator starts from."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_fbsde.estimation.evaluation import Evaluation
+from lightning_fbsde.estimation.moments import Moments, Tally, mapped
+from lightning_fbsde.estimation.pathwise import Measured, Samples, pathwise
+from lightning_fbsde.model.model import Model
+from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.sampling.batch import Batch
+from lightning_fbsde.sampling.noise import Noise
+from lightning_fbsde.sampling.sampler import Sampler
+from lightning_fbsde.sampling.seeds import Purpose
+from lightning_fbsde.sampling.source import Source
+from lightning_fbsde.sampling.workers import in_parallel
+from lightning_fbsde.tensors import full_precision
+
+
+@dataclass(frozen=True)
+class EvaluationContext:
+    """Its source must already suit the model: see `Architecture.adapt`.
+
+    Attributes:
+        size: paths at a time on each rank.
+        y0: (V,) where Y starts under a nonlinear driver.
+        tick: called after each batch of a side calculation, with what it is for.
+    """
+
+    model: Model
+    source: Source
+    evaluation: Evaluation
+    size: int
+    y0: Tensor | None = None
+    tick: Callable[[str], None] = lambda task: None
+
+    @property
+    def sampler(self) -> Sampler:
+        return self.source.sampler
+
+    @property
+    def problem(self) -> Problem:
+        return self.sampler.problem
+
+    def using(self, sampler: Sampler) -> "EvaluationContext":
+        return replace(self, source=replace(self.source, sampler=sampler))
+
+    def refined(self, refinement: int) -> "EvaluationContext":
+        return self.using(replace(self.sampler, refinement=refinement))
+
+    def samples(self, batch: Batch) -> Samples:
+        pieces = batch.pieces
+
+        @torch.no_grad()
+        def piece(i: int) -> Samples:
+            return pathwise(self.model, pieces[i], self.y0)
+
+        with full_precision(self.source.like.device):
+            return _joined(in_parallel(piece, len(pieces)))
+
+    def listed(self, x: Tensor | None) -> Any:
+        """(V, ...) as plain numbers, without the first axis unless Y is a vector."""
+        return None if x is None else (x if self.model.vector else x[0]).tolist()
+
+    def tally(self) -> Tally:
+        return Tally(shared=self.source.world_size > 1)
+
+    def measure(
+        self,
+        purpose: Purpose,
+        paths: int,
+        task: Callable[[Sampler, Noise], Any] | None = None,
+        first: int = 0,
+        size: int | None = None,
+    ) -> Iterator[Any]:
+        """The moments so far of `task` (by default, `samples`), after each batch of up to `paths`.
+
+        task: gives a record of samples; see `Tally`.
+        first: the index of the first batch, to keep apart measurements of one purpose.
+        """
+        tally, task = (
+            self.tally(),
+            task or (lambda sampler, noise: self.samples(sampler.assemble(noise))),
+        )
+        for index, batch in enumerate(self.source.sizes(paths, size or self.size), first):
+            yield tally.add(_joined(self.source.map(purpose, index, batch, task)))
+            self.tick(purpose.name.lower())
+
+    def pilot_estimate(self, index: int = 0) -> Measured:
+        """A first look, on paths that are not reported."""
+        paths = min(
+            self.evaluation.max_paths,
+            self.evaluation.pilot_paths,
+            self.size * self.source.world_size,
+        )
+        return next(self.measure(Purpose.PILOT_ESTIMATE, paths, first=index))
+
+    def precision(self, y0: Moments) -> Tensor:
+        """(V,) the standard error that the final estimate will aim for, or reach at its cap."""
+        at_cap = (y0.variance / self.evaluation.max_paths).sqrt()
+        return torch.maximum(self.evaluation.largest_error(y0.mean), at_cap).clamp(
+            min=1e-6 * y0.mean.abs() + 1e-300
+        )
+
+
+def _joined(pieces: list[Any]) -> Any:
+    return mapped(lambda *parts: torch.cat(parts), *pieces)

@@ -1,0 +1,74 @@
+"""Reasons not to believe an interval, each as a sentence that says what to change."""
+
+from torch import Tensor
+
+from lightning_fbsde.estimation.context import EvaluationContext
+from lightning_fbsde.estimation.pathwise import Measured
+
+_FEWEST_PATHS = 1000
+_FEWEST_REACHED = 100
+# The variance's own relative error. It is 1 if a single path makes up the variance.
+_SHAKIEST_VARIANCE = 0.5
+# Beyond this share of the value, a second-order account of the driver's error is not enough.
+_LARGEST_DRIVER_BIAS = 0.02
+
+
+class UntrustedResult(UserWarning):
+    """The run has reason to doubt its interval."""
+
+
+def sample_diagnostics(measured: Measured) -> list[str]:
+    """Those that more paths might remove."""
+    y0, reached, square = measured.y0, measured.reached, measured.square
+    assert square is not None
+    paying = int((reached.mean * y0.paths).round().min())
+    if not paying:
+        return [
+            f"no path of {y0.paths:,} paid anything, so the price is zero only as far as they "
+            "show: check the terms, or raise evaluation.max_paths"
+        ]
+    if y0.paths < _FEWEST_PATHS:
+        return [f"{y0.paths} paths are too few to judge an error: raise evaluation.max_paths"]
+    if paying < _FEWEST_REACHED:
+        return [f"only {paying} of {y0.paths:,} paths paid anything: raise evaluation.max_paths"]
+    random = y0.variance.sqrt() > 1e-5 * y0.mean.abs()
+    if (random & (square.stderr > _SHAKIEST_VARIANCE * square.mean)).any():
+        return [
+            "a few paths dominate the variance, so the standard error may be too small: raise "
+            "evaluation.min_paths and evaluation.max_paths"
+        ]
+    return []
+
+
+def driver_diagnostics(
+    context: EvaluationContext, measured: Measured, driver_bias: Tensor
+) -> list[str]:
+    """Those that come from the driver."""
+    problem = context.problem
+    name = type(problem.driver).__name__
+    if measured.bounds and not problem.has_bounds:
+        return [
+            f"with {name}, theory does not make lower and upper bounds, and their bias is not "
+            "measured: set problem.driver to Discounting if it only discounts"
+        ]
+    if measured.tangent is None:
+        return []
+    if measured.tangent.coupled.mean.any():
+        return [
+            f"{name} couples the values of a vector Y, and the bias of that is not measured: "
+            "double data.steps and trainer.max_steps, and compare"
+        ]
+    weight, size = measured.tangent.weight, measured.y0.mean.abs() + 0.1 * context.model.scale
+    effective = weight.paths * weight.mean**2 / (weight.variance + weight.mean**2).clamp(min=1e-300)
+    lost = (weight.mean - 1).abs() > 5 * weight.stderr + 1e-4
+    if (lost | (effective < min(_FEWEST_PATHS / 2, weight.paths / 4))).any():
+        return [
+            f"{name} is so strong that the price rests on paths that are seldom drawn: weaken "
+            "problem.driver, or raise evaluation.min_paths"
+        ]
+    if (driver_bias > _LARGEST_DRIVER_BIAS * size).any():
+        return [
+            f"Y and Z are too rough for the error under {name} to be judged: raise "
+            "trainer.max_steps and data.steps"
+        ]
+    return []

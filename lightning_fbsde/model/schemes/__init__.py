@@ -1,0 +1,1 @@
+"""Time stepping for Y: one scheme to a file."""

@@ -1,0 +1,134 @@
+"""What the price does between two fine dates, given both: the Brownian bridge."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lightning_fbsde.problems.processes.base import Process
+from lightning_fbsde.problems.statistics import Reduction, reduced
+from lightning_fbsde.problems.time.grid import TimeGrid
+
+
+@dataclass
+class Bridge:
+    """Each method gives (B, F+1): one entry for today, then one for the fine step up to each date.
+
+    `sign` is +1 for a maximum or a ceiling, and -1 for a minimum or a floor, of the first price.
+    The first six attributes are those of `Paths`.
+
+    Attributes:
+        used: the quantities that were asked for.
+        levels: by sign, the barriers whose chance of a touch was asked for.
+    """
+
+    process: Process
+    grid: TimeGrid
+    x: Tensor
+    uniform: Tensor | None = None
+    opening: Tensor | None = None
+    known: int = 0
+    used: set[str] = field(default_factory=set, init=False)
+    levels: dict[int, float] = field(default_factory=dict, init=False)
+
+    def extremes(self, sign: int) -> Tensor:
+        """A draw of the extreme."""
+        price = self.x[..., 0]
+        if self.uniform is None:
+            return price
+        self.used.add("maximum" if sign > 0 else "minimum")
+        left = price[:, :-1]
+        if self.opening is not None:
+            left = torch.cat([self.opening[:, None], left[:, 1:]], 1)
+        # Opposite draws: a step with a deep minimum seldom has a high maximum.
+        tail = 1 - self.uniform if sign < 0 else self.uniform.clamp(min=1e-12)
+        spread = -2 * self._unseen(self.process.step_variance(self.grid, self.x)) * tail.log()
+        return torch.cat(
+            [price[:, :1], self.process.bridge_extreme(left, price[:, 1:], spread, sign)], 1
+        )
+
+    def touch_chance(self, sign: int, level: float) -> Tensor:
+        """exp(-2 a b / variance), with a and b the distances of the two ends from the level."""
+        price = self.x[..., 0]
+        if self.uniform is None:
+            return (sign * (price - level) >= 0).to(price.dtype)
+        self.used.add("ceiling" if sign > 0 else "floor")
+        self.levels[sign] = level
+        left, gaps, variance = self._gaps(sign, level)
+        exponent = 2 * left.relu() * gaps[:, 1:].relu() / variance
+        today = sign * (price[:, :1] - level) >= 0
+        return torch.cat([today.to(price.dtype), torch.exp(-exponent.clamp(max=40))], 1)
+
+    def touch_lead(self, sign: int, level: float) -> Tensor:
+        """The mean time from the first touch to the end of the step, if there is a touch."""
+        left, gaps, variance = self._gaps(sign, level)
+        near, far = (gap.abs() / (2 * variance) ** 0.5 for gap in (left, gaps[:, 1:]))
+        # The mean hitting time of a Brownian bridge, as a share of its length.
+        share = (math.sqrt(math.pi) * near * torch.special.erfcx(near + far)).clamp(max=1)
+        return F.pad((1 - share) * self.grid.fine_spans(self.x), (1, 0))
+
+    def any_below(self, levels: Tensor) -> Tensor:
+        """A draw of whether any price reaches its floor (assets,), as if they were independent."""
+        if len(levels) == 1:
+            return self.extremes(-1) <= levels
+        prices = self.x[..., : self.process.price_count]
+        below = (prices <= levels).any(2)
+        if self.uniform is None:
+            return below
+        self.used.add("touches")
+        clear = (prices / levels).log().relu()
+        variances = self.process.price_variances(self.grid, self.x).clamp(min=1e-30)
+        survival = (-torch.expm1(-2 * clear[:, 1:] * clear[:, :-1] / variances)).prod(2)
+        return below | F.pad(self._unseen(1 - survival) > 1 - self.uniform, (1, 0))
+
+    @property
+    def exact(self) -> bool:
+        """Whether what was asked for has the right joint law, if the process's steps have.
+
+        One extreme or one barrier has. Two have not, unless no fine step can plausibly reach both.
+        """
+        if self.used != {"floor", "ceiling"}:
+            return len(self.used) <= 1 and "touches" not in self.used
+        levels = self.x.new_tensor([self.levels[-1], self.levels[1]])
+        width = self.process.price_scale.coordinate(levels).diff()
+        return bool((width**2 > 25 * self.process.step_variance(self.grid, self.x)).all())
+
+    def _gaps(self, sign: int, level: float) -> tuple[Tensor, Tensor, Tensor | float]:
+        """How far inside a level the first price is: at the start of each fine step (B, F), and on
+        each date (B, F+1). Then the variance on the way to it."""
+        scale = self.process.price_scale
+        gaps = sign * (scale.level(level) - scale.coordinate(self.x[..., 0]))
+        left = gaps[:, :-1]
+        if self.opening is not None:
+            opening = sign * (scale.level(level) - scale.coordinate(self.opening))
+            left = torch.cat([opening[:, None], left[:, 1:]], 1)
+        variance = self.process.crossing_variance(self.grid, self.x, sign * gaps.relu())
+        return left, gaps, self._unseen(variance) + 1e-30
+
+    def _unseen(self, series: Tensor | float) -> Tensor | float:
+        """A series (..., F), with zeros for the steps that are `known`."""
+        if not self.known:
+            return series
+        return series * (torch.arange(self.grid.fine_steps, device=self.x.device) >= self.known)
+
+
+@dataclass
+class RefinedBridge(Bridge):
+    """The same from the bridge of a finer grid, whose dates include these."""
+
+    finer: Bridge = field(kw_only=True)
+
+    def extremes(self, sign: int) -> Tensor:
+        return self._coarsened(self.finer.extremes(sign), "max" if sign > 0 else "min")
+
+    def touch_chance(self, sign: int, level: float) -> Tensor:
+        return 1 - self._coarsened(1 - self.finer.touch_chance(sign, level), "prod")
+
+    def any_below(self, levels: Tensor) -> Tensor:
+        return self._coarsened(self.finer.any_below(levels), "max")
+
+    def _coarsened(self, series: Tensor, how: Reduction) -> Tensor:
+        ratio = self.finer.grid.fine_steps // self.grid.fine_steps
+        return torch.cat([series[:, :1], reduced(series[:, 1:], ratio, how)], 1)

@@ -1,0 +1,71 @@
+"""Paths that take part of their past from other paths: a later window, or a finer grid."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from lightning_fbsde.problems.bridge import Bridge, RefinedBridge
+from lightning_fbsde.problems.freezing import frozen
+from lightning_fbsde.problems.paths import Key, Paths
+from lightning_fbsde.problems.payoffs.base import Payoff
+from lightning_fbsde.problems.processes.base import Process
+from lightning_fbsde.problems.statistics import Integral
+from lightning_fbsde.problems.time.grid import TimeGrid
+
+
+@dataclass
+class WindowPaths(Paths):
+    """Paths from a later step date on. `past` holds each running statistic's state (B,) there."""
+
+    past: Mapping[Key, Tensor] = field(kw_only=True)
+
+    def _values(self, key: Key, series: Tensor) -> Tensor:
+        return key[0].update(self.past[key], series, self.grid)
+
+
+@dataclass
+class RefinedPaths(Paths):
+    """Paths that show a payoff its own dates, with extremes and time integrals from `finer` ones.
+
+    The payoff must have read `finer` already, if it asks for an integral.
+    """
+
+    finer: Paths = field(kw_only=True)
+
+    @cached_property
+    def bridge(self) -> Bridge:
+        return RefinedBridge(self.process, self.grid, self.x, finer=self.finer.bridge)
+
+    def _values(self, key: Key, series: Tensor) -> Tensor:
+        if not (isinstance(key[0], Integral) and key in self.finer.readings):
+            return super()._values(key, series)
+        # Of several integrals, the one meant is of the series that agrees on these dates.
+        ratio = self.finer.grid.fine_steps // self.grid.fine_steps
+        readings = self.finer.readings[key]
+        if len(readings) == 1:
+            return readings[0].values
+        return min(readings, key=lambda r: float(r.series[:, ::ratio].dist(series))).values
+
+
+def running_states(paths: Paths) -> dict[Key, Tensor] | None:
+    """(B, N+1) for each statistic that was read; None if two that differ share a key."""
+    states = {}
+    for key, (first, *others) in paths.readings.items():
+        if not all(torch.equal(first.values, other.values) for other in others):
+            return None
+        states[key] = key[0].states(first.values, paths.grid)
+    return states
+
+
+def keeps_apart(payoff: Payoff, process: Process, grid: TimeGrid, start: list[float]) -> bool:
+    """Whether the payoff's running statistics each have a key of their own, on a few paths."""
+    shape = (16, grid.fine_steps + 1, len(start))
+    draws = torch.rand(shape, generator=torch.Generator().manual_seed(0))
+    x = (draws + 0.5) * torch.tensor([value or 1.0 for value in start])
+    payoff, paths = frozen(payoff, x), Paths(frozen(process, x), grid, x, draws[:, 1:, 0])
+    for method in ("exercise", "terminal", "cash_flows", "terminates", "state"):
+        getattr(type(payoff), method)(payoff, paths)
+    return running_states(paths) is not None

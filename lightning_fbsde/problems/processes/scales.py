@@ -1,0 +1,43 @@
+"""The scale on which a price moves like a Brownian motion between two dates."""
+
+import math
+
+from torch import Tensor
+
+
+class LinearScale:
+    """The price itself."""
+
+    positive = False
+
+    def coordinate(self, price: Tensor) -> Tensor:
+        return price
+
+    def level(self, price: float) -> float:
+        """`coordinate` of one number."""
+        return price
+
+    def distance(self, price: Tensor, other: Tensor) -> Tensor:
+        return price - other
+
+    def carried(self, move: Tensor, source: Tensor, target: Tensor) -> Tensor:
+        """A small move of the price `source`, as the same move of the price `target`."""
+        return move
+
+
+class LogScale(LinearScale):
+    """The logarithm of a positive price."""
+
+    positive = True
+
+    def coordinate(self, price: Tensor) -> Tensor:
+        return price.clamp(min=1e-30).log()
+
+    def level(self, price: float) -> float:
+        return math.log(max(price, 1e-30))
+
+    def distance(self, price: Tensor, other: Tensor) -> Tensor:
+        return (price / other).log()
+
+    def carried(self, move: Tensor, source: Tensor, target: Tensor) -> Tensor:
+        return move * target / source

@@ -1,0 +1,105 @@
+"""Running statistics of a path. Each is a start and an update, with one number a path as its state,
+so a path can be continued from any step date."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lightning_fbsde.problems.time.grid import TimeGrid
+
+Reduction = Literal["sum", "prod", "min", "max"]
+_REDUCTIONS: dict[str, tuple[Callable[..., Tensor], Callable[[Tensor], Tensor]]] = {
+    "sum": (torch.sum, lambda series: series.cumsum(1)),
+    "prod": (torch.prod, lambda series: series.cumprod(1)),
+    "min": (torch.amin, lambda series: series.cummin(1).values),
+    "max": (torch.amax, lambda series: series.cummax(1).values),
+}
+
+
+class Statistic(ABC):
+    """A quantity of a series (B, F+1) so far."""
+
+    def start(self, series: Tensor) -> Tensor:
+        """(B,) its state today."""
+        return series[:, 0]
+
+    @abstractmethod
+    def update(self, state: Tensor, series: Tensor, grid: TimeGrid) -> Tensor:
+        """(B, N+1) its values, from its state (B,) on the grid's first date."""
+
+    def states(self, values: Tensor, grid: TimeGrid) -> Tensor:
+        """What `update` returned -> (B, N+1) the state at each step date."""
+        return values
+
+
+@dataclass(frozen=True)
+class Running(Statistic):
+    """The sum, prod, min or max so far. If `fine`, its values are on every fine date, (B, F+1)."""
+
+    how: Reduction
+    fine: bool = False
+
+    def update(self, state: Tensor, series: Tensor, grid: TimeGrid) -> Tensor:
+        later = reduced(series[:, 1:], 1 if self.fine else grid.substeps, self.how)
+        return _REDUCTIONS[self.how][1](torch.cat([state[:, None], later], 1))
+
+    def states(self, values: Tensor, grid: TimeGrid) -> Tensor:
+        return values[:, :: grid.substeps] if self.fine else values
+
+
+@dataclass(frozen=True)
+class Integral(Statistic):
+    """The time integral from today.
+
+    Over a step, the trapezoid rule on M equal substeps finds only 1 - 1/M^2 of the variance of a
+    diffusion's area about its chord. That area is scaled up to have all of it, which removes the
+    leading bias from prices. One substep leaves no area to scale.
+    """
+
+    def start(self, series: Tensor) -> Tensor:
+        return torch.zeros_like(series[:, 0])
+
+    def update(self, state: Tensor, series: Tensor, grid: TimeGrid) -> Tensor:
+        return F.pad(_integral(series, grid), (1, 0)) + state[:, None]
+
+
+@dataclass(frozen=True)
+class Average(Integral):
+    """The time average from today."""
+
+    def start(self, series: Tensor) -> Tensor:
+        return series[:, 0]
+
+    def update(self, state: Tensor, series: Tensor, grid: TimeGrid) -> Tensor:
+        # Integrating the change keeps a constant series exact in float32.
+        change = _integral(series - state[:, None], grid) / grid.times(series)[1:]
+        return state[:, None] + F.pad(change, (1, 0))
+
+
+def reduced(series: Tensor, width: int, how: Reduction) -> Tensor:
+    """(B, n * width) -> (B, n)."""
+    return series if width == 1 else _REDUCTIONS[how][0](series.unflatten(1, (-1, width)), 2)
+
+
+def _integral(series: Tensor, grid: TimeGrid) -> Tensor:
+    """(B, F+1) -> (B, N): from the grid's first date to each later step date."""
+    weights = grid.constant("integral", lambda: _integral_weights(grid), series)
+    return (series.unfold(1, grid.substeps + 1, grid.substeps) * weights).sum(2).cumsum(1)
+
+
+def _integral_weights(grid: TimeGrid) -> np.ndarray:
+    """(N, M+1) the weight of each point of each step."""
+    m = grid.substeps
+    h = np.diff(grid.dates).reshape(-1, m)
+    trapezoid = (np.pad(h, ((0, 0), (1, 0))) + np.pad(h, ((0, 0), (0, 1)))) / 2
+    chord = np.zeros_like(trapezoid)
+    chord[:, 0] = chord[:, -1] = h.sum(1) / 2
+    equal = np.ptp(h, axis=1, keepdims=True) < 1e-6 * h[:, :1]
+    return chord + (trapezoid - chord) * np.where(equal, m / math.sqrt(max(m**2 - 1, 1)), 1)

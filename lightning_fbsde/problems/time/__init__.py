@@ -1,0 +1,1 @@
+"""Dates, curves, and the grid that contains them."""

@@ -1,0 +1,1 @@
+"""Summaries, tables and figures, for the command and for Python alike."""

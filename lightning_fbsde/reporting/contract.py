@@ -1,0 +1,82 @@
+"""What was priced, in plain values and in a few lines."""
+
+from typing import Any
+
+from lightning_fbsde.problems.component import Component, plain
+from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.problems.time.calendar import Dated
+
+# Arguments that a part spells out or fills in.
+_RESOLVED = ("kind", "direction", "monitoring", "initial")
+
+
+def contract(problem: Problem) -> dict[str, Any]:
+    """The resolved terms, with every time in years."""
+    payoff, terms = type(problem.payoff).__name__, _terms(problem.payoff)
+    return {
+        "payoff": payoff,
+        "kind": terms.get("kind", payoff),
+        "terms": terms,
+        "today": plain(problem.today),
+        "maturity": problem.maturity,
+        "exercise_dates": problem.exercise.plain(problem.maturity),
+        "exercised_by": problem.exercised_by,
+        "assets": len(problem.start_prices)
+        if not problem.process.assets
+        else problem.process.assets,
+        "process": type(problem.process).__name__,
+        "market": _terms(problem.process),
+        "driver": type(problem.driver).__name__,
+        "driver_terms": _terms(problem.driver),
+        "remarks": problem.payoff.remarks(problem),
+    }
+
+
+def describe(problem: Problem) -> list[tuple[str, str]]:
+    """Labelled lines for a terminal."""
+    c = contract(problem)
+    when = f"maturity {c['maturity']:.6g} years" + (f" from {c['today']}" if c["today"] else "")
+    if dates := c["exercise_dates"]:
+        dates = f"at {_short(dates)}" if isinstance(dates, list) else "at any time"
+        when += f"; the {c['exercised_by']} may exercise {dates}"
+    else:
+        when += "; no early exercise"
+    size = f"{c['assets']} {'asset' if problem.process.assets else 'component'}"
+    c["market"].pop("assets", None)
+    lines = [
+        ("contract", _line(c["payoff"], c["terms"])),
+        ("dates", when),
+        ("market", _line(f"{c['process']}, {size}{'s' * (c['assets'] > 1)}", c["market"])),
+    ]
+    if c["driver"] != "Discounting" or any(c["driver_terms"].values()):
+        lines.append(("driver", _line(c["driver"], c["driver_terms"])))
+    return lines
+
+
+def _terms(part: Component) -> dict[str, Any]:
+    terms = part.describe()["init_args"]
+    for name, given in terms.items():
+        held = vars(part).get(name, vars(part).get(f"_{name}"))
+        if isinstance(held, list) and not isinstance(given, list) and name != "initial":
+            held = held[0] if held else None  # One value was given for all assets.
+        dated = any(isinstance(v, Dated) for v in (held if isinstance(held, list) else [held]))
+        if dated or (held is not None and (name in _RESOLVED or isinstance(given, dict))):
+            terms[name] = plain(held)
+    if isinstance(terms.get("barrier"), list):
+        terms.pop("direction", None)
+    return terms
+
+
+def _line(title: str, terms: dict[str, Any]) -> str:
+    shown = [f"{name} {_short(value)}" for name, value in terms.items() if value is not None]
+    return f"{title}: {', '.join(shown)}" if shown else title
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, dict | list):
+        pairs = isinstance(value, dict)
+        items = [f"{_short(k)}: {_short(value[k])}" if pairs else _short(k) for k in value]
+        if len(items) > 5:
+            items = [*items[:2], "...", f"{items[-1]} ({len(items)} in all)"]
+        return ("{%s}" if pairs else "[%s]") % ", ".join(items)
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,1 @@
+"""Greeks, scenarios, exposure, and values along price histories."""

@@ -1,0 +1,45 @@
+"""A price history, placed on a problem's calendar."""
+
+import datetime as dt
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from lightning_fbsde.io.prices import PriceHistory
+from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.problems.time.calendar import DAYS_IN_YEAR, SAME_TIME
+from lightning_fbsde.settings import SettingError, notice
+
+
+class DatedStates(NamedTuple):
+    """n rows from today to at most the maturity: t (n,) in years, and states (n, len(names))."""
+
+    dates: list[dt.date]
+    t: np.ndarray
+    names: list[str]
+    states: np.ndarray
+
+
+def dated_states(given: PriceHistory, problem: Problem) -> DatedStates:
+    """The first row is today, unless the problem says when that is."""
+    start, today = np.array(problem.start_state), problem.today or given.dates[0]
+    t = np.array([(day - today).days / DAYS_IN_YEAR for day in given.dates])
+    kept = (t >= 0) & (t <= problem.maturity * (1 + SAME_TIME))
+    if not kept.any():
+        raise SettingError(f"history has no row between problem.today, {today}, and the maturity")
+    if not kept.all():
+        notice(f"history: {(~kept).sum()} row(s) before today or after the maturity are left out")
+    dates = [day for day, keep in zip(given.dates, kept, strict=True) if keep]
+    t, states = t[kept].clip(max=problem.maturity), given.prices[kept]
+    if not problem.process.coordinates(torch.from_numpy(states)).isfinite().all():
+        raise SettingError("history holds a price that is not positive")
+    if t[0] > 0:
+        notice(f"history has no row for {today}, so it starts from the problem's own spot")
+        dates, t, states = [today, *dates], np.append(0, t), np.vstack([start, states])
+    elif not np.allclose(states[0], start, rtol=0.005):
+        notice(
+            f"history starts at {states[0].tolist()}, but the problem at {start.tolist()}: check "
+            "problem.process.spot, and history_columns"
+        )
+    return DatedStates(dates, t, given.names, states)

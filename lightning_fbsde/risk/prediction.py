@@ -1,0 +1,128 @@
+"""Values, hedges and exercise decisions along a user's own histories."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lightning_fbsde.model.model import Model
+from lightning_fbsde.model.schemes.choice import scheme_for
+from lightning_fbsde.model.stopping import stopping_rule
+from lightning_fbsde.problems.paths import Paths
+from lightning_fbsde.sampling.batch import PathFeatures
+from lightning_fbsde.sampling.sampler import Sampler
+from lightning_fbsde.settings import SettingError
+from lightning_fbsde.tensors import full_precision
+
+# In standard deviations of the simulated state.
+_FAR = 5.5
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """One entry for each of the n step dates that B histories reach. For a vector Y, an axis of
+    size V follows the n.
+
+    Attributes:
+        t: (n,) the dates.
+        y: (B, n) the contract's value after that date's flows, if it was not exercised before.
+        z: (B, n, noise) Z over the coming step; zero at maturity.
+        holdings: (B, n, assets) units to hold over the coming step, where that has meaning.
+        exercise: (B, n) whether to exercise now; at maturity, whether anything is paid.
+    """
+
+    t: Tensor
+    y: Tensor
+    z: Tensor
+    holdings: Tensor | None
+    exercise: Tensor
+
+
+def predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
+    with full_precision(model.start.device):
+        return _predict(model, sampler.on(model.start), histories)
+
+
+def values_along(model: Model, inputs: Tensor, features: PathFeatures) -> tuple[Tensor, Tensor]:
+    """Each (N+1, B, V): the value if it was not exercised before, and whether to exercise early."""
+    problem, held = features.problem, model.value(inputs, features)
+    if problem.payoff.nonnegative and scheme_for(problem).keeps_sign:
+        held = held.relu()
+    y = torch.cat([held, features.terminal[None]])
+    exercise = F.pad(stopping_rule(features).signals(held), (0, 0, 0, 0, 0, 1))
+    return y if features.exercise is None else features.exercise.where(exercise, y), exercise
+
+
+def warn_if_unseen(sampler: Sampler, x: Tensor, t: Tensor) -> None:
+    """Warn if states x (B, n, state), at times t (n,), lie far outside the simulated ones."""
+    process, grid = sampler.problem.process, sampler.grid
+    size = max(64, min(1024, 2**22 // (grid.fine_steps * process.noise_size)))
+    dw = replace(sampler, refinement=1).noise(size, 0, x).dw
+    seen = process.coordinates(process.simulate(grid, dw).to(x))
+    dates = torch.searchsorted(grid.fine_times(x), t * (1 - 1e-6)).clamp(1, grid.fine_steps)
+    centre, spread = seen.mean(0)[dates], seen.std(0)[dates]
+    far = (
+        ((process.coordinates(x) - centre).abs() > _FAR * spread + 1e-4 * centre.abs() + 1e-6)
+        .any(2)
+        .any(0)
+    )
+    if far[t > 0].any():
+        warnings.warn(
+            f"a history leaves the region that training saw, "
+            f"first at t = {t[far & (t > 0)][0]:.4g}, so its "
+            "values and hedges are less accurate: train again from today's market",
+            stacklevel=2,
+        )
+
+
+def _predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
+    grid, process = sampler.grid, sampler.problem.process
+    start = model.start.new_tensor(sampler.problem.start_state)
+    x = _checked(histories, start, grid.fine_steps + 1, process.coordinates)
+    warn_if_unseen(sampler, x, grid.fine_times(x)[: x.shape[1]])
+    reached = (x.shape[1] - 1) // grid.substeps + 1
+    # No input looks ahead, so any continuation will do.
+    x = torch.cat([x, x[:, -1:].expand(-1, grid.fine_steps + 1 - x.shape[1], -1)], 1)
+    features = sampler.observe(Paths(process, grid, x))
+
+    inputs = model.inputs(features)
+    z = F.pad(model.hedge(inputs, features).z, (0, 0, 0, 0, 0, 0, 0, 1))
+    y, exercise = values_along(model, inputs, features)
+    exercise[-1] = features.terminal != 0
+
+    t = grid.times(x)[:reached]
+    positions = [process.holdings(t[n], features.x[n], z[n]) for n in range(reached)]
+    known = [position for position in positions if position is not None]
+
+    def shaped(series: Tensor) -> Tensor:
+        series = series[:reached].transpose(0, 1)
+        return series if model.vector else series.squeeze(2)
+
+    holdings = shaped(torch.stack(known)) if known else None
+    return Prediction(t, shaped(y), shaped(z), holdings, shaped(exercise))
+
+
+def _checked(histories: Any, start: Tensor, most: int, coordinates: Any) -> Tensor:
+    """(B, points, state), with the device and dtype of `start`."""
+    x = torch.as_tensor(histories, dtype=start.dtype, device=start.device)
+    given, state = tuple(x.shape), len(start)
+    if state == 1 and x.ndim in (1, 2):
+        x = torch.atleast_2d(x)[..., None]
+    elif x.ndim == 2:
+        x = x[None]
+    if x.ndim != 3 or x.shape[2] != state or not len(x) or not 1 <= x.shape[1] <= most:
+        raise SettingError(
+            f"paths must have shape (paths, points, {state}), with 1 to {most} points on the fine "
+            f"grid from time 0; got {given}"
+        )
+    if not coordinates(x).isfinite().all():
+        raise SettingError("paths hold a value that is not finite, or a price that is not positive")
+    if not torch.allclose(x[:, 0], start, rtol=1e-4, atol=1e-8):
+        raise SettingError(
+            f"paths must start where the problem does, at {start.tolist()}: the networks have "
+            "seen no other start"
+        )
+    return x

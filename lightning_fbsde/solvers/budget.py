@@ -1,0 +1,128 @@
+"""How long to train, when the user does not say: until more would cost more than it saves.
+
+Everything is decided from counted work and from samples merged over ranks, never from the clock.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from lightning_fbsde.estimation.bias.driver import driver_bias
+from lightning_fbsde.estimation.context import EvaluationContext
+from lightning_fbsde.estimation.pathwise import gap_between
+
+_WARM_UP = 4
+_FIRST_REVIEW, _REVIEW_GROWTH, _LAST_REVIEW = 20, 1.3, 1200
+# A path costs this many times as much to train on as to evaluate.
+_TRAINING_COST = 8
+# The last steps, as a share of those before, take the rate to zero.
+_ANNEALING = 0.6
+# Training has stalled if doubling it leaves more than this of the variance, or of the gap.
+_STALLED, _SOONEST_STALL = 0.85, 200
+# A gap up to this share of its aim will still be within it on other paths.
+_SAFE_GAP = 0.95
+# Differences need this many times the paths of a price, and a gap this many times as small.
+_GREEK_PATHS, _GREEK_GAP = 12, 5
+# A pilot estimate of its own, apart from those of the estimate.
+_PILOT = 1 << 16
+
+
+class _Progress(NamedTuple):
+    """How an optimiser gets on.
+
+    Attributes:
+        full_rate: the step from which its rate decays.
+        variance_gain, gap_gain: the factors by which the last steps cut these.
+        nested_gap: the relative gap of the nested bound, times the square of the steps.
+    """
+
+    full_rate: int
+    variance_gain: float
+    gap_gain: float
+    nested_gap: float
+
+
+_PROGRESS = {"adam": _Progress(100, 2.5, 1.6, 35), "soap": _Progress(25, 3.0, 2.0, 20)}
+# Assets that differ leave a nested gap this many times as wide.
+_UNLIKE = 2.3
+
+
+@dataclass
+class TrainingBudget:
+    """Attributes:
+    peak: scales the learning rate; it is lower for weights that are trained already.
+    end: the last step, once it is known.
+    reviews: for each, its step, the paths that the estimate would need, and the gap over its aim.
+    optimiser: its name.
+    """
+
+    peak: float = 1.0
+    end: int | None = None
+    reviews: list[list[float]] = field(default_factory=list)
+    optimiser: str = "adam"
+
+    def rate(self, step: int) -> float:
+        """The learning rate, as a share of its peak."""
+        full = _PROGRESS[self.optimiser].full_rate
+        rate = self.peak * min((step + 1) / _WARM_UP, math.sqrt(full / max(step, full)))
+        if self.end is None:
+            return rate
+        return rate * min(max(self.end - step, 0) / (self.end - self.reviews[-1][0]), 1)
+
+    def due(self, step: int) -> bool:
+        if self.end is not None:
+            return step == self.end - 1 and step < _SOONEST_STALL and self.reviews[-1][2] > 0
+        return step >= (self.reviews[-1][0] * _REVIEW_GROWTH if self.reviews else _FIRST_REVIEW)
+
+    def over(self, step: int) -> bool:
+        return self.end is not None and step >= self.end
+
+    def review(self, step: int, context: EvaluationContext, batch_size: int) -> None:
+        """Look at fresh paths. Fix the end if it is time, or put it off if a gap is too wide."""
+        pilot, evaluation = context.pilot_estimate(_PILOT), context.evaluation
+        y0 = pilot.y0
+        paths = float(
+            (y0.variance / evaluation.largest_error(y0.mean).square().clamp(min=1e-300)).max()
+        )
+        gap = gap_between(pilot)
+        if pilot.tangent:
+            gap = 2 * driver_bias(pilot.tangent, context.sampler.grid.steps)
+        excess = float((gap / evaluation.widest_gap(y0.mean).clamp(min=1e-300)).max())
+        if evaluation.greeks:
+            paths, excess = _GREEK_PATHS * paths, _GREEK_GAP * excess
+        if self.end is not None:
+            # The last steps gained less than foreseen. More of them cost less than a nested bound.
+            if excess > _SAFE_GAP and not context.model.shape.inner_paths:
+                self.reviews.append([step, paths, excess])
+                self.end = math.ceil(step * (1 + _ANNEALING))
+            return
+        self.reviews.append([step, paths, excess])
+
+        progress = _PROGRESS[self.optimiser]
+        spent = step * (1 + _ANNEALING) * _TRAINING_COST * batch_size * context.source.world_size
+        # A scheme with a bias is also evaluated on finer grids.
+        dearer = 1 if context.problem.process.exact_steps else 3
+        to_come = min(paths / progress.variance_gain, 4 * evaluation.max_paths) * dearer
+        precise = to_come <= spent or self._stalled(1)
+        if context.model.shape.inner_paths:
+            # The max-projection says nothing of the nested bound, whose gap falls like 1 / steps^2.
+            aim = float((evaluation.widest_gap(y0.mean) / y0.mean.abs().clamp(min=1e-300)).min())
+            tight = step**2 * aim >= progress.nested_gap * (
+                _UNLIKE if context.model.inputs.unlike else 1
+            )
+        else:
+            # One review can be lucky.
+            recent = math.sqrt(excess * self.reviews[-2:][0][2])
+            tight = max(excess, recent) <= progress.gap_gain or self._stalled(2)
+        # Nothing measures the error of values along paths, so they get all the steps there are.
+        tight &= not (evaluation.path_values or evaluation.exposure)
+        if (precise and tight) or step >= _LAST_REVIEW:
+            self.end = math.ceil(step * (1 + _ANNEALING))
+
+    def _stalled(self, column: int) -> bool:
+        """Judged on the best of a few reviews, since the weights still jitter."""
+        step = self.reviews[-1][0]
+        if step < _SOONEST_STALL:
+            return False
+        earlier = min(review[column] for review in self.reviews if review[0] <= step / 2)
+        return min(review[column] for review in self.reviews[-3:]) > _STALLED * earlier
