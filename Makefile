@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup run test lint signatory accuracy coverage bench
+.PHONY: setup run test lint signatory accuracy coverage crosscheck bench
 
 setup: $(READY)
 
@@ -33,6 +33,9 @@ accuracy: $(READY)
 
 coverage: $(READY)
 	$(BIN)/python -m benchmarks.coverage
+
+crosscheck: $(READY)
+	$(BIN)/python -m benchmarks.crosscheck $(ARGS)
 
 bench: signatory
 	$(BIN)/python -m benchmarks.speed

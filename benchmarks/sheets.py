@@ -157,8 +157,7 @@ BIASED = [
     Sheet(
         "Heston up-and-out call",
         problem(heston(), part("KnockOut", barrier=120, direction="up")),
-        3.5955,
-        0.003,
+        3.5983,  # From `oracles.heston_up_and_out`.
     ),
     Sheet(
         "Heston call, 10 years",

@@ -31,7 +31,7 @@ class Progress(ProgressBar):
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         if trainer.max_steps < 0:
-            self._bar.total = pl_module.budget.end
+            self._bar.total = pl_module.training_budget.end
         text = f"loss {outputs['residual']:.3g}, y0 {outputs['y0'][0]:.5g}"
         self._advance(trainer.global_step, text)
 

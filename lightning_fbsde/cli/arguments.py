@@ -10,10 +10,17 @@ from typing import Any
 import yaml
 
 from lightning_fbsde.callbacks.checkpoints import CONFIG_KEY
-from lightning_fbsde.cli.config_files import TEXT_KEYS, clean, find_config, read_config
+from lightning_fbsde.cli.config_files import (
+    TEXT_KEYS,
+    clean,
+    find_config,
+    read_config,
+    require_small,
+)
 from lightning_fbsde.cli.launch import MACHINE_KEYS
 from lightning_fbsde.cli.shipped import shipped_configs
 from lightning_fbsde.cli.untrusted import require_no_imports
+from lightning_fbsde.io.yaml_limits import SafeDumper, SafeLoader
 from lightning_fbsde.solvers.checkpoint import description, read_checkpoint
 
 
@@ -100,7 +107,7 @@ class Arguments:
             self._make_importable(config, folder)
         self.sections |= {str(key).partition(".")[0] for key in config}
         if config:
-            self.argv.append(f"--config={yaml.safe_dump(config, sort_keys=False)}")
+            self.argv.append(f"--config={yaml.dump(config, Dumper=SafeDumper, sort_keys=False)}")
 
     def _make_importable(self, value: Any, folder: Path) -> None:
         """Let a `class_path` name a file beside its config, or in the working directory."""
@@ -145,7 +152,8 @@ def _options(argv: list[str]) -> Iterator[tuple[str, str | None]]:
 def _stored_config(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """The config of the run that wrote a checkpoint, from the command line or from Python."""
     if CONFIG_KEY in checkpoint:
-        config = yaml.safe_load(checkpoint[CONFIG_KEY])
+        require_small("the checkpoint's config", checkpoint[CONFIG_KEY])
+        config = yaml.load(checkpoint[CONFIG_KEY], SafeLoader)
         for key in MACHINE_KEYS:
             config.get("trainer", {}).pop(key, None)
         # These belong to that one command.

@@ -10,6 +10,7 @@ from pytorch_lightning.utilities import rank_zero_only
 from lightning_fbsde.callbacks.checkpoints import Interrupted
 from lightning_fbsde.callbacks.quiet import quiet_lightning
 from lightning_fbsde.cli.arguments import Arguments
+from lightning_fbsde.cli.long_values import linear_parsing
 from lightning_fbsde.cli.parser import SolverCLI
 from lightning_fbsde.cli.run import Run
 from lightning_fbsde.estimation.diagnostics import UntrustedResult
@@ -20,7 +21,7 @@ from lightning_fbsde.solvers.checkpoint import CHECKPOINT
 
 def command(argv: list[str]) -> int:
     """Returns 0; 2 for bad input; 1 for a non-finite run; 128 + n after signal n."""
-    with _quiet():
+    with _quiet(), linear_parsing():
         try:
             run = Run(SolverCLI(Arguments.prepare(argv)))
         except SettingError as error:

@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import yaml
 
 from lightning_fbsde.cli.shipped import shipped_configs
 from lightning_fbsde.io.encodings import decode
+from lightning_fbsde.io.yaml_limits import MOST_BYTES, SafeLoader, require_within_limits
 from lightning_fbsde.settings import SettingError
 
 _SCIENTIFIC = re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
@@ -46,7 +48,12 @@ def find_config(name: str) -> Path:
 
 def read_config(path: Path) -> dict[str, Any]:
     try:
-        config = yaml.load(decode(path.read_bytes()), _Loader)
+        with path.open("rb") as file:
+            raw = file.read(MOST_BYTES + 1)
+        if len(raw) > MOST_BYTES:
+            raise SettingError(f"it is larger than the limit of {MOST_BYTES // 10**6} MB")
+        require_within_limits(text := decode(raw))
+        config = yaml.load(text, _Loader)
     except SettingError as error:
         raise SettingError(f"{path}: {error}") from error
     except yaml.MarkedYAMLError as error:
@@ -62,6 +69,16 @@ def read_config(path: Path) -> dict[str, Any]:
         elif not isinstance(config[section], dict) and section != "model":
             raise SettingError(f"{path}: {section} must hold settings, got {config[section]!r}")
     return {k: _as_text(v) if k in TEXT_KEYS else clean(str(k), v) for k, v in config.items()}
+
+
+def require_small(name: str, text: str) -> None:
+    """The parser reads any text as YAML, so the limits of a file hold for it too."""
+    if re.search(r"[\[{*]|[-:?]\s", text):
+        try:
+            with suppress(yaml.YAMLError):
+                require_within_limits(text)
+        except SettingError as error:
+            raise SettingError(f"{name}: {error}") from error
 
 
 def _as_text(value: Any) -> Any:
@@ -83,6 +100,7 @@ def clean(name: str, value: Any) -> Any:
         raise SettingError(f"{name} is empty")
     if not isinstance(value, str):
         return value
+    require_small(name, value)
     text = value.strip().replace("\N{MINUS SIGN}", "-")
     if _PERCENT.fullmatch(text):
         raise SettingError(f"{name}: {value} has a percent sign; write a fraction, as 0.05 for 5%")
@@ -96,12 +114,16 @@ def clean(name: str, value: Any) -> Any:
     return value
 
 
-class _Loader(yaml.SafeLoader):
+class _Loader(SafeLoader):
     """Refuses what plain YAML would silently misread."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         lines: dict[str, int] = {}
         for key, value in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                raise SettingError(
+                    f"line {key.start_mark.line + 1}: a key must be a name or a time"
+                )
             name, line = str(key.value), key.start_mark.line + 1
             if name in lines:
                 raise SettingError(f"duplicate key {name}, on lines {lines[name]} and {line}")
@@ -126,7 +148,7 @@ def _refuse_split_numbers(name: str, node: yaml.Node) -> None:
     elif isinstance(node, yaml.SequenceNode):
         items = node.value
         touching = [b.start_mark.index - a.end_mark.index == 1 for a, b in pairwise(items)]
-        digits = all(str(item.value).lstrip("-").isdigit() for item in items)
+        digits = all(isinstance(i.value, str) and i.value.lstrip("-").isdigit() for i in items)
         split = digits and any(touching) and not all(touching)
     else:
         return

@@ -17,16 +17,20 @@ _UNKNOWN = re.compile(
 _TYPES = {"float": "a number", "int": "a whole number", "bool": "true or false", "str": "text"}
 
 
-def explain(report: str, parser: ArgumentParser) -> str:
+def explain(report: str, parser: ArgumentParser, argv: Iterable[str] = ()) -> str:
     keys = re.findall(r'Parser key "(.+?)"', report) + re.findall(r"Group '(.+?)'", report)
     classes = re.findall(r"class_path '(.+?)'", report)
     setting = ".".join(keys).replace(".init_args", "")
 
-    if unknown := _UNKNOWN.search(report):
-        name = next(filter(None, unknown.groups()))
+    if name := _unknown_name(report, classes, argv):
         prefix = f"{setting}." if setting else ""
-        known = _arguments(classes[-1]) if classes else _options(parser, prefix)
-        return _unknown(prefix, name, known)
+        if not classes:
+            return _unknown(prefix, name, _options(parser, prefix))
+        name = name.partition(".")[0]  # The rest is a key of its value, such as a date.
+        if others := _others_that_take(name, classes[-1]):
+            own = classes[-1].rpartition(".")[2]
+            return f"{prefix}{name}: {own} has no {name}; it is a setting of {', '.join(others)}"
+        return _unknown(prefix, name, _arguments(classes[-1]))
     if missing := re.search(r"arguments are required: (.+)", report):
         return f"{setting} needs {missing[1]}" if setting else f"give --config, or {missing[1]}"
     if wrong := re.search(r"dot import path string: (\S+)|has no attribute '(\w+)'", report):
@@ -49,6 +53,31 @@ def explain(report: str, parser: ArgumentParser) -> str:
     )
     text = " ".join(line for line in lines if not line.startswith(noise))
     return f"{setting}: {text}" if setting else text
+
+
+def _unknown_name(report: str, classes: list[str], argv: Iterable[str]) -> str | None:
+    if unknown := _UNKNOWN.search(report):
+        return next(filter(None, unknown.groups()))
+    if "Key must be a string" not in report or not classes:
+        return None
+    # The parser took a curve for a section, and names its first time in place of the setting.
+    curves = re.findall(r"(\w+)[=:][\s{]*[\d.]+:", " ".join(argv))
+    return next((name for name in curves if name not in _arguments(classes[-1])), None)
+
+
+def _others_that_take(name: str, class_path: str) -> list[str]:
+    """Our classes of the same kind that have this argument, which is then no misspelling."""
+    cls, ours = import_class(class_path, object), lightning_fbsde
+    kinds = tuple(
+        kind for kind in (ours.Process, ours.Payoff, ours.Driver) if issubclass(cls, kind)
+    )
+    return [
+        other
+        for other in ours.__all__
+        if isinstance(found := getattr(ours, other), type)
+        and issubclass(found, kinds)
+        and name in _arguments(f"{ours.__name__}.{other}")
+    ]
 
 
 def _unknown(prefix: str, name: str, known: list[str]) -> str:

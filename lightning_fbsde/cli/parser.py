@@ -142,7 +142,7 @@ class SolverCLI(LightningCLI):
         try:
             return self.parser.parse_args(argv)
         except argparse.ArgumentError as error:
-            raise SettingError(explain(str(error), self.parser)) from error
+            raise SettingError(explain(str(error), self.parser, argv)) from error
 
     def _problem(self, config: Any) -> Problem:
         parser = ArgumentParser(exit_on_error=False)

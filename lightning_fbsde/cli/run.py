@@ -97,8 +97,8 @@ class Run:
         cli, folder, saved = self.cli, self.current, self.checkpoint
         seed_everything(self.config.seed_everything, verbose=False)
         cli.instantiate_classes()
-        _write(join(folder, CONFIG), cli.resolved_config())
-        trainer, figure = self._trainer(folder)
+        _write(join(folder, CONFIG), text := cli.resolved_config())
+        trainer, figure = self._trainer(folder, text)
         self._reuse_weights()
         source = {"ckpt_path": self.config.ckpt_path, "weights_only": True}
 
@@ -131,6 +131,9 @@ class Run:
     def _reuse_weights(self) -> None:
         if (path := self.config.weights_from) and self.checkpoint is None:
             self.cli.model.start_from(self.cli.arguments.checkpoint("weights_from", path))
+            # The run's own config then repeats and resumes it.
+            for name, value in self.cli.model.kept_terms.items():
+                self.config.problem.payoff.init_args[name] = value
 
     def _read_history(self) -> DatedStates:
         config, problem = self.config, self.cli.model.problem
@@ -159,7 +162,10 @@ class Run:
             )
             save("history", history_columns(rows, along), history_figure)
 
-    def _trainer(self, folder: Location) -> tuple[Trainer, ConvergenceFigure]:
+    def _trainer(
+        self, folder: Location, text: str | None = None
+    ) -> tuple[Trainer, ConvergenceFigure]:
+        """text: the config, for the checkpoint."""
         config, options = self.config, dict(vars(self.cli.config_init.trainer))
         given = options["callbacks"] or []
         callbacks: list[Callback] = list(given) if isinstance(given, list) else [given]
@@ -168,7 +174,6 @@ class Run:
         if config.loss_margin is not None:
             callbacks.append(LossMargin(config.loss_margin))
         if options["enable_checkpointing"] is not False:
-            text = self.cli.resolved_config()
             callbacks.append(
                 LastCheckpoint(join(folder, CHECKPOINT), config.checkpoint_every, text)
             )

@@ -1,9 +1,12 @@
 """Reasons not to believe an interval, each as a sentence that says what to change."""
 
+import torch
 from torch import Tensor
 
+from lightning_fbsde.estimation.bias import american
 from lightning_fbsde.estimation.context import EvaluationContext
-from lightning_fbsde.estimation.pathwise import Measured
+from lightning_fbsde.estimation.pathwise import Measured, gap_between
+from lightning_fbsde.estimation.price import Price
 
 _FEWEST_PATHS = 1000
 _FEWEST_REACHED = 100
@@ -11,6 +14,8 @@ _FEWEST_REACHED = 100
 _SHAKIEST_VARIANCE = 0.5
 # Beyond this share of the value, a second-order account of the driver's error is not enough.
 _LARGEST_DRIVER_BIAS = 0.02
+# The widest that an interval may be, to each side, in standard errors of the size asked for.
+WIDEST = 8
 
 
 class UntrustedResult(UserWarning):
@@ -59,7 +64,9 @@ def driver_diagnostics(
             "double data.steps and trainer.max_steps, and compare"
         ]
     weight, size = measured.tangent.weight, measured.y0.mean.abs() + 0.1 * context.model.scale
-    effective = weight.paths * weight.mean**2 / (weight.variance + weight.mean**2).clamp(min=1e-300)
+    # The weights' second moment is about exp(spread). The sample's can be far too low.
+    second = torch.maximum(weight.variance + weight.mean**2, measured.tangent.spread.mean.exp())
+    effective = weight.paths * weight.mean**2 / second
     lost = (weight.mean - 1).abs() > 5 * weight.stderr + 1e-4
     if (lost | (effective < min(_FEWEST_PATHS / 2, weight.paths / 4))).any():
         return [
@@ -72,3 +79,53 @@ def driver_diagnostics(
             "trainer.max_steps and data.steps"
         ]
     return []
+
+
+def exercise_diagnostics(price: Price) -> list[str]:
+    """Those that come from standing in for American exercise with the step dates."""
+    thinning, y0 = price.sampled.thinning, price.y0.mean
+    size = torch.minimum(price.context.evaluation.largest_error(y0), y0.abs() / 10)
+    if (
+        thinning is None
+        or not american.unresolved(thinning, price.context.sampler.grid.steps, size).any()
+    ):
+        return []
+    return [
+        "the region in which exercise pays is finer than the grid, so the American price may lie "
+        "beyond the interval: raise data.steps"
+    ]
+
+
+def width_diagnostics(price: Price) -> tuple[list[str], bool]:
+    """What makes the interval far wider than was asked for, and whether the user chose that."""
+    evaluation, y0 = price.context.evaluation, price.y0.mean
+    allowed = WIDEST * evaluation.largest_error(y0) + (evaluation.gap or 0) * y0.abs() / 2
+    half = price.interval.diff()[:, 0] / 2
+    if not ((half > allowed) & (allowed > 0)).any():
+        return [], True
+    worst = (half / allowed.clamp(min=1e-300)).argmax()
+    causes = [
+        (
+            gap_between(price.measured) / 2,
+            "the bounds are far apart: raise trainer.max_steps and data.steps",
+            evaluation.dual_bound == "max_projection",
+        ),
+        (price.distance / 2, "the grid has too few exercise dates: raise data.steps", False),
+        (
+            price.refinement.bias + price.side_noise,
+            "the fine steps leave a bias: raise data.substeps and evaluation.max_paths",
+            not evaluation.refine,
+        ),
+        (
+            price.driver_bias,
+            "the driver leaves a bias: raise trainer.max_steps and data.steps",
+            False,
+        ),
+        (price.unseen, "rare events may be missing: raise evaluation.max_paths", False),
+    ]
+    _, cause, chosen = max(causes, key=lambda each: float(each[0][worst]))
+    aim = evaluation.largest_error(y0)[worst]
+    return [
+        f"the interval reaches {half[worst]:.2g} to each side, where the tolerance is {aim:.2g}, "
+        f"mostly because {cause}"
+    ], chosen

@@ -66,6 +66,7 @@ class Estimate:
         greeks: for each one asked for, its `value` and `stderr`; None where it has none.
         scenarios: for each, its `changes`, and its own estimate's main fields.
         exposure: `t`, and the value's `mean`, `mean_positive` and quantiles at those dates.
+        greek_bias: for each Greek, the part of its `stderr` that is not sampling noise.
     """
 
     y0: Values
@@ -91,11 +92,19 @@ class Estimate:
     greeks: dict[str, dict[str, Any]] | None = None
     scenarios: list[dict[str, Any]] | None = None
     exposure: dict[str, Any] | None = None
+    greek_bias: dict[str, Any] | None = None
 
     def __str__(self) -> str:
-        return with_error(self.y0, self.stderr)
+        return with_interval(self.y0, self.ci95)
 
 
 def with_error(value: Values, stderr: Values) -> str:
     pairs = zip(np.atleast_1d(value), np.atleast_1d(stderr), strict=True)
     return ", ".join(f"{mean:.6g} +- {error:.2g}" for mean, error in pairs)
+
+
+def with_interval(value: Values, ci95: Rows) -> str:
+    """Each value, plus or minus enough to reach both ends of its interval."""
+    reach = abs(np.atleast_2d(ci95) - np.atleast_1d(value)[:, None]).max(1)
+    unit = 10 ** (np.floor(np.log10(reach.clip(1e-300))) - 1)
+    return with_error(value, (np.ceil(reach / unit) * unit).tolist())

@@ -9,7 +9,12 @@ from torch import Tensor
 from lightning_fbsde.estimation.bias.refinement import RATIO, Refinement, refine
 from lightning_fbsde.estimation.bounds.nested_gap import nested_gap
 from lightning_fbsde.estimation.context import EvaluationContext
-from lightning_fbsde.estimation.diagnostics import driver_diagnostics, sample_diagnostics
+from lightning_fbsde.estimation.diagnostics import (
+    driver_diagnostics,
+    exercise_diagnostics,
+    sample_diagnostics,
+    width_diagnostics,
+)
 from lightning_fbsde.estimation.estimate import NORMAL_95, Bound, DriverBound, Estimate
 from lightning_fbsde.estimation.hedge import initial_hedge
 from lightning_fbsde.estimation.moments import Moments
@@ -46,9 +51,10 @@ class Estimator:
         self.context = context
         today = context.source.batch(Purpose.PILOT, 0, 2).features
         self._ended = today.alive is not None and not today.alive[0].any()
+        self._random = not (self._ended or torch.equal(today.x[:, 0], today.x[:, 1]))
         self._exercise = None
-        if problem.exercise.today and today.exercise is not None and not self._ended:
-            self._exercise = today.exercise[0, 0].double()
+        if problem.exercise.today and not self._ended:
+            self._exercise = today.ended_today()[0].double()
         self._centre: Tensor | None = None
         self._tally, self._precise_at = context.tally(), 0
         self.done = False
@@ -70,7 +76,12 @@ class Estimator:
             self._centre = y0.mean(0)
         samples = samples._replace(y0=y0, square=(y0 - self._centre).double().square())
         self.price = Price(
-            self.context, self._tally.add(samples), self.refinement, self.gap, self._exercise
+            self.context,
+            self._tally.add(samples),
+            self.refinement,
+            self.gap,
+            self._exercise,
+            self._random,
         )
         paths = self.price.y0.paths
         if paths >= evaluation.least_paths and self._precise:
@@ -97,6 +108,7 @@ class Estimator:
             side = "lower" if problem.driver.convexity > 0 else "upper"
             one_sided = DriverBound(**vars(bound(tangent.value)), side=side)
         doubts, hedge_paths = self._diagnostics, context.evaluation.paths_for_hedge(y0.paths)
+        wide, as_asked = width_diagnostics(price) if self._precise else ([], True)
         z0, z0_stderr, delta = initial_hedge(self.once_refined, hedge_paths)
         dual = "max_projection" if self.gap is None else "nested"
         return Estimate(
@@ -115,8 +127,8 @@ class Estimator:
             payoff_variance=listed(measured.payoff.variance),
             trained_y0=listed(self.trained_y0),
             bias=listed(price.bias),
-            trusted=not doubts,
-            warnings=doubts,
+            trusted=as_asked and not doubts,
+            warnings=[*doubts, *wide],
             refinement=self.refinement.factor,
             driver_bound=one_sided,
             dual_bound=dual if measured.bounds else None,
@@ -143,7 +155,8 @@ class Estimator:
         room = (_HALF_WIDTH * allowed - price.either_way) / NORMAL_95
         reached = price.y0.stderr <= torch.maximum(room, _SIDE_MARGIN * price.side_noise)
         # With less room than this, the bias fills the interval whatever the noise.
-        return bool((reached | ((room < allowed / 4) & (price.side_noise < allowed / 2))).all())
+        hopeless = (room < allowed / 4) & (price.side_noise < allowed / 2)
+        return bool(((reached | hopeless) & (price.unseen <= NORMAL_95 * allowed)).all())
 
     @property
     def _sample_diagnostics(self) -> list[str]:
@@ -159,6 +172,7 @@ class Estimator:
             *driver_diagnostics(context, price.measured, price.driver_bias),
         ]
         doubts += filter(None, [self.refinement.doubt])
+        doubts += exercise_diagnostics(price)
         asked = context.evaluation.tolerance or context.evaluation.absolute_tolerance
         if asked and not self._precise and price.y0.mean.all():
             worst = (price.largest_stderr / price.y0.mean.abs()).max()

@@ -13,7 +13,7 @@ from lightning_fbsde.tensors import full_precision
 
 # The shift of W for the central difference, as a fraction of its spread at maturity. A running
 # extreme makes the error first-order in it; a barrier makes the noise grow as it shrinks.
-_SHIFT = 0.005
+SHIFT = 0.005
 
 
 def initial_hedge(
@@ -40,7 +40,7 @@ def _corrected(context: EvaluationContext, z: Tensor, paths: int) -> tuple[Tenso
     percent from Z at time 0 itself. So W is shifted up and down along a random direction just
     after time 0, and the change in each path's estimate corrects the network's value.
     """
-    step = _SHIFT * (context.problem.maturity / z.shape[1]) ** 0.5
+    step = SHIFT * (context.problem.maturity / z.shape[1]) ** 0.5
 
     def task(sampler: Sampler, noise: Noise) -> Tensor:
         signs = 2 * torch.empty_like(noise.dw[:, 0]).bernoulli_(generator=noise.generator) - 1

@@ -59,6 +59,7 @@ def pathwise(model: Model, batch: Batch, y0: Tensor | None = None) -> Samples:
     paid = (
         features.terminal if features.flows is None else features.terminal + features.flows.sum(0)
     )
+    paid = scheme.with_today(paid)
     stop = model.stop(inputs, features)
     if stop is None:
         value, tangent = scheme.price(

@@ -23,7 +23,8 @@ class Price:
     Attributes:
         sampled: the moments of `pathwise`; with a nested gap, `y0` is the rule's value.
         gap: the distance from that to the nested bound, if it is used.
-        exercise: what exercise today pays, if it is possible.
+        exercise: what the contract pays if it is exercised today, if that is possible.
+        random: whether the paths differ, and the contract goes on after today.
     """
 
     context: EvaluationContext
@@ -31,6 +32,7 @@ class Price:
     refinement: Refinement
     gap: Moments | None
     exercise: Tensor | None
+    random: bool = True
 
     @cached_property
     def held(self) -> Measured:
@@ -98,13 +100,26 @@ class Price:
         return (american.distance(held.thinning) - taken_today).relu()
 
     @property
+    def unseen(self) -> Tensor:
+        """What an event that changes the value by its own size could add, if no path showed it.
+
+        With 95% confidence, its chance is below 3 / paths.
+        """
+        known = self.exercised_today & (self.y0.variance == 0)
+        return self.random * ~known * 3 * self.y0.mean.abs() / self.y0.paths
+
+    @property
     def either_way(self) -> Tensor:
         """The part of the bias whose sign is not known."""
         return self.refinement.bias + self.driver_bias
 
     @property
     def bias(self) -> Tensor:
-        return self.either_way + self.distance
+        return self._both_ends + self.distance
+
+    @property
+    def _both_ends(self) -> Tensor:
+        return self.either_way + (self.unseen - NORMAL_95 * self.largest_stderr).relu()
 
     @property
     def interval(self) -> Tensor:
@@ -113,7 +128,7 @@ class Price:
         ends = torch.stack(
             [m.mean + s * NORMAL_95 * m.stderr for m in self._estimates for s in (-1, 1)]
         )
-        down, up = self._right.ordered(self.either_way, self.bias)
+        down, up = self._right.ordered(self._both_ends, self.bias)
         return torch.stack([ends.amin(0) - down, ends.amax(0) + up], 1)
 
     @property

@@ -56,7 +56,7 @@ class Architecture:
 
     def check(self, sampler: Sampler, batch_size: int, like: Tensor) -> Footprint:
         """Raise `SettingError` if such a model cannot run on these paths. It allocates little."""
-        if self.proportional and not sampler.problem.process.price_scale.positive:
+        if self.proportional and not sampler.problem.process.bridge_scale.positive:
             raise SettingError("model.proportional needs a market, whose prices are positive")
         if self.ranks and not self.state_inputs:
             raise SettingError("model.ranks needs model.state_inputs")

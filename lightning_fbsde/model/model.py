@@ -95,7 +95,7 @@ class Model(nn.Module):
         return stopping_rule(features).stop(partial(self.value, inputs, features))
 
     def dual(self, scheme: Scheme) -> Tensor:
-        """(B, V) Y_0 of the max-projection."""
+        """(B, V) the price by the max-projection."""
         return scheme.projected_value(StoppingRule(scheme.features).allowed(self.tighten))
 
     def fit(self, pilot: Batch) -> Tensor:
@@ -109,4 +109,4 @@ class Model(nn.Module):
         risk = torch.maximum(spread(scheme.backward()[0], 0)[0], spread(y[0], 0)[0])
         self.martingale.fit(features, risk)
         self.value.fit(scheme.held(y), features, risk)
-        return y[0].mean(0)
+        return scheme.with_today(y[0]).mean(0)

@@ -51,15 +51,12 @@ class Nested:
     def hedged(self, continuation: Tensor) -> Scheme:
         """The batch's scheme under this martingale, given the continuation value (N, B, V)."""
         features, deflator = self.scheme.features, self.scheme.deflator
-        assert features.exercise is not None
+        assert features.proceeds is not None
         martingale = torch.zeros_like(continuation)
         for expected, (start, end) in zip(self.expected, pairwise(self.dates), strict=True):
-            last = end == features.grid.steps
-            value = (
-                features.terminal
-                if last
-                else self._better(features.exercise[end], continuation[end])
-            )
+            value = features.proceeds[end]
+            if end < features.grid.steps:
+                value = self._better(value, continuation[end])
             flows = None if features.flows is None else features.flows[start:end]
             martingale[end - 1] = (self._worth(value, flows, start, end) - expected) / deflator[
                 end - 1
@@ -91,7 +88,8 @@ class Nested:
         means = []
         for start, end in pairwise(self.dates):
             x, readings = inner.draw(start, end, z[start])
-            value = readings.terminal
+            assert readings.proceeds is not None
+            value = readings.proceeds[0]
             if end < grid.steps:
                 clock = grid.window(start, end).fine_times(x) / grid.maturity
                 signature = transform.extended(
@@ -108,8 +106,7 @@ class Nested:
                 held = self.model.value.at(
                     inputs.at(end, there), slice(end, end + 1), there, slice(None)
                 )
-                assert readings.exercise is not None
-                value = self._better(readings.exercise[0], held[0])
+                value = self._better(value, held[0])
             means.append(
                 self._worth(value, readings.flows, start, end).unflatten(0, (size, -1)).mean(1)
             )

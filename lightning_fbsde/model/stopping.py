@@ -30,7 +30,8 @@ class HoldToMaturity:
         return None
 
     def signals(self, held: Tensor) -> Tensor:
-        """The continuation value (N, B, V) -> the same shape: whether to exercise, even today."""
+        """The continuation value (N, B, V) -> the same shape: whether to exercise, today
+        included, once that date's events have happened."""
         return torch.zeros_like(held, dtype=torch.bool)
 
     def emphasis(self, held: Tensor, scale: Tensor) -> Tensor | float:
@@ -59,9 +60,9 @@ class StoppingRule(HoldToMaturity):
 
     @property
     def exercise(self) -> Tensor:
-        """(N+1, B, V) what exercise pays."""
-        assert self.features.exercise is not None
-        return self.features.exercise
+        """(N+1, B, V) what exercise adds to each date's flows."""
+        assert self.features.proceeds is not None
+        return self.features.proceeds
 
     def allowed(self, skip_worthless: bool = True) -> Tensor:
         """(N+1, B, V): the dates at which one might stop.
@@ -73,7 +74,8 @@ class StoppingRule(HoldToMaturity):
         skip = skip_worthless and problem.payoff.nonnegative and problem.exercise.by == "holder"
         allowed[early] = self.exercise[early] > 0 if skip else True
         if self.features.alive is not None:
-            allowed &= self.features.alive > 0
+            # On the date that it ends, exercise may still have come first.
+            allowed &= (self.features.alive > 0) | (self.exercise != 0)
         allowed[-1] = True
         return allowed
 
@@ -85,10 +87,11 @@ class StoppingRule(HoldToMaturity):
         return stop
 
     def signals(self, held: Tensor) -> Tensor:
-        right, signals = self.features.problem.exercise, self.stop(held.__getitem__)[:-1]
-        if right.today:
-            signals[0] = right.gain(self.exercise[0], held[0]) > 0
-        return signals
+        right, exercise = self.features.problem.exercise, self.features.exercise
+        assert exercise is not None
+        allowed = self.allowed()[:-1]
+        allowed[0] = right.today
+        return allowed & (right.gain(exercise[:-1], held) > 0)
 
     def emphasis(self, held: Tensor, scale: Tensor) -> Tensor:
         # Decisions turn on tiny amounts, so close calls count for more.

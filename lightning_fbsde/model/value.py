@@ -49,6 +49,12 @@ class ContinuationValue(nn.Module):
         share = (excess - self.mean * size).std(1, keepdim=True) * reciprocal_or_zero(spread)
         self.share.copy_(share.clamp(_LEAST_SHARE, 1))
 
+    def start_at(self, y0: Tensor, inputs: Tensor, features: PathFeatures) -> None:
+        """Make the value at time 0 y0 (V,), on a batch with these inputs (N, B, features)."""
+        size = self._size(features, slice(1)) * torch.ones_like(inputs[:1, :, :1])
+        miss = y0 - self(inputs, features, slice(1))
+        self.mean[0] += (miss * reciprocal_or_zero(size))[0, :1]
+
     def forward(self, inputs: Tensor, features: PathFeatures, steps: Steps = slice(None)) -> Tensor:
         """inputs (N, B, features) -> (N, B, V), or the same for some of the steps."""
         dates = slice(*steps.indices(len(inputs))) if isinstance(steps, slice) else steps

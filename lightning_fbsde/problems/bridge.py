@@ -92,13 +92,13 @@ class Bridge:
         if self.used != {"floor", "ceiling"}:
             return len(self.used) <= 1 and "touches" not in self.used
         levels = self.x.new_tensor([self.levels[-1], self.levels[1]])
-        width = self.process.price_scale.coordinate(levels).diff()
+        width = self.process.bridge_scale.coordinate(levels).diff()
         return bool((width**2 > 25 * self.process.step_variance(self.grid, self.x)).all())
 
     def _gaps(self, sign: int, level: float) -> tuple[Tensor, Tensor, Tensor | float]:
         """How far inside a level the first price is: at the start of each fine step (B, F), and on
         each date (B, F+1). Then the variance on the way to it."""
-        scale = self.process.price_scale
+        scale = self.process.bridge_scale
         gaps = sign * (scale.level(level) - scale.coordinate(self.x[..., 0]))
         left = gaps[:, :-1]
         if self.opening is not None:

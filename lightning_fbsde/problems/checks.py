@@ -28,7 +28,8 @@ Shape = tuple[int | str, ...]
 
 
 def check_problem(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
-    """Raise `SettingError`, naming the method, for a bad shape, a non-finite value or look-ahead.
+    """Raise `SettingError`, naming the method, for a bad shape, a non-finite value, randomness
+    of its own or look-ahead.
 
     Look-ahead is found by redrawing the noise after a date: nothing up to it may change. Returns
     the size of the state.
@@ -117,6 +118,11 @@ def _check_methods(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
             driver, "f", [tuple(y.shape)], paths.t[n], original[_name(driver, "state")][:, n], y, z
         )
 
+    for name, value in running(simulate(dw[0], uniform[0])).items():
+        _require_repeatable(name, value, original[name])
+    again = _call(payoff, "terminal", [(size,), (size, "values")], simulate(dw[0], uniform[0]))
+    _require_repeatable(_name(payoff, "terminal"), again.reshape(size, -1), y)
+
     # Each path is cut at a date of its own, so that a few rounds try every date.
     for start in range(0, size * min(math.ceil(_TRIES * grid.steps / size), _ROUNDS), size):
         cut = torch.arange(start, start + size, device=like.device)[:, None] % grid.steps
@@ -132,6 +138,14 @@ def _check_methods(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
                     "when only the path after that date did"
                 )
     return paths.x.shape[2]
+
+
+def _require_repeatable(name: str, value: Tensor, before: Tensor) -> None:
+    if ((value - before).abs() > 1e-5 * before.abs().max()).any():
+        raise SettingError(
+            f"{name} gave two results for the same input, as if it drew random numbers of its own: "
+            "take all randomness from the process's dw, and raise its noise_size for more"
+        )
 
 
 def _check_coefficients(sde: SDE, x: Tensor) -> None:

@@ -66,6 +66,9 @@ def keeps_apart(payoff: Payoff, process: Process, grid: TimeGrid, start: list[fl
     draws = torch.rand(shape, generator=torch.Generator().manual_seed(0))
     x = (draws + 0.5) * torch.tensor([value or 1.0 for value in start])
     payoff, paths = frozen(payoff, x), Paths(frozen(process, x), grid, x, draws[:, 1:, 0])
-    for method in ("exercise", "terminal", "cash_flows", "terminates", "state"):
-        getattr(type(payoff), method)(payoff, paths)
+    try:
+        for method in ("exercise", "terminal", "cash_flows", "terminates", "state"):
+            getattr(type(payoff), method)(payoff, paths)
+    except RuntimeError:  # As from a class that works in float64 alone. Whole paths serve any.
+        return False
     return running_states(paths) is not None

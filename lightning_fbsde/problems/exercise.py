@@ -58,9 +58,13 @@ class Exercise:
         following = np.searchsorted(rows, grid.positions(self.times))
         return following[following < len(rows)].tolist()
 
-    def thinned(self, grid: TimeGrid, kept: Sequence[int]) -> list[list[int]]:
-        """Ever sparser sets of steps, each with those `kept`, if the grid has too few dates."""
+    def instants(self, grid: TimeGrid, events: Sequence[float]) -> list[int]:
+        """The step dates just before which it can be used too, given when the value can jump."""
         return []
+
+    def at_maturity(self, terminal: Tensor, exercise: Tensor) -> Tensor:
+        """What a contract that reaches its maturity pays, at best."""
+        return terminal
 
     def plain(self, maturity: float) -> Any:
         """The dates as a config would state them."""
@@ -120,8 +124,11 @@ class American(Exercise):
     def rows(self, grid: TimeGrid, rows: Sequence[int]) -> list[int]:
         return list(range(len(rows)))
 
-    def thinned(self, grid: TimeGrid, kept: Sequence[int]) -> list[list[int]]:
-        return [sorted({*range(0, grid.steps, stride), grid.steps, *kept}) for stride in (2, 4)]
+    def instants(self, grid: TimeGrid, events: Sequence[float]) -> list[int]:
+        return grid.steps_on(events)
+
+    def at_maturity(self, terminal: Tensor, exercise: Tensor) -> Tensor:
+        return self.better(terminal, exercise)
 
     def plain(self, maturity: float) -> Any:
         return "american"

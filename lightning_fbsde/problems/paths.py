@@ -5,14 +5,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_fbsde.problems.bridge import Bridge
 from lightning_fbsde.problems.processes.base import Process
 from lightning_fbsde.problems.statistics import Average, Integral, Reduction, Running, Statistic
-from lightning_fbsde.problems.time.calendar import SAME_TIME, Schedule
+from lightning_fbsde.problems.time.calendar import Schedule
 from lightning_fbsde.problems.time.grid import TimeGrid
 
 # A running statistic, and the name that a payoff gave it.
@@ -68,7 +67,7 @@ class Paths:
         return series[:, :: self.grid.substeps]
 
     def on_dates(self, schedule: Schedule, series: Tensor) -> Tensor:
-        """(B, F+1, ...) -> (B, n, ...): the values on a schedule's n dates."""
+        """(B, F+1, ...) -> (B, n, ...): the values on a schedule's n dates, in date order."""
         return series[:, self._positions(schedule)]
 
     def spread(self, schedule: Schedule, values: Tensor | float = 1.0) -> Tensor:
@@ -85,9 +84,8 @@ class Paths:
 
     def count(self, schedule: Schedule) -> Tensor:
         """(N+1,) how many of a schedule's dates have been reached."""
-        reached = self.grid.step_dates + 2 * SAME_TIME * self.grid.maturity
         return self.grid.constant(
-            (schedule, "count"), lambda: np.searchsorted(schedule.times, reached), self.x
+            (schedule, "count"), lambda: self.grid.reached(schedule.times), self.x
         )
 
     # Running quantities

@@ -81,7 +81,10 @@ class Problem(Component):
         self.payoff = resolved(payoff, calendar)
         self.payoff.check(self.process)
         self.driver.check(self.process)
+        unset = [name for name in payoff._init_args if getattr(self.payoff, name, None) is None]
         self.payoff = self.payoff.fixed_for(self)
+        # The payoff's arguments that were left null, and that `fixed_for` filled in.
+        self.terms_from_market = [n for n in unset if getattr(self.payoff, n, None) is not None]
 
     @property
     def has_bounds(self) -> bool:
@@ -165,6 +168,12 @@ class Problem(Component):
         parts = (self.process, self.payoff, self.driver)
         schedules = [dated.times for part in parts for dated in dated_in(part)]
         return build_grid(self.maturity, steps, substeps, decisions, schedules, before)
+
+    def exercise_instants(self, grid: TimeGrid) -> list[int]:
+        """The step dates on which the value can jump, if the right can be used just before."""
+        return self.exercise.instants(
+            grid, [*self.payoff.value_jump_times(), *self.process.jump_times]
+        )
 
     # What users' programs may read of `exercise`.
 

@@ -1,5 +1,15 @@
-"""What a payoff pays, by step: its flows gathered, and nothing after it has ended."""
+"""What a payoff pays, by step. The order of a date is written here and nowhere else:
 
+1. An American right can be used, on the price and the contract as they were.
+2. The price drops by any dividend.
+3. The payoff's events: monitoring, fixings, observations.
+4. Cash flows are paid, and the contract may end.
+5. Any right can be used.
+
+Today is a date like any other, but its first instant has passed.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,70 +19,116 @@ from torch import Tensor
 
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.problems.time.curves import integrated
+from lightning_fbsde.problems.time.curves import forward, integrated
 
 
 class Settlement(NamedTuple):
     """Attributes:
     terminal: (B, V) paid at maturity.
-    exercise: (B, N+1, V) what exercise pays.
-    flows: (B, N, V) paid within each step, with interest to its end. The first holds today's.
+    exercise: (B, N+1, V) what exercise pays, last in the order of each step date.
+    today: (B, V) paid on the first date.
+    flows: (B, N, V) paid within each step, with interest at `Problem.accrual_rate` to its end.
+    waiting: (B, N, V) those flows times the time to that end, if the driver's rate is unknown.
     alive: (B, N+1) the chance, often 0 or 1, that the contract goes on after each step date.
     """
 
     terminal: Tensor
     exercise: Tensor | None
+    today: Tensor | None
     flows: Tensor | None
+    waiting: Tensor | None
     alive: Tensor | None
 
 
 def settle(problem: Problem, paths: Paths) -> Settlement:
-    payoff, grid, size = problem.payoff, paths.grid, len(paths.x)
+    payoff, size = problem.payoff, len(paths.x)
     exercise = payoff.exercise(paths)
     terminal = payoff.terminal_given(paths, exercise).reshape(size, -1)
-    # Through the class, since an attribute of these names would hide the method.
-    flows, ends = type(payoff).cash_flows(payoff, paths), type(payoff).terminates(payoff, paths)
-    exercise = None if exercise is None else exercise.reshape(size, grid.steps + 1, -1)
-    flows = None if flows is None else flows.reshape(size, grid.fine_steps + 1, -1)
-    alive = None
-    if ends is not None:
-        if flows is None:
-            alive = paths.running(1 - ends.to(paths.x.dtype), "prod", name="alive")
-        else:
-            flows, alive = _while_alive(paths, flows, ends)
-            alive = paths.at_steps(alive)
+    exercise = None if exercise is None else exercise.reshape(size, paths.grid.steps + 1, -1)
+    flows, lead, alive = _flows(problem, paths)
+    if alive is not None:
         terminal = terminal * alive[:, -1:]
         exercise = None if exercise is None else exercise * alive[..., None]
-    if flows is not None:
-        flows = _by_step(problem, paths, flows).expand(-1, -1, terminal.shape[1])
-    return Settlement(terminal, exercise, flows, alive)
+    if flows is None:
+        return Settlement(terminal, exercise, None, None, None, alive)
+
+    grid, rate, values = paths.grid, problem.accrual_rate, terminal.shape[1]
+    dates, ends = grid.dates[1:, None], grid.step_dates[1:, None].repeat(grid.substeps, 0)
+
+    def by_step(weights: Tensor) -> Tensor:
+        sums = (flows[:, 1:] * weights).unflatten(1, (grid.steps, grid.substeps)).sum(2)
+        return sums.expand(-1, -1, values)
+
+    growth = grid.constant(
+        (rate, "accrual"), lambda: np.exp(integrated(rate, ends) - integrated(rate, dates)), flows
+    )
+    waiting = None
+    if problem.discount_rate is None:
+        left = grid.constant("left", lambda: ends - dates, flows)
+        waiting = by_step(left if lead is None else left + lead[:, 1:, None])
+    today = flows[:, 0].expand(-1, values)
+    return Settlement(terminal, exercise, today, by_step(growth), waiting, alive)
+
+
+def proceeds(problem: Problem, paths: Paths, paid: Settlement, dates: slice) -> Tensor:
+    """(B, n, V) what ending the contract on those step dates adds to their flows, at best.
+
+    Nothing random happens between the first instant of a date and its last. So the two chances to
+    exercise are one decision, and exercise in the first is booked as giving that date's flow back.
+    """
+    assert paid.exercise is not None
+    right, grid, best = problem.exercise, paths.grid, paid.exercise.clone()
+    if grid.dates[-1] >= problem.maturity:
+        best[:, -1] = right.at_maturity(paid.terminal, paid.exercise[:, -1])
+    wanted = range(grid.steps + 1)[dates]
+    for step in problem.exercise_instants(grid):
+        if step in wanted and (before := _just_before(paths, step)) is not None:
+            then = settle(problem, before)
+            assert then.exercise is not None
+            value = then.exercise[:, step]
+            if then.flows is not None and paid.flows is not None:
+                value = value + (then.flows[:, step - 1] - paid.flows[:, step - 1])
+            last = step == grid.steps and grid.dates[-1] >= problem.maturity
+            best[:, step] = right.better(paid.terminal if last else best[:, step], value)
+    return best[:, dates]
 
 
 def paid_by_date(problem: Problem, paths: Paths) -> Tensor:
     """(B, F+1, V or 1) the flows on each fine date."""
-    payoff = problem.payoff
-    flows, ends = type(payoff).cash_flows(payoff, paths), type(payoff).terminates(payoff, paths)
-    flows = torch.zeros_like(paths.x[..., 0]) if flows is None else flows
-    flows = flows.reshape(*paths.x.shape[:2], -1)
-    return flows if ends is None else _while_alive(paths, flows, ends)[0]
+    flows = _flows(problem, paths)[0]
+    return torch.zeros_like(paths.x[..., :1]) if flows is None else flows
 
 
-def _while_alive(paths: Paths, flows: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
-    """The flows (B, F+1, V) up to the end, and the chance (B, F+1) of going on."""
-    alive = paths.running(1 - ends.to(paths.x.dtype), "prod", fine=True, name="alive")
-    return flows * F.pad(alive[:, :-1], (1, 0), value=1)[..., None], alive
+def _flows(problem: Problem, paths: Paths) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
+    """The flows (B, F+1, V or 1) until the contract ends, with interest to their fine dates; their
+    `Payoff.flow_lead`; and `Settlement.alive`."""
+    # Through the class, since an attribute of these names would hide the method.
+    payoff, kind = problem.payoff, type(problem.payoff)
+    flows, ends = kind.cash_flows(payoff, paths), kind.terminates(payoff, paths)
+    going = None if ends is None else 1 - ends.to(paths.x.dtype)
+    if flows is None:
+        return None, None, None if going is None else paths.running(going, "prod", name="alive")
+    flows, lead = flows.reshape(*paths.x.shape[:2], -1), kind.flow_lead(payoff, paths)
+    flows = flows.to(paths.x.dtype)
+    if lead is not None:
+        rate = forward(problem.accrual_rate, (paths.grid.fine_times(lead) - lead).relu())
+        flows = flows * (rate * lead).exp()[..., None]
+    if going is None:
+        return flows, lead, None
+    alive = paths.running(going, "prod", fine=True, name="alive")
+    return flows * F.pad(alive[:, :-1], (1, 0), value=1)[..., None], lead, paths.at_steps(alive)
 
 
-def _by_step(problem: Problem, paths: Paths, flows: Tensor) -> Tensor:
-    """(B, F+1, V) -> (B, N, V)."""
-    grid, rate = paths.grid, problem.accrual_rate
+def _just_before(paths: Paths, step: int) -> Paths | None:
+    """The same paths, on which nothing that is due from that step date on has happened.
 
-    def growth() -> np.ndarray:
-        ends = np.append(grid.step_dates[1], grid.step_dates[1:].repeat(grid.substeps))
-        return np.exp(integrated(rate, ends) - integrated(rate, grid.dates))[:, None]
-
-    flows = flows * grid.constant((rate, "accrual"), growth, paths.x)
-    steps = flows[:, 1:].unflatten(1, (grid.steps, grid.substeps)).sum(2)
-    if grid.dates[0] > 0 and not grid.aged:
-        return steps  # A window's first date belongs to the step before it.
-    return torch.cat([steps[:, :1] + flows[:, :1], steps[:, 1:]], 1)
+    None if the process cannot undo its jump: the grid's own date a moment earlier then serves.
+    """
+    grid, date = paths.grid, step * paths.grid.substeps
+    x = paths.x
+    if date in grid.positions(paths.process.jump_times):
+        if (state := paths.process.before_jump(grid, x, date)) is None:
+            return None
+        x = x.clone()
+        x[:, date] = state
+    return replace(paths, grid=grid.before(step), x=x)

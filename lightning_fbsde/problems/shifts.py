@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+from lightning_fbsde.problems.component import changed
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.base import Process
 from lightning_fbsde.problems.processes.risk_factors import rebuilt
@@ -28,3 +29,8 @@ def scenario(problem: Problem, changes: dict[str, Any]) -> Problem:
     if (moved.assets, moved.noise_size) != (process.assets, process.noise_size):
         raise SettingError(f"{name} cannot change the number of assets")
     return in_market(problem, moved)
+
+
+def with_terms(problem: Problem, terms: dict[str, Any]) -> Problem:
+    """The problem built again, with some arguments of its payoff replaced."""
+    return changed(problem, "problem", {"payoff": changed(problem.payoff, "problem.payoff", terms)})

@@ -3,6 +3,7 @@
 from typing import Any
 
 from lightning_fbsde.problems.component import Component, plain
+from lightning_fbsde.problems.payoffs.notes import Autocallable
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.time.calendar import Dated
 
@@ -62,6 +63,8 @@ def _terms(part: Component) -> dict[str, Any]:
         dated = any(isinstance(v, Dated) for v in (held if isinstance(held, list) else [held]))
         if dated or (held is not None and (name in _RESOLVED or isinstance(given, dict))):
             terms[name] = plain(held)
+    if isinstance(terms.get("trigger"), list) and isinstance(part, Autocallable):
+        terms["trigger"] = part.trigger.values.tolist()  # In the order of the dates.
     if isinstance(terms.get("barrier"), list):
         terms.pop("direction", None)
     return terms

@@ -27,8 +27,8 @@ def mean_result(results: list[Result]) -> Result:
     merged["stderr"], merged["z0_stderr"] = stderr(column("y0")), stderr(column("z0"))
     ends = [{"value": merged["y0"], "stderr": merged["stderr"]}] * 2
     if merged["lower"] is not None:
-        both = ([bound["value"] for bound in column(key)] for key in ("lower", "upper"))
-        ends = [{"value": mean(values), "stderr": stderr(values)} for values in both]
+        pair = ([bound["value"] for bound in column(key)] for key in ("lower", "upper"))
+        ends = [{"value": mean(values), "stderr": stderr(values)} for values in pair]
         merged["lower"], merged["upper"] = ends
     width = student.ppf(0.975, len(results) - 1) * np.array([end["stderr"] for end in ends])
     values = np.array([end["value"] for end in ends])
@@ -37,16 +37,10 @@ def mean_result(results: list[Result]) -> Result:
     merged["ci95"] = (noise + np.mean([_widening(result) for result in results], 0)).tolist()
     merged["warnings"] = list(dict.fromkeys(text for each in column("warnings") for text in each))
     merged["trusted"], merged["refinement"] = all(column("trusted")), min(column("refinement"))
-    for name, greek in (merged["greeks"] or {}).items():
-        if greek["value"] is not None:
-            each = [greeks[name] for greeks in column("greeks")]
-            # The stated errors include what the seeds share, which their spread cannot show.
-            shared = np.mean([g["stderr"] for g in each], 0) / np.sqrt(len(each))
-            error = np.maximum(stderr([g["value"] for g in each]), shared).tolist()
-            merged["greeks"] = {
-                **merged["greeks"],
-                name: {"value": mean([g["value"] for g in each]), "stderr": error},
-            }
+    if merged["greeks"]:
+        both = {name: _mean_greek(results, name) for name in merged["greeks"]}
+        merged["greeks"] = {name: greek for name, (greek, _) in both.items()}
+        merged["greek_bias"] = {name: bias for name, (_, bias) in both.items()}
     if merged["scenarios"]:
         merged["scenarios"] = [
             _mean_scenario(each) for each in zip(*column("scenarios"), strict=True)
@@ -67,6 +61,18 @@ def mean_result(results: list[Result]) -> Result:
     return with_relative_error(merged)
 
 
+def _mean_greek(results: list[Result], name: str) -> tuple[dict[str, Any], Any]:
+    """The Greek and its bias. The seeds share that bias, so only the noise shrinks."""
+    greeks = [result["greeks"][name] for result in results]
+    if any(greek["value"] is None for greek in greeks):
+        return {"value": None, "stderr": None}, None
+    values, errors = (np.array([greek[key] for greek in greeks]) for key in ("value", "stderr"))
+    biases = np.array([result["greek_bias"][name] for result in results])
+    variance = np.maximum((errors**2 - biases**2).mean(0), values.var(0, ddof=1)) / len(results)
+    stderr = np.hypot(variance**0.5, biases.mean(0))
+    return {"value": values.mean(0).tolist(), "stderr": stderr.tolist()}, biases.mean(0).tolist()
+
+
 def _mean_scenario(runs: tuple[Result, ...]) -> Result:
     """The runs are independent, so their own errors combine; the rest of the interval is shared."""
     y0, bias, ci95 = (np.mean([run[key] for run in runs], 0) for key in ("y0", "bias", "ci95"))
@@ -78,7 +84,7 @@ def _mean_scenario(runs: tuple[Result, ...]) -> Result:
     return {
         **runs[0],
         **{k: v.tolist() for k, v in numbers.items()},
-        "trusted": not said,
+        "trusted": all(run["trusted"] for run in runs),
         "warnings": said,
     }
 

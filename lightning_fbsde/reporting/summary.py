@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from lightning_fbsde.estimation.estimate import with_error
+from lightning_fbsde.estimation.estimate import with_error, with_interval
 from lightning_fbsde.reporting.results import Result
 
 
 def summary(result: Result) -> str:
     """A few lines for the terminal."""
     rows = {
-        "y0": with_error(result["y0"], result["stderr"]),
+        "y0": with_interval(result["y0"], result["ci95"])
+        + f" (95%; standard error {_numbers(result['stderr'])})",
         "95% interval": _intervals(result["ci95"]),
     }
     if not result["trusted"]:
@@ -29,7 +30,7 @@ def summary(result: Result) -> str:
     if result["relative_error"] is not None:
         rows["reference"] += f", error {result['relative_error']:.3%}"
     if np.any(result["bias"]):
-        rows["bias"] = ", ".join(f"{x:.2g}" for x in np.ravel(result["bias"])) + ", in the interval"
+        rows["bias"] = _numbers(result["bias"]) + ", in the interval"
         if result["refinement"] > 1:
             rows["bias"] += f"; the steps were refined {result['refinement']} times"
     if bound := result["driver_bound"]:
@@ -44,10 +45,12 @@ def summary(result: Result) -> str:
             rows[f"greek {name}"] = text
     for number, each in enumerate(result["scenarios"] or [], 1):
         changes = ", ".join(f"{key} {value}" for key, value in each["changes"].items())
-        rows[f"scenario {number}"] = f"{with_error(each['y0'], each['stderr'])} at {changes}"
-        if each["bias"] or result["lower"]:
-            rows[f"scenario {number}"] += f", within {_intervals(each['ci95'])}"
-    reason = {"tolerance": "tolerance met", "max_paths": "evaluation.max_paths reached first"}
+        rows[f"scenario {number}"] = f"{with_interval(each['y0'], each['ci95'])} at {changes}"
+        rows[f"scenario {number}"] += "" if each["trusted"] else ", NOT TRUSTED"
+    reason = {
+        "tolerance": "enough for the standard error asked for",
+        "max_paths": "evaluation.max_paths reached first",
+    }
     rows["paths"] = f"{result['paths']:,} ({reason[result['stopped_by']]})"
     rows["time"] = "{train:.0f} s training, {evaluate:.0f} s evaluating".format(**result["seconds"])
     if "runs" in result:
@@ -61,3 +64,7 @@ def lines(rows: Iterable[tuple[str, object]]) -> str:
 
 def _intervals(ci95: Any) -> str:
     return ", ".join(f"[{low:.6g}, {high:.6g}]" for low, high in np.atleast_2d(ci95))
+
+
+def _numbers(values: Any) -> str:
+    return ", ".join(f"{x:.2g}" for x in np.ravel(values))

@@ -14,10 +14,11 @@ from lightning_fbsde.estimation.estimator import Estimator
 from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.problems.component import plain
+from lightning_fbsde.problems.fine_dates import fine_date_warnings
 from lightning_fbsde.problems.shifts import scenario
 from lightning_fbsde.problems.time.calendar import dated_in
 from lightning_fbsde.risk.exposure import exposure
-from lightning_fbsde.risk.greeks import greeks
+from lightning_fbsde.risk.greeks import greeks, hedge_warnings
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.source import Source
 from lightning_fbsde.settings import SettingError
@@ -63,8 +64,12 @@ def complete(estimator: Estimator) -> Estimate:
     evaluation, said = context.evaluation, list(estimate.warnings)
     more: dict[str, Any] = {}
     if evaluation.greeks:
-        more["greeks"], missing = greeks(estimator)
-        said += missing
+        found = greeks(estimator)
+        more |= {"greeks": found.values, "greek_bias": found.bias}
+        said += found.warnings
+    if estimate.z0_stderr is not None:
+        said += hedge_warnings(context)
+    said += fine_date_warnings(context.problem, context.sampler.grid, context.source.like)
     for changes, sampler in zip(
         evaluation.scenarios, scenario_samplers(context.sampler, evaluation), strict=True
     ):
@@ -77,7 +82,8 @@ def complete(estimator: Estimator) -> Estimate:
         )
         said += [f"in the scenario {plain(changes)}, {text}" for text in result["warnings"]]
     if evaluation.exposure:
-        more["exposure"] = exposure(context)
+        more["exposure"], stale = exposure(estimator)
+        said += stale
     return replace(estimate, warnings=said, **more)
 
 

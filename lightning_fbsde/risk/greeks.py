@@ -6,19 +6,21 @@ learned rule's value, which is optimal to first order.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, Generic, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.estimator import Estimator
+from lightning_fbsde.estimation.hedge import SHIFT
 from lightning_fbsde.estimation.moments import Moments
 from lightning_fbsde.estimation.pathwise import gap_between
-from lightning_fbsde.model.schemes.base import Sample
-from lightning_fbsde.problems import shifts
+from lightning_fbsde.problems.shifts import in_market
 from lightning_fbsde.problems.time.curves import integrated
+from lightning_fbsde.risk.stencils import Derivatives, Stencil, extrapolated, room, spot_stencil
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
@@ -38,27 +40,28 @@ _SHARES = (0.1, 0.025, 0.006, 0.0015)
 _PATHS, _FEWEST = 330_000, 512
 # By order: the error that is enough, over the scale, in units of the tolerance of the price.
 _LOOSER = {1: 2.4, 2: 16}
+# The grid's exercise boundary lies within one spread of a step's move from the American one, and
+# its effect on the value's curvature fades within this many.
+_BOUNDARY_LAYER = 2
+
+Task = Callable[[Sampler, Noise], Derivatives[Tensor]]
 
 
-class _Difference(NamedTuple, Generic[Sample]):
-    """A difference extrapolated to no shift, and what the extrapolation added."""
+@dataclass
+class Greeks:
+    """By name: `value` and `stderr`, and the part of that error which is not sampling noise."""
 
-    value: Sample
-    correction: Sample
-
-
-class _Differences(NamedTuple, Generic[Sample]):
-    first: _Difference[Sample]
-    second: _Difference[Sample] | None = None
+    values: dict[str, dict[str, Any]] = field(default_factory=dict)
+    bias: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
 
-def greeks(estimator: Estimator) -> tuple[dict[str, dict[str, Any]], list[str]]:
-    """The Greeks that were asked for, and a sentence for each that cannot be given."""
-    context = estimator.context
-    found: dict[str, dict[str, Any]] = {}
-    said = []
-    for what in dict.fromkeys(_SHIFTED[name][0] for name in context.evaluation.greeks):
-        names = [name for name in context.evaluation.greeks if _SHIFTED[name][0] == what]
+def greeks(estimator: Estimator) -> Greeks:
+    """Those that were asked for, with a sentence for each that is missing or in doubt."""
+    context, asked = estimator.context, estimator.context.evaluation.greeks
+    found = Greeks({name: {"value": None, "stderr": None} for name in asked}, dict.fromkeys(asked))
+    for what in dict.fromkeys(_SHIFTED[name][0] for name in asked):
+        names = [name for name in asked if _SHIFTED[name][0] == what]
         per_asset = what in ("spot", "volatility")
         try:
             if context.problem.discount_rate is None:
@@ -69,126 +72,202 @@ def greeks(estimator: Estimator) -> tuple[dict[str, dict[str, Any]], list[str]]:
             if per_asset and not context.problem.process.assets:
                 raise SettingError("the process has no traded asset")
             assets = context.problem.process.assets if per_asset else 1
-            each = [_derivatives(estimator, what, asset, assets, names) for asset in range(assets)]
+            shifts = [_Shift(estimator, what, asset, assets) for asset in range(assets)]
+            each = [shift.derivatives([_SHIFTED[name][1] for name in names]) for shift in shifts]
         except SettingError as error:
-            found |= {name: {"value": None, "stderr": None} for name in names}
-            said.append(f"evaluation.greeks: there is no {' or '.join(names)}: {error}")
+            found.warnings.append(f"evaluation.greeks: there is no {' or '.join(names)}: {error}")
             continue
-        for name in names:
-            parts = torch.stack([derivatives[name] for derivatives in each], 2)
-            value, stderr = parts if per_asset else parts[..., 0]
-            found[name] = {"value": context.listed(value), "stderr": context.listed(stderr)}
-    return {name: found[name] for name in context.evaluation.greeks}, said
-
-
-def _derivatives(
-    estimator: Estimator, what: str, asset: int, assets: int, names: list[str]
-) -> dict[str, Tensor]:
-    """For each name, (2, V): the derivative and its error."""
-    context, price = estimator.once_refined, estimator.price.measured
-    scale, evaluation = _scale(context, what, asset), context.evaluation
-    paths = max(min(evaluation.max_paths, _PATHS) // assets, min(_FEWEST, evaluation.max_paths))
-    for attempt, share in enumerate(_SHARES):
-        task = _differences(context, what, asset, share * scale, estimator.price.exercised_today)
-        look = context.measure(Purpose.PILOT_ESTIMATE, paths // 4 + 2, task, first=8 + attempt)
-        if what != "spot" or not _sees_kink(next(look)):
-            break
-
-    orders, allowed = (
-        [_SHIFTED[name][1] for name in names],
-        evaluation.largest_error(price.y0.mean),
-    )
-    for measured in context.measure(Purpose.GREEKS, paths, task):
-        precise = all(
-            (measured[k - 1].value.stderr <= _LOOSER[k] * allowed / scale**k).all() for k in orders
+        if not all(shift.smooth for shift in shifts):
+            found.warnings.append(
+                f"evaluation.greeks: the value jumps or has a corner beside the spot, so "
+                f"{' and '.join(names)} may be wrong by more than the stated error"
+            )
+        for name, parts in zip(names, torch.stack(each, -1), strict=True):
+            value, stderr, bias = map(context.listed, parts if per_asset else parts[..., 0])
+            found.values[name], found.bias[name] = {"value": value, "stderr": stderr}, bias
+    if any(greek["value"] is not None for greek in found.values.values()) and _on_boundary(
+        estimator
+    ):
+        found.warnings.append(
+            "evaluation.greeks: the spot is beside the boundary at which exercise today begins, "
+            "where the Greeks jump, so they may be wrong by more than their stated errors"
         )
-        if precise and measured.first.value.paths >= evaluation.least_paths / assets:
-            break
-
-    # The price's own doubt can change by as much as itself over the scale.
-    doubt = estimator.price.bias
-    doubt = doubt + sum(change.mean.abs() for change in estimator.refinement.corrections[1:])
-    doubt = doubt + gap_between(price)
-    found = {}
-    for name, k in zip(names, orders, strict=True):
-        value, correction = measured[k - 1].value, measured[k - 1].correction.mean.abs()
-        left = correction * (10 * correction / value.mean.abs().clamp(min=1e-300)).clamp(max=1)
-        rounding = 1e-7 * price.y0.mean.abs() / scale**k / share**k
-        errors = torch.stack([value.stderr, left, doubt / scale**k / assets**0.5, rounding])
-        found[name] = torch.stack([value.mean, errors.norm(dim=0)])
     return found
 
 
-def _scale(context: EvaluationContext, what: str, asset: int) -> float:
-    """About how far the quantity must move to change the value by its own size."""
+def hedge_warnings(context: EvaluationContext) -> list[str]:
+    """Whether the shift behind `z0` and `delta` can reach an edge."""
     problem = context.problem
-    if what == "time":
-        return problem.maturity
-    level = problem.process.risk_factor(what, asset).level
-    if what == "volatility":
-        if not level:
-            raise SettingError("the volatility is zero")
-        return level / 2
-    ends = context.source.batch(Purpose.PILOT, 0, 256).features.x[-1, :, asset]
-    low, high = ends.quantile(ends.new_tensor([0.16, 0.84])).tolist()
-    spread = min(max((high - low) / 2 / (abs(problem.start_prices[asset]) or 1), 0.01), 0.5)
-    return spread * (abs(level) or 1) if what == "spot" else spread / problem.maturity
+    rooms = {asset: min(room(problem, asset).values()) for asset in range(problem.process.assets)}
+    near = [asset for asset, free in rooms.items() if math.isfinite(free)]
+    spreads = _spreads(context) if near else []
+    if not any(rooms[asset] < SHIFT * spreads[asset] for asset in near):
+        return []
+    return [
+        "the spot is so close to a barrier or another corner of the value that z0 and delta mix "
+        "its two sides: take delta from evaluation.greeks"
+    ]
 
 
-def _differences(
-    context: EvaluationContext, what: str, asset: int, step: float, today: Tensor
-) -> Callable[[Sampler, Noise], _Differences[Tensor]]:
-    """Each path's first and second differences, extrapolated, and what the extrapolation added."""
-    base, problem, like = context.sampler, context.problem, context.source.like
+@dataclass
+class _Shift:
+    """One risk factor of one of so many assets, or time.
 
-    def value(sampler: Sampler, noise: Noise) -> Tensor:
-        batch = sampler.assemble(noise)
-        held, exercise = context.samples(batch).attained.double(), batch.features.exercise
-        return held if exercise is None else held.where(~today, exercise[0].double())
+    Attributes:
+        smooth: false if the value showed a kink even at the smallest shift.
+    """
 
-    if what == "time":
+    estimator: Estimator
+    what: str
+    asset: int
+    assets: int
+    smooth: bool = True
+
+    @cached_property
+    def context(self) -> EvaluationContext:
+        return self.estimator.once_refined
+
+    @cached_property
+    def scale(self) -> float:
+        """About how far the quantity must move to change the value by its own size."""
+        problem = self.context.problem
+        if self.what == "time":
+            return problem.maturity
+        level = problem.process.risk_factor_of(self.what, self.asset).level
+        if self.what == "volatility":
+            if not level:
+                raise SettingError("the volatility is zero")
+            return level / 2
+        spread = _spreads(self.context)[self.asset] / (abs(problem.start_prices[self.asset]) or 1)
+        spread = min(max(spread, 0.01), 0.5)
+        return spread * (abs(level) or 1) if self.what == "spot" else spread / problem.maturity
+
+    def derivatives(self, orders: list[int]) -> Tensor:
+        """(orders, 3, V): each derivative, its error, and the part of that which is not noise."""
+        context, price, scale = self.context, self.estimator.price, self.scale
+        evaluation, most = context.evaluation, context.evaluation.max_paths
+        paths = max(min(most, _PATHS) // self.assets, min(_FEWEST, most))
+        stencil, task = self._chosen(paths)
+        allowed = evaluation.largest_error(price.y0.mean)
+        for measured in context.measure(Purpose.GREEKS, paths, task):
+            errors = {k: measured[k - 1].value.stderr for k in orders}
+            precise = all((e <= _LOOSER[k] * allowed / scale**k).all() for k, e in errors.items())
+            if precise and measured.first.value.paths >= evaluation.least_paths / self.assets:
+                break
+        # The price's own doubt can change by as much as itself over the scale.
+        doubt = price.bias + gap_between(price.measured)
+        doubt = doubt + sum(change.mean.abs() for change in price.refinement.corrections[1:])
+        found = []
+        for k in orders:
+            value, correction = measured[k - 1].value, measured[k - 1].correction.mean.abs()
+            left = correction * (10 * correction / value.mean.abs().clamp(min=1e-300)).clamp(max=1)
+            rounding = 1e-7 * price.y0.mean.abs() / stencil.step**k
+            bias = torch.stack([left, doubt / scale**k / self.assets**0.5, rounding]).norm(dim=0)
+            found.append(torch.stack([value.mean, value.stderr.hypot(bias), bias]))
+        return torch.stack(found)
+
+    def sampler(self, size: float) -> Sampler:
+        """That of the market moved by `size`."""
+        context, problem = self.context, self.context.problem
+        moved = in_market(
+            problem, problem.process.risk_factor_of(self.what, self.asset).shifted(size)
+        )
+        return context.model.adapt(replace(context.sampler, problem=moved)).on(context.source.like)
+
+    def _chosen(self, paths: int) -> tuple[Stencil, Task]:
+        stencil = Stencil(_SHARES[0] * self.scale)
+        if self.what != "spot":
+            return stencil, (self._in_time if self.what == "time" else self._in_market)(stencil)
+        widest = spot_stencil(self.context.problem, self.asset, stencil.step, self.scale)
+        for attempt, share in enumerate(_SHARES):
+            stencil = widest._replace(step=widest.step * share / _SHARES[0])
+            task = self._in_market(stencil)
+            look = self.context.measure(Purpose.PILOT_ESTIMATE, paths // 4 + 2, task, 8 + attempt)
+            self.smooth = not _sees_kink(next(look))
+            if self.smooth:
+                break
+        return stencil, task
+
+    def _value(self, sampler: Sampler, noise: Noise) -> tuple[Tensor, Tensor]:
+        """Each (B, V): the value under the rule, and the part of it that is not paid today."""
+        batch, today = sampler.assemble(noise), self.estimator.price.exercised_today
+        value, paid = self.context.samples(batch).attained.double(), batch.features.today
+        later = (value if paid is None else value - paid) * ~today
+        return (value.where(~today, batch.features.ended_today()) if today.any() else value), later
+
+    def _in_market(self, stencil: Stencil) -> Task:
+        samplers = {k: self.sampler(k * stencil.step) for k in stencil.multiples}
+
+        def task(sampler: Sampler, noise: Noise) -> Derivatives[Tensor]:
+            each = {**samplers, 0: sampler} if self.what == "spot" else samplers
+            return stencil.derivatives({k: self._value(s, noise)[0] for k, s in each.items()})
+
+        return task
+
+    def _in_time(self, stencil: Stencil) -> Task:
+        base, like = self.context.sampler, self.context.source.like
         first = base.simulated.dates[1]
-        step = min(step / 20, first / 3)
+        step = min(stencil.step / 20, first / 3)
         aged = [
             replace(base, grid=base.simulated.later(k * step), refinement=1).on(like)
             for k in (0, 1, 2)
         ]
 
-        def in_time(sampler: Sampler, noise: Noise) -> _Differences[Tensor]:
-            values = []
+        def task(sampler: Sampler, noise: Noise) -> Derivatives[Tensor]:
+            v = []
             for k, each in enumerate(aged):
-                interest = float(integrated(problem.discount_rate or 0.0, each.grid.dates[:1])[0])
-                values.append(
-                    value(each, noise.aged(k * step / first)) * (1 + math.expm1(interest) * ~today)
-                )
-            near, far = (values[1] - values[0]) / step, (values[2] - values[0]) / (2 * step)
-            return _Differences(_Difference(2 * near - far, near - far))
+                value, later = self._value(each, noise.aged(k * step / first))
+                interest = float(integrated(base.problem.accrual_rate, each.grid.dates[:1])[0])
+                v.append(value + later * math.expm1(interest))
+            return Derivatives(extrapolated(((v[k] - v[0]) / (k * step) for k in (1, 2)), 1))
 
-        return in_time
+        return task
 
-    factor = problem.process.risk_factor(what, asset)
-    problems = {k: shifts.in_market(problem, factor.shifted(k * step)) for k in (-2, -1, 1, 2)}
-    samplers = {
-        k: context.model.adapt(replace(base, problem=p)).on(like) for k, p in problems.items()
-    }
 
-    def in_market(sampler: Sampler, noise: Noise) -> _Differences[Tensor]:
-        v = {k: value(each, noise) for k, each in samplers.items()}
-        differences = {1: [(v[k] - v[-k]) / (2 * k * step) for k in (1, 2)]}
-        if what == "spot":
-            middle = value(sampler, noise)
-            differences[2] = [(v[k] + v[-k] - 2 * middle) / (k * step) ** 2 for k in (1, 2)]
-        return _Differences(
-            *(
-                _Difference(near + (near - far) / 3, (near - far) / 3)
-                for near, far in differences.values()
+def _on_boundary(estimator: Estimator) -> bool:
+    """Whether the decision to exercise today is unclear, or changes within a step's move."""
+    context, price = estimator.context, estimator.price
+    problem, held = context.problem, price.held
+    if price.exercise is None:
+        return False
+    gain = problem.exercise.gain(price.exercise, held.attained.mean)
+    # To hold on is clear from the rule alone. To exercise, it must beat the dual bound too.
+    if (
+        (gain > -2 * held.attained.stderr) & (gain < 2 * held.attained.stderr + gap_between(held))
+    ).any():
+        return True
+    if not problem.exercise.any_time:
+        return False
+
+    def task(sampler: Sampler, noise: Noise) -> Tensor:
+        batch = sampler.assemble(noise)
+        return problem.exercise.gain(batch.features.ended_today(), context.samples(batch).attained)
+
+    first = context.sampler.grid.step_dates[1] / problem.maturity
+    for asset in range(problem.process.assets):
+        shift, free = _Shift(estimator, "spot", asset, 1), room(problem, asset)
+        for side in (-1, 1):
+            try:
+                size = min(_BOUNDARY_LAYER * shift.scale * first**0.5, 0.9 * free[side])
+                moved = context.using(shift.sampler(side * size))
+            except SettingError:  # The spot cannot be moved that far, or at all.
+                continue
+            there = next(
+                moved.measure(Purpose.PILOT_ESTIMATE, context.evaluation.pilot_paths, task, 16)
             )
-        )
+            if (there.mean * gain.sign() < 2 * there.stderr).any():
+                return True
+    return False
 
-    return in_market
+
+def _spreads(context: EvaluationContext) -> list[float]:
+    """Half the range of the middle 68% of each component at maturity."""
+    ends = context.source.batch(Purpose.PILOT, 0, 256).features.x[-1]
+    low, high = ends.quantile(ends.new_tensor([0.16, 0.84]), 0)
+    return ((high - low) / 2).tolist()
 
 
-def _sees_kink(measured: _Differences[Moments]) -> bool:
+def _sees_kink(measured: Derivatives[Moments]) -> bool:
     """Whether the two sizes of shift disagree by more than a smooth value would make them."""
     return any(
         (correction.mean.abs() > 4 * correction.stderr + 0.02 * value.mean.abs()).any()

@@ -20,7 +20,7 @@ def shifted(sampler: Sampler, noise: Noise, shift: Tensor) -> tuple[Batch, Batch
     up, down = (process.simulate(grid, noise.kicked(move).dw) for move in (shift, -shift))
     # The first bridge must start from the moved price, or it would blur the jump.
     start, half = up[:, 0, 0], (up[:, 1, 0] - down[:, 1, 0]) / 2
-    half = process.price_scale.carried(half, up[:, 1, 0] - half, start)
+    half = process.bridge_scale.carried(half, up[:, 1, 0] - half, start)
     above, below = (
         sampler.assemble(noise, up, start + half),
         sampler.assemble(noise, down, start - half),

@@ -9,7 +9,7 @@ from lightning_fbsde.problems.drivers import Driver
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import Payoff
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.problems.settlement import settle
+from lightning_fbsde.problems.settlement import proceeds, settle
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.tensors import packed
 
@@ -22,7 +22,10 @@ class Readings:
         x: (N+1, B, state) the process at the step dates.
         terminal: (B, V) the payoff at maturity.
         exercise: (N+1, B, V) what exercise pays, if the payoff says.
+        proceeds: (N+1, B, V) with early exercise, what ending the contract adds to a date's flows.
+        today: (B, V) what is paid today.
         flows: (N, B, V) what is paid within each step, with interest to its end.
+        waiting: (N, B, V) see `Settlement`.
         alive: (N+1, B, 1) the chance that the contract goes on, if it can end.
         payoff_state: (N+1, B, k) the payoff's running state, if it has one.
         driver_state: (N+1, B, k) the driver's, unless it only discounts or reads X.
@@ -32,11 +35,19 @@ class Readings:
     x: Tensor
     terminal: Tensor
     exercise: Tensor | None
+    proceeds: Tensor | None
+    today: Tensor | None
     flows: Tensor | None
+    waiting: Tensor | None
     alive: Tensor | None
     payoff_state: Tensor | None
     driver_state: Tensor | None
     order: Tensor | None
+
+    def ended_today(self) -> Tensor:
+        """(B, V) all that is paid if the contract is exercised today."""
+        assert self.proceeds is not None
+        return self.proceeds[0] if self.today is None else self.proceeds[0] + self.today
 
 
 def read(problem: Problem, paths: Paths, ranks: int = 0, dates: slice = slice(None)) -> Readings:
@@ -48,6 +59,7 @@ def read(problem: Problem, paths: Paths, ranks: int = 0, dates: slice = slice(No
         return None if series is None else time_first(series[:, dates], paths.x)
 
     paid, x = settle(problem, paths), packed(paths.at_steps(paths.x)[:, dates].transpose(0, 1))
+    best = proceeds(problem, paths, paid, dates) if problem.exercise.early else None
     own_state = type(problem.driver).state is not Driver.state
     state, order = (
         _ranked(problem.payoff, paths, ranks, dates)
@@ -58,7 +70,10 @@ def read(problem: Problem, paths: Paths, ranks: int = 0, dates: slice = slice(No
         x=x if problem.process.takes_any_strides else x.contiguous(),
         terminal=paid.terminal.to(x.dtype, copy=True),
         exercise=kept(paid.exercise),
+        proceeds=time_first(best, x),
+        today=None if paid.today is None else paid.today.clone(),
         flows=time_first(paid.flows, x),
+        waiting=time_first(paid.waiting, x),
         alive=kept(paid.alive),
         payoff_state=state,
         driver_state=kept(problem.driver.state(paths)) if own_state else None,

@@ -57,14 +57,14 @@ class BackwardSigSolver(SigSolver):
         if stop is None:
             y = scheme.backward()
             loss = y[0].var(0)
-            return Fit(loss, loss, y[0].mean(0), y[:-1])
+            return Fit(loss, loss, scheme.with_today(y[0]).mean(0), y[:-1])
         stopped, projected = scheme.backward(stop), self.model.dual(scheme)
-        realised = scheme.held(stopped)
+        realised, attained = scheme.held(stopped), scheme.with_today(stopped[0])
         loss = objective = projected.var(0)
         if self.tighten:
-            gap = right.gain(projected, stopped[0]).mean(0)
+            gap = right.gain(projected, attained).mean(0)
             # Only this term trains the hedge on dates that come after the best one.
             unhedged = (realised - continuation).square().mean((0, 1))
             objective = loss + _GAP_WEIGHT * self.model.scale * gap + unhedged
-        bounds = torch.stack(right.ordered(stopped[0].mean(0), projected.mean(0))).detach()
+        bounds = torch.stack(right.ordered(attained.mean(0), projected.mean(0))).detach()
         return Fit(loss, objective, bounds.mean(0), realised, bounds)

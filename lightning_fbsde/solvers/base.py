@@ -182,7 +182,9 @@ class SigSolver(StoredModel, ABC):
             raise SettingError("give the trainer a PathDataModule, as in trainer.fit(solver, data)")
         if stage == "fit" and self.trainer.global_step == 0:
             untrained = self._earlier is None and self._data is None
-            self.budget = TrainingBudget(peak=1.0 if untrained else 0.3, optimiser=self.optimiser)
+            self.training_budget = TrainingBudget(
+                peak=1.0 if untrained else 0.3, optimiser=self.optimiser
+            )
         self.attach(data)
 
     # Training
@@ -235,9 +237,9 @@ class SigSolver(StoredModel, ABC):
             self.log("y0", outputs["y0"][0], prog_bar=True, logger=False, batch_size=batch.size)
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
-        if self.trainer.max_steps < 0 and self.budget.due(self.global_step):
+        if self.trainer.max_steps < 0 and self.training_budget.due(self.global_step):
             with torch.no_grad():
-                self.budget.review(self.global_step, self._context(), self.data.batch_size)
+                self.training_budget.review(self.global_step, self._context(), self.data.batch_size)
 
     def on_train_start(self) -> None:
         value = set(self.model.value.parameters())
@@ -247,7 +249,7 @@ class SigSolver(StoredModel, ABC):
         self._stop_at_the_end()
 
     def _stop_at_the_end(self) -> None:
-        self.trainer.should_stop |= self.trainer.max_steps < 0 and self.budget.over(
+        self.trainer.should_stop |= self.trainer.max_steps < 0 and self.training_budget.over(
             self.global_step
         )
 
@@ -255,7 +257,7 @@ class SigSolver(StoredModel, ABC):
         # Under mixed precision, Lightning will not clip for a fused optimiser.
         fused = self.device.type in ("cpu", "cuda") and "mixed" not in self.trainer.precision
         chosen = optimiser(self.optimiser, self, self.learning_rate, fused)
-        return scheduled(chosen, self.schedule, self.trainer.max_steps, self.budget)
+        return scheduled(chosen, self.schedule, self.trainer.max_steps, self.training_budget)
 
     # Evaluation
 
@@ -297,6 +299,7 @@ class SigSolver(StoredModel, ABC):
         for text in self.estimate.warnings:
             rank_zero_warn(text, category=UntrustedResult)
         for name in ("y0", "stderr"):
-            values = torch.tensor(getattr(self.estimate, name), dtype=torch.float64).reshape(-1)
-            for i, value in enumerate(values):
+            # A process group takes tensors on its own device alone.
+            values = self.model.start.double().new_tensor(getattr(self.estimate, name))
+            for i, value in enumerate(values.reshape(-1)):
                 self.log(f"{name}_{i}" if i else name, value, sync_dist=True, reduce_fx="max")

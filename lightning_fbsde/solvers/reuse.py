@@ -9,11 +9,49 @@ from torch import Tensor
 
 from lightning_fbsde.estimation.pathwise import pathwise
 from lightning_fbsde.model.model import Model
-from lightning_fbsde.problems.component import differences
+from lightning_fbsde.problems.component import (
+    Component,
+    changed,
+    class_path,
+    differences,
+    plain,
+    rebuild,
+    require_own_classes,
+)
+from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.source import Source
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.solvers.checkpoint import description, migrate_weights
+
+
+def kept_terms(checkpoint: dict[str, Any], problem: Problem) -> dict[str, Any]:
+    """The earlier run's values of the terms that `problem` would take from today's market.
+
+    No class is imported but ours and those of `problem`, whatever the checkpoint names.
+    """
+    saved, names = description(checkpoint)["problem"]["init_args"], problem.terms_from_market
+    if not names or saved["payoff"]["class_path"] != class_path(type(problem.payoff)):
+        return {}
+    try:
+        parts = {
+            part: _rebuilt(saved[part], getattr(problem, part)) for part in ("process", "payoff")
+        }
+        dates = {key: saved[key] for key in ("maturity", "today") if key in saved}
+        earlier = Problem(**parts, **dates).payoff
+    except SettingError as error:
+        raise SettingError(
+            f"weights_from: cannot tell what the earlier run fixed problem.payoff.{names[0]} at "
+            f"({error}): set it"
+        ) from error
+    terms = {name: plain(getattr(earlier, name)) for name in names}
+    return {k: v for k, v in terms.items() if v != plain(getattr(problem.payoff, k))}
+
+
+def _rebuilt(saved: dict[str, Any], current: Component) -> Any:
+    same = saved["class_path"] == class_path(type(current))
+    require_own_classes(saved["init_args"] if same else saved, "the checkpoint")
+    return changed(current, "it", rebuild(saved["init_args"])) if same else rebuild(saved)
 
 
 def require_same_shapes(
@@ -59,7 +97,13 @@ def best_start(fresh: Model, checkpoint: dict[str, Any], source: Source, size: i
         gap = torch.sub(*samples.bounds).mean().abs() if samples.bounds else 0
         return float((samples.y0.std(0).mean() + 10 * gap).nan_to_num(float("inf")))
 
-    return min((kept, rescaled), key=miss)
+    best = min((kept, rescaled), key=miss)
+    # Today's value is the one that no input can correct, since every path has the same.
+    batch = replace(source, sampler=best.adapt(source.sampler)).batch(Purpose.PILOT, 2, size)
+    inputs = best.inputs(batch.features)
+    held = best.scheme(inputs, batch).without_today(pathwise(best, batch).attained).mean(0)
+    best.value.start_at(held, inputs, batch.features)
+    return best
 
 
 def _weights(checkpoint: dict[str, Any]) -> dict[str, Tensor]:

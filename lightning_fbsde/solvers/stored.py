@@ -1,5 +1,6 @@
 """The part of a solver that builds its model, saves it and loads it."""
 
+import copy
 import os
 from dataclasses import asdict, replace
 from typing import Any, Self
@@ -14,6 +15,7 @@ from lightning_fbsde.estimation.estimate import Estimate
 from lightning_fbsde.model.architecture import Architecture
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.problems.shifts import with_terms
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.risk.evaluate import scenario_samplers
 from lightning_fbsde.sampling.memory import Footprint
@@ -36,11 +38,13 @@ class StoredModel(LightningModule):
         super().__init__()
         self.problem, self.architecture = problem, architecture
         self.estimate: Estimate | None = None
-        self.budget = TrainingBudget()
+        self.training_budget = TrainingBudget()
         self._data: PathDataModule | None = None
         self._adapted: tuple[Any, Any] = (None, None)  # A sampler, and its form for the model.
         self._checked: tuple[object, Footprint] | None = None
         self._earlier: dict[str, Any] | None = None
+        self.kept_terms: dict[str, Any] = {}
+        self._as_given = problem
         self._ignored: dict[str, Any] = {}
         self._drawn = 0  # Training batches so far, over every fit.
 
@@ -52,17 +56,27 @@ class StoredModel(LightningModule):
     def start_from(self, path: Any) -> None:
         """Take the first weights from a checkpoint, whose market, terms or maturity may differ.
 
+        Terms that it took from its own market, such as a note's initial levels, stay as they were
+        unless `problem` states them. They are put in `kept_terms`, and `problem` is replaced.
+
         path: a run folder or a checkpoint; or its content, if that is read already.
         """
         if self._data is not None:
             raise SettingError("weights_from needs a solver that has no networks yet")
         read = isinstance(path, dict)
         self._earlier = path if read else checkpoints.read_checkpoint(path, "weights_from")
+        self.kept_terms = reuse.kept_terms(self._earlier, self.problem)
+        if self.kept_terms:
+            self._as_given, self.problem = self.problem, with_terms(self.problem, self.kept_terms)
+        for name, value in self.kept_terms.items():
+            rank_zero_warn(
+                f"problem.payoff.{name} stays at {value}, as in weights_from: set it to change that"
+            )
 
     @property
     def pace(self) -> TrainingBudget:
-        """`budget`, by the name that users' callbacks know."""
-        return self.budget
+        """`training_budget`, by the name that users' callbacks know."""
+        return self.training_budget
 
     @property
     def data(self) -> PathDataModule:
@@ -88,6 +102,7 @@ class StoredModel(LightningModule):
 
     def check(self, data: PathDataModule) -> Footprint:
         """The memory that a path takes, or a `SettingError` if `data` does not suit the model."""
+        data = self._with_kept_terms(data)
         if data.sampler.problem.describe() != self.problem.describe():
             raise SettingError("the solver and the data module were given different problems")
         if data.trainer and getattr(data.trainer.strategy, "_start_method", "popen") != "popen":
@@ -109,6 +124,7 @@ class StoredModel(LightningModule):
 
     def attach(self, data: PathDataModule, pilot: bool = True) -> None:
         """Take paths from `data`. The first time, build the model and scale it on a pilot batch."""
+        data = self._with_kept_terms(data)
         footprint = self.check(data)
         if self._data is not None:
             checkpoints.require_same(self.describe(self._data), self.describe(data), "the solver")
@@ -121,6 +137,13 @@ class StoredModel(LightningModule):
             self._build(self._source_of(data), size if pilot else 0)
         self._data, self._adapted = data, (data.sampler, self.model.adapt(data.sampler))
         self._size = data.evaluation.size(footprint, data.batch_size, data.like)
+
+    def _with_kept_terms(self, data: PathDataModule) -> PathDataModule:
+        if not self.kept_terms or data.sampler.problem.describe() != self._as_given.describe():
+            return data
+        twin = copy.copy(data)
+        twin.sampler = replace(data.sampler, problem=self.problem)
+        return twin
 
     def _blank_model(self, source: Source) -> Model:
         # Weights come from the data's seed, so they are the same on every rank.
@@ -155,7 +178,7 @@ class StoredModel(LightningModule):
         checkpoint[checkpoints.PROGRESS_KEY] = {
             "batches": self._drawn,
             "job": job,
-            "pace": asdict(self.budget),
+            "pace": asdict(self.training_budget),
         }
         checkpoints.save_parts(checkpoint, self.problem)
 
@@ -175,7 +198,7 @@ class StoredModel(LightningModule):
         checkpoints.migrate_weights(checkpoint)
         steps = checkpoint["global_step"] * (trainer.accumulate_grad_batches if trainer else 1)
         progress = checkpoint.get(checkpoints.PROGRESS_KEY, {})
-        self._drawn, self.budget = (
+        self._drawn, self.training_budget = (
             progress.get("batches", steps),
             TrainingBudget(**progress.get("pace", {})),
         )

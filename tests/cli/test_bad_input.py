@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+from jsonargparse import _typehints
 
 from lightning_fbsde.cli.config_files import read_config
 from lightning_fbsde.cli.main import main
@@ -116,3 +117,55 @@ def test_however_a_file_was_saved_it_reads_the_same(encoding, newline):
     config = read_config(Path("saved.yaml"))
     assert config == read_config(ROOT / "configs" / "amerasian_d5.yaml")
     assert type(config["data"]["substeps"]) is int
+
+
+def laughs(levels):
+    lines = [f"a{n + 1}: &a{n + 1} [{', '.join([f'*a{n}'] * 9)}]" for n in range(levels)]
+    return "\n".join(["a0: &a0 [1]", *lines])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (laughs(12), "limit of 500,000 values"),
+        ("a: &a " + "x" * 10**5 + "\nb: [" + "*a, " * 200 + "]", "aliases written out"),
+        ("problem: &a {payoff: *a}", "holds itself"),
+        ("problem: " + "[" * 5000 + "]" * 5000, "limit of 32 levels"),
+        (
+            "a0: &a0 1\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(900)),
+            "32 levels",
+        ),
+        (
+            "problem: {maturity: '" + "[" * 5000 + "]" * 5000 + "'}",
+            "problem.maturity: it is nested",
+        ),
+        ("#" * 10_000_001, "limit of 10 MB"),
+        ("? [1, 2]\n: 3", "a key must be"),
+    ],
+    ids=lambda value: value[:12],
+)
+def test_a_config_beyond_its_limits_is_refused(text, message, capsys):
+    Path("bad.yaml").write_text(text)
+    assert message in refused(["--config", "bad.yaml"], capsys)
+
+
+def test_a_long_list_is_checked_once_and_arrives_whole(monkeypatch):
+    copied, deepcopy = [], _typehints.deepcopy
+    monkeypatch.setattr(_typehints, "deepcopy", lambda x: copied.append(len(str(x))) or deepcopy(x))
+    fixings, sizes = [k / 400 for k in range(1, 401)], []
+    for count in (100, 400):
+        settings = {"problem.payoff.fixings": fixings[:count], "data.substeps": 1}
+        assert (
+            run("asian_fixings", f"out{count}", **settings)["contract"]["terms"]["fixings"]
+            == fixings[:count]
+        )
+        sizes.append(sum(copied) - sum(sizes))
+    assert sizes[1] <= 4 * sizes[0]
+
+
+@pytest.mark.parametrize("time", ["0.5", "2027-03-04"])
+def test_a_setting_of_another_class_is_no_misspelling(time, capsys):
+    Path("paying.yaml").write_text(f"problem: {{process: {{cash_dividends: {{{time}: 1}}}}}}")
+    line = refused(["--config=heston_call", "--config=paying.yaml"], capsys)
+    assert "Heston has no cash_dividends; it is a setting of BlackScholes" in line
+    assert "Did you mean" not in line

@@ -79,3 +79,17 @@ def test_implausible_values_say_what_was_probably_meant(build, advice):
 def test_a_barrier_pair_must_be_in_order():
     with pytest.raises(SettingError, match=r"problem\.payoff\.barrier .* in that order"):
         fbsde.KnockOut(barrier=[110, 90])
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["2027/01/04", "4 Jan 2027", "January 4, 2027", "04-Jan-2027", "2027.1.4", "4th Jan 2027"],
+)
+def test_a_date_may_be_spelt_in_any_way_that_is_clear(text):
+    assert Problem(BlackScholes(), Vanilla(), today=text, maturity="13/01/2027").maturity == 9 / 365
+
+
+@pytest.mark.parametrize("text", ["27-03-04", "Mar 4 16:00", "4 Jan 27", "Jan 2027", "03.04.2027"])
+def test_a_date_that_is_not_clear_is_refused(text):
+    with pytest.raises(SettingError, match=r"problem\.today"):
+        Problem(BlackScholes(), Vanilla(), today=text)

@@ -72,6 +72,14 @@ def next_fine_price(_, paths):
             "Mine.g .* non-finite value at t",
         ),
         ({"process": part(BrownianMotion, simulate=lambda _, g, dw: dw)}, "Mine.simulate must"),
+        (
+            {"process": sde(g=lambda _, t, x: torch.rand_like(x))},
+            "Mine.simulate gave two results for the same input",
+        ),
+        (
+            {"payoff": part(Payoff, terminal=lambda _, p: torch.rand(len(p.x)))},
+            "Mine.terminal gave two results",
+        ),
         ({"process": BrownianMotion(), "driver": FundingRates(0.1)}, "needs traded assets"),
         ({"process": BlackScholes(assets=2), "payoff": FloatingLookback()}, "one asset"),
     ],

@@ -30,6 +30,14 @@ DAYS = [dt.date(2027, 1, 12), dt.date(2027, 1, 13)]
         ),
         ('"Jan 12, 2027","1,000.50"\n"13-Jan-2027",999\n', "ascii"),
         ("date|price\n20270112|1000.5\n2027-01-13 16:00:00|999\n2027-01-14|null\n", "ascii"),
+        (
+            "Price,Close,High,Low,Open,Volume\nTicker,ABC,ABC,ABC,ABC,ABC\nDate,,,,,\n"
+            "2027-01-12,1000.5,1,2,3,120000\n2027-01-13,999,1,2,3,98000\n",
+            "ascii",
+        ),
+        ("Date,Close,Volume\n,USD,shares\n2027-01-12,1000.5,5\n2027-01-13,999,6\n", "ascii"),
+        ("d,p\n12.01.27,1000.5\n13.01.27,999\n", "ascii"),
+        ("d,p\n12-Jan-27,1000.5\n13-Jan-27,999\n", "ascii"),
         ("sep=;\nDate;Price\n46399;1000,5\n46400;999\n", "ascii"),
     ],
 )
@@ -55,6 +63,23 @@ def test_what_is_ambiguous_names_its_setting(text, setting, answer):
         read_history("h.csv", 1)
     history = read_history("h.csv", 1, **answer)
     assert (history.dates[-1], history.prices[-1, 0]) == (DAYS[0], 1)
+
+
+@pytest.mark.parametrize(
+    "dates", [("27-03-04", "27-03-05"), ("Mar 4 16:00", "Mar 5 16:00"), ("27-Mar-04", "27-Mar-05")]
+)
+def test_a_year_is_never_guessed(dates):
+    Path("h.csv").write_text("date,price\n" + "".join(f"{date},36\n" for date in dates))
+    with pytest.raises(fbsde.SettingError, match="ambiguous"):
+        read_history("h.csv", 1)
+
+
+def test_several_tickers_under_stacked_headers():
+    Path("h.csv").write_text(
+        "Price,Close,Close,Open,Open\nTicker,A,B,A,B\nDate,,,,\n2027-01-12,1,2,3,4\n"
+    )
+    assert read_history("h.csv", 2).names == ["A", "B"]
+    assert read_history("h.csv", 2, ["open b", "Open A"]).prices.tolist() == [[4, 3]]
 
 
 def test_every_row_counts_towards_the_extreme():

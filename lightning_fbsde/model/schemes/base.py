@@ -21,6 +21,7 @@ class Tangent(NamedTuple, Generic[Sample]):
         curvature: what the moves of Y and Z over each step add, beyond the tangent.
         probe: what errors in Y and Z of the size of the hedge's miss would add.
         weight: the change of measure.
+        spread: the variance of its log along the path, the integral of |df/dz|^2.
         coupled: one where the values of a vector Y depend on each other, which voids the rest.
     """
 
@@ -29,6 +30,7 @@ class Tangent(NamedTuple, Generic[Sample]):
     curvature: Sample
     probe: Sample
     weight: Sample
+    spread: Sample
     coupled: Sample
 
 
@@ -55,9 +57,16 @@ class Scheme(ABC):
         """`features`, by the name that users' solvers know."""
         return self.features
 
+    def with_today(self, y0: Tensor) -> Tensor:
+        """Y_0 (B, V), which like any Y_n comes after its date's flows -> the price."""
+        return y0 if self.features.today is None else y0 + self.features.today
+
+    def without_today(self, price: Tensor) -> Tensor:
+        return price if self.features.today is None else price - self.features.today
+
     @abstractmethod
     def forward(self, y0: Tensor) -> Tensor:
-        """Y_0 (V,) -> Y (N+1, B, V)."""
+        """The price (V,) -> Y (N+1, B, V)."""
 
     @abstractmethod
     def backward(self, stop: Tensor | None = None) -> Tensor:
@@ -78,9 +87,9 @@ class Scheme(ABC):
     def price(
         self, dw: Tensor, start: Callable[[], Tensor], scale: Tensor
     ) -> tuple[Tensor, Tangent[Tensor] | None]:
-        """(B, V) each path's estimate of Y_0 with no early exercise, and its parts if it has any.
+        """(B, V) each path's estimate of the price with no early exercise, and any parts of it.
 
-        dw: (N, B, noise). start: gives a guess (V,) at Y_0. scale: (V,) the payoff's spread.
+        dw: (N, B, noise). start: gives a guess (V,) at it. scale: (V,) the payoff's spread.
         """
 
     @abstractmethod
@@ -88,12 +97,12 @@ class Scheme(ABC):
         """Y from `forward` -> (N, B, V): what each path went on to be worth."""
 
     def stopped_value(self, stop: Tensor) -> Tensor:
-        """(B, V) Y_0 under a stopping rule: one bound."""
-        return self.backward(stop)[0]
+        """(B, V) the price under a stopping rule: one bound."""
+        return self.with_today(self.backward(stop)[0])
 
     def projected_value(self, allowed: Tensor) -> Tensor:
-        """(B, V) Y_0 of the max-projection: the other bound."""
-        return self.max_projection(allowed)[0]
+        """(B, V) the price by the max-projection: the other bound."""
+        return self.with_today(self.max_projection(allowed)[0])
 
     def control(self) -> Tensor | float:
         """(N+1, B, V) of mean zero at every date, and close to the moves of Y up to it."""

@@ -32,7 +32,7 @@ class DiscountedScheme(Scheme):
             self._change = self._change - self.deflator[1:] * features.flows
 
     def forward(self, y0: Tensor) -> Tensor:
-        return (y0 + self._hedged) / self.deflator
+        return (self.without_today(y0) + self._hedged) / self.deflator
 
     def backward(self, stop: Tensor | None = None) -> Tensor:
         if stop is None:
@@ -52,16 +52,16 @@ class DiscountedScheme(Scheme):
         return (y[1:] * self.deflator[1:] - self._change) / self.deflator[:-1]
 
     def price(self, dw: Tensor, start: Callable[[], Tensor], scale: Tensor) -> tuple[Tensor, None]:
-        return self._held_to_maturity(), None
+        return self.with_today(self._held_to_maturity()), None
 
     def realised(self, y: Tensor) -> Tensor:
         return self.backward()[:-1]
 
     def stopped_value(self, stop: Tensor) -> Tensor:
-        return self._hedged_cash.gather(0, stop.max(0, keepdim=True).indices)[0]
+        return self.with_today(self._hedged_cash.gather(0, stop.max(0, keepdim=True).indices)[0])
 
     def projected_value(self, allowed: Tensor) -> Tensor:
-        return self.problem.exercise.sign * self._ranked(allowed).amax(0)
+        return self.with_today(self.problem.exercise.sign * self._ranked(allowed).amax(0))
 
     def control(self) -> Tensor:
         return _so_far(self.deflator[:-1] * self.martingale) / self.deflator
@@ -81,9 +81,8 @@ class DiscountedScheme(Scheme):
     @cached_property
     def _hedged_cash(self) -> Tensor:
         """(N+1, B, V): the discounted cash from stopping at each date, less the martingale."""
-        assert self.features.exercise is not None
-        cash = torch.cat([self.features.exercise[:-1], self.features.terminal[None]])
-        return self.deflator * cash - self._hedged
+        assert self.features.proceeds is not None
+        return self.deflator * self.features.proceeds - self._hedged
 
 
 def _so_far(steps: Tensor) -> Tensor:

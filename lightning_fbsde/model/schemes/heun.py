@@ -27,22 +27,24 @@ class HeunScheme(Scheme):
         self._ends = (self.t[1:] * (1 - 2 * SAME_TIME * curved)).unbind()
 
     def forward(self, y0: Tensor) -> Tensor:
-        y = [y0.expand_as(self.features.terminal)]
+        y = [self.without_today(y0).expand_as(self.features.terminal)]
         with full_precision(y0.device):
             for n in range(self.grid.steps):
                 y.append(y[-1] - self._integral(n, n + 1, y[-1]) + self._steps[n])
         return torch.stack(y)
 
     def backward(self, stop: Tensor | None = None) -> Tensor:
-        y, exercise = [self.features.terminal], self.features.exercise
+        exercise = self.features.proceeds
+        y = [self.features.terminal if stop is None or exercise is None else exercise[-1]]
         for n in reversed(range(self.grid.steps)):
             held = self._step_back(n, y[-1])
             y.append(held if stop is None or exercise is None else exercise[n].where(stop[n], held))
         return torch.stack(y[::-1])
 
     def max_projection(self, allowed: Tensor) -> Tensor:
-        y, exercise = [self.features.terminal], self.features.exercise
+        exercise = self.features.proceeds
         assert exercise is not None
+        y = [exercise[-1]]
         for n in reversed(range(self.grid.steps)):
             held = self._step_back(n, y[-1])
             better = self.problem.exercise.gain(exercise[n], held) > 0

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lightning_fbsde.model.schemes.base import Tangent
 from lightning_fbsde.model.schemes.heun import HeunScheme
+from lightning_fbsde.problems.time.curves import forward
 from lightning_fbsde.tensors import full_precision
 
 _NEWTON_STEPS = 3
@@ -36,9 +37,9 @@ def _linearised(
     y, grid, flows = scheme.forward(y0), scheme.grid, scheme.features.flows
     zero, miss = torch.zeros_like(y[0]), scheme.features.terminal - y[-1]
     if len(y0) > 1 and _is_coupled(scheme, y):
-        return _root(scheme, y0, scale), Tangent(zero, zero, zero, zero, zero + 1, zero + 1)
-    tangent, drift, curvature, probe = y[0], zero, zero, zero
-    discount, weight = zero + 1, zero + 1
+        return _root(scheme, y0, scale), Tangent(zero, zero, zero, zero, zero + 1, zero, zero + 1)
+    tangent, drift, curvature, probe = scheme.with_today(y[0]), zero, zero, zero
+    discount, weight, spread, waiting = zero + 1, zero + 1, zero, scheme.features.waiting
     for n, dt in enumerate(grid.spans(y).tolist()):
         z, shock, martingale = scheme.z[n], dw[n, :, None], scheme.martingale[n]
         f, a, b = _gradient(scheme, n, y[n], z)
@@ -50,11 +51,16 @@ def _linearised(
         tangent = tangent + discount * weight * (tilt * slip + growth * (tilt - 1) * beyond)
 
         discount, weight = discount * growth, weight * tilt
+        spread = spread + b.square().sum(2) * dt
         z_next = scheme.z[min(n + 1, grid.steps - 1)]
         still = scheme.rate_of_change(n, y[n], z, end=True)
         moved = scheme.rate_of_change(n, later, z_next, end=True)
         bend = moved - still - a * (later - y[n]) - (b * (z_next - z)).sum(2)
         drift = drift + discount * weight * (still - f) * (dt / 2)
+        if waiting is not None:
+            # The flows earned the process's rate to the end of the step, in place of the driver's.
+            earned = forward(scheme.problem.accrual_rate, scheme.t[n : n + 1])
+            drift = drift - discount * weight * (a + earned) * waiting[n]
         curvature = curvature + discount * weight * bend * (dt / 2)
 
         # The miss has no known direction or date, so it is spread evenly.
@@ -64,7 +70,7 @@ def _linearised(
         probe = probe + discount * ((up + down) / 2 - f) * dt
     tangent = tangent + discount * weight * miss
     value = tangent + drift
-    return value + curvature, Tangent(value, drift, curvature, probe * weight, weight, zero)
+    return value + curvature, Tangent(value, drift, curvature, probe * weight, weight, spread, zero)
 
 
 def _mean_growth(x: Tensor) -> Tensor:

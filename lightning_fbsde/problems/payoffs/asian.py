@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.problems.paths import Paths
-from lightning_fbsde.problems.payoffs.base import Kind
+from lightning_fbsde.problems.payoffs.base import Edge, Kind
 from lightning_fbsde.problems.payoffs.vanilla import Basket
 from lightning_fbsde.problems.time.calendar import Schedule, Times
 from lightning_fbsde.settings import SettingError, as_list, number
@@ -77,6 +77,9 @@ class BasketAsian(Basket):
         # The final average if prices stay where they are.
         projected = torch.lerp(now, average, done)
         return torch.stack([now, average, now - average, projected], 1).mT
+
+    def value_edges(self, asset: int) -> list[Edge]:
+        return super().value_edges(asset)[-1:]  # Later fixings smooth the corner at the strike.
 
     def _fixed(self, paths: Paths, fixings: Schedule) -> Tensor:
         """(N+1,) how many values are fixed by each step date."""

@@ -1,25 +1,30 @@
 """Knock-out and knock-in options."""
 
 import copy
+from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_fbsde.problems.component import declares
+from lightning_fbsde.problems.exercise import Exercise
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import (
+    Edge,
     Kind,
     Monitoring,
     ProblemTerms,
     monitoring_of,
     watched,
+    watched_times,
     watches_today,
 )
 from lightning_fbsde.problems.payoffs.vanilla import Vanilla
 from lightning_fbsde.problems.processes.base import Market, Process
 from lightning_fbsde.problems.time.calendar import Schedule
-from lightning_fbsde.problems.time.curves import forward
 from lightning_fbsde.settings import SettingError, as_list, number, word
 
 
@@ -35,8 +40,8 @@ class _Barrier(Vanilla):
         rebate: paid in place of the option.
     """
 
-    # Whether the holder can exercise in the instant before a touch.
-    _escapes = False
+    # The right that can be used in the instant before a touch, if there is one.
+    _escape: Exercise | None = None
 
     def __init__(
         self,
@@ -66,13 +71,18 @@ class _Barrier(Vanilla):
             return list(zip((-1, 1), self.barrier, strict=True))
         return [(-1 if self.direction == "down" else 1, self.barrier)]
 
+    @property
+    def _unchanged(self) -> bool:
+        """False for a subclass that overrides a method, and so may pay in some other way."""
+        return declares(self, "windowed")
+
     def fixed_for(self, problem: ProblemTerms) -> Self:
-        if not self.continuous:
-            return self
         twin, bridge = copy.copy(self), type(problem.process).bridge_extreme
-        twin._escapes = problem.exercise.any_time and problem.exercised_by == "holder"
+        twin._escape = problem.exercise if problem.exercise.any_time else None
+        if not self.continuous:
+            return twin
         # Values must be linear in the chance of survival, and a decision must not need the truth.
-        linear = problem.discount_rate is not None and declares(self, "windowed")
+        linear = problem.discount_rate is not None and self._unchanged
         linear &= isinstance(self, KnockOut) or not problem.exercise.early
         twin.smoothed = linear and bridge in (Process.bridge_extreme, Market.bridge_extreme)
         return twin
@@ -108,6 +118,10 @@ class _Barrier(Vanilla):
         alive, price = alive.to(paths.x.dtype), paths.at_steps(paths.x[..., 0])
         return torch.stack([alive, *(alive * (price - level) for _, level in self._levels)], 2)
 
+    def value_edges(self, asset: int) -> list[Edge]:
+        times = watched_times(self.monitoring)
+        return [Edge(time, level, sign) for sign, level in self._levels for time in times]
+
     def remarks(self, problem: ProblemTerms) -> list[str]:
         spot = problem.start_prices[0]
         if not any(sign * (spot - level) >= 0 for sign, level in self._levels):
@@ -138,36 +152,58 @@ class KnockOut(_Barrier):
         return value * _per_strike(self.alive(paths), value)
 
     def terminates(self, paths: Paths) -> Tensor | None:
-        # A subclass may well pay something after the touch.
-        return self.touches(paths) if self.rebate or declares(self, "windowed") else None
+        return self.touches(paths) if self._ends else None
+
+    def value_jump_times(self) -> list[float]:
+        # `cash_flows` already allows for exercise just before a monitoring date.
+        return [] if self._unchanged else super().value_jump_times()
 
     def cash_flows(self, paths: Paths) -> Tensor | None:
         if not (self.rebate or self._escapes):
             return None
-        payments = [self._paid_at(paths, *level) for level in self._levels]
-        if len(payments) == 1:
-            return payments[0]
-        # On a coarse grid both levels can be touched in one step, but only one pays.
-        both = sum(self._touches(paths, *level) for level in self._levels)
-        return (payments[0] + payments[1]) / _per_strike(
-            torch.as_tensor(both).clamp(min=1), payments[0]
-        )
+        paid = self._shared(paths, partial(self._paid_at, paths))
+        if not self._ends:
+            untouched = paths.running(1 - self.touches(paths), "prod", True, "untouched")
+            paid = paid * F.pad(untouched[:, :-1], (1, 0), value=1)[..., None]
+        return (paid * self.touches(paths)[..., None]).squeeze(2)
+
+    def flow_lead(self, paths: Paths) -> Tensor | None:
+        if not self.continuous:
+            return None
+        lead = self._shared(paths, lambda *level: paths.touch_lead(*level)[..., None])[..., 0]
+        return lead * (self.touches(paths) > 0)
+
+    @property
+    def _ends(self) -> bool:
+        """A subclass may well pay something after the touch."""
+        return bool(self.rebate) or self._unchanged
+
+    @property
+    def _escapes(self) -> bool:
+        """For a subclass, `value_jump_times` covers the dates of a schedule."""
+        return self._escape is not None and (self.continuous or self._unchanged)
+
+    def _shared(self, paths: Paths, each: Callable[[int, float], Tensor]) -> Tensor:
+        """The mean of a quantity (B, F+1, k) over the levels, by their chances of a touch.
+
+        On a coarse grid both levels can be touched in one step, but only one pays.
+        """
+        first, *second = (each(*level) for level in self._levels)
+        if not second:
+            return first
+        low, high = (self._touches(paths, *level)[..., None] for level in self._levels)
+        return first + (second[0] - first) * (high / (low + high + 1e-30))
 
     def _paid_at(self, paths: Paths, sign: int, level: float) -> Tensor:
-        """(B, F+1) or (B, F+1, V): what touching one level pays, with interest to the next date."""
-        touches = self._touches(paths, sign, level)
-        if self.continuous:
-            lead = paths.touch_lead(sign, level)
-            rate = forward(paths.process.rate, (paths.grid.fine_times(lead) - lead).relu())
-            touches = touches * (rate * lead).exp()
-        if not self._escapes:
-            return self.rebate * touches
-        # Not today, when it is too late, nor in a jump, which passes the level by.
-        smooth = ~paths.is_date(Schedule([0, *paths.process.jump_times]))
-        value = self.intrinsic(paths.x.new_full((1, paths.x.shape[1]), level))
-        return _per_strike(touches, value) * (value * _per_strike(smooth[None], value)).clamp(
-            min=self.rebate
-        )
+        """(B or 1, F+1, V or 1): what touching one level pays."""
+        price = paths.x[..., 0]
+        rebate = price.new_full((1, price.shape[1], 1), self.rebate)
+        if self._escape is None or not self._escapes:
+            return rebate
+        value = self.intrinsic(torch.full_like(price[:1], level) if self.continuous else price)
+        # Not today, when it is too late, nor in a jump, after which it is.
+        late = paths.is_date(Schedule([0, *paths.process.jump_times]))[:, None]
+        return rebate.where(late, self._escape.better(value.reshape(*value.shape[:2], -1), rebate))
 
 
 class KnockIn(_Barrier):

@@ -1,6 +1,6 @@
 """What a payoff must provide, and what the options share."""
 
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 from torch import Tensor
 
@@ -8,7 +8,7 @@ from lightning_fbsde.problems.component import Component
 from lightning_fbsde.problems.exercise import Exercise
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.processes.base import Process
-from lightning_fbsde.problems.time.calendar import Schedule, Times
+from lightning_fbsde.problems.time.calendar import Schedule, Times, dated_in
 from lightning_fbsde.problems.time.curves import Curve
 from lightning_fbsde.settings import SettingError, as_list, number, word
 from lightning_fbsde.tensors import Constant
@@ -19,12 +19,22 @@ Kind = str
 Monitoring = Times | str
 
 
+class Edge(NamedTuple):
+    """A time, and the price at which the value then jumps or has a corner; None if not known.
+
+    A price exactly at `level` counts as being on its `side`: +1 above, or -1 below.
+    """
+
+    time: float
+    level: float | None = None
+    side: int = 1
+
+
 class ProblemTerms(Protocol):
     """What a payoff needs of its `Problem` to fill in its terms."""
 
     process: Process
     exercise: Exercise
-    exercised_by: str
     maturity: float
 
     @property
@@ -78,12 +88,24 @@ class Payoff(Component):
         """
         return None
 
+    def flow_lead(self, paths: Paths) -> Tensor | None:
+        """(B, F+1) how long before each fine date its flow was paid, if that is between dates."""
+        return None
+
     def terminates(self, paths: Paths) -> Tensor | None:
         """(B, F+1) whether the contract ends on each fine date, once that date's flow is paid.
 
         Under plain discounting it may be the chance of that, with flows as expected amounts.
         """
         return None
+
+    def value_jump_times(self) -> list[float]:
+        """When the contract's value can jump: by default, on the dates of all its schedules."""
+        return [time for dated in dated_in(self) for time in dated.times]
+
+    def value_edges(self, asset: int) -> list[Edge]:
+        """Where the value jumps or has a corner in an asset's price. Greeks keep clear of these."""
+        return [Edge(time) for time in self.value_jump_times() if time]
 
     def fixed_for(self, problem: ProblemTerms) -> Self:
         """The payoff, or a copy with the terms that depend on the problem filled in."""
@@ -157,8 +179,13 @@ def watched(paths: Paths, monitoring: str | Schedule, event: Tensor) -> Tensor:
     return event & paths.is_date(monitoring) if isinstance(monitoring, Schedule) else event
 
 
+def watched_times(monitoring: str | Schedule) -> tuple[float, ...]:
+    """A schedule's times. Other monitoring starts today."""
+    return monitoring.times if isinstance(monitoring, Schedule) else (0.0,)
+
+
 def watches_today(monitoring: str | Schedule) -> bool:
-    return not isinstance(monitoring, Schedule) or 0 in monitoring.times
+    return 0 in watched_times(monitoring)
 
 
 def require_one_price(payoff: Payoff, process: Process) -> None:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import (
+    Edge,
     Kind,
     Monitoring,
     Option,
@@ -13,6 +14,7 @@ from lightning_fbsde.problems.payoffs.base import (
     monitoring_of,
     require_one_price,
     sign_of,
+    watched_times,
 )
 from lightning_fbsde.problems.processes.base import Process
 from lightning_fbsde.problems.time.calendar import Schedule
@@ -35,8 +37,13 @@ class _Lookback(Payoff):
 
     def check(self, process: Process) -> None:
         require_one_price(self, process)
-        if self.past_extreme is not None and process.price_scale.positive:
+        if self.past_extreme is not None and process.bridge_scale.positive:
             positive("problem.payoff.past_extreme", self.past_extreme)
+
+    def value_edges(self, asset: int) -> list[Edge]:
+        if self.past_extreme is None:
+            return super().value_edges(asset)
+        return [Edge(t, self.past_extreme, -self._side) for t in watched_times(self.monitoring)]
 
     def remarks(self, problem: ProblemTerms) -> list[str]:
         spot, past = problem.start_prices[0], self.past_extreme
@@ -66,7 +73,7 @@ class _Lookback(Payoff):
     def state(self, paths: Paths) -> Tensor:
         """(B, N+1, 2): the extreme, and the distance from it, on which the hedge depends."""
         price, extreme = paths.at_steps(paths.x[..., 0]), self.extreme(paths)
-        scale = paths.process.price_scale
+        scale = paths.process.bridge_scale
         return torch.stack([scale.coordinate(extreme), scale.distance(price, extreme)], 1).mT
 
 

@@ -10,12 +10,14 @@ from torch import Tensor
 
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import (
+    Edge,
     Monitoring,
     Payoff,
     ProblemTerms,
     monitoring_of,
     some_dates,
     watched,
+    watched_times,
     watches_today,
 )
 from lightning_fbsde.problems.payoffs.vanilla import leads
@@ -90,7 +92,7 @@ class Autocallable(_Note):
 
     Args:
         observations: a schedule.
-        trigger: the level that ends the note; or one for each observation, in date order.
+        trigger: the level that ends the note; or one for each observation, as they are listed.
         coupon: the amount paid on one date.
         coupon_barrier: the level at or above which it is paid.
         barrier: the level below which the last repayment is cut.
@@ -120,13 +122,22 @@ class Autocallable(_Note):
         self.trigger = Constant(
             [_fraction("trigger", t) for t in listed or [trigger] * len(self.observations)]
         )
+        self._triggers = self.trigger.values.tolist()
         self.coupon_barrier = _fraction("coupon_barrier", coupon_barrier)
         self.memory = flag("problem.payoff.memory", memory)
 
     def fixed_for(self, problem: ProblemTerms) -> Self:
         if len(set(self.observations.times)) < len(self.observations):
             raise SettingError("problem.payoff.observations holds a date twice")
-        return super().fixed_for(problem)
+        twin = super().fixed_for(problem)
+        twin.trigger = Constant(self.observations.in_date_order(self._triggers))
+        return twin
+
+    def value_edges(self, asset: int) -> list[Edge]:
+        initial, times = float(self._initial.values[asset]), self.observations.times
+        levels = [*zip(times, self.trigger.values.tolist(), strict=True), (times[-1], self.barrier)]
+        levels += [(time, self.coupon_barrier) for time in times]
+        return [Edge(time, level * initial) for time, level in levels]
 
     def _called(self, paths: Paths) -> Tensor:
         """(B, F+1) whether w is at its trigger on an observation."""
@@ -218,6 +229,10 @@ class ReverseConvertible(_Note):
         w = self.performance(paths.at_steps(paths.prices)).amin(2)
         near = (1 - breached) * torch.exp(-20 * (w - self.barrier).relu())
         return torch.stack([breached, breached * (1 - w), near], 2)
+
+    def value_edges(self, asset: int) -> list[Edge]:
+        level = self.barrier * float(self._initial.values[asset])
+        return [Edge(time, level, -1) for time in watched_times(self.monitoring)]
 
     def remarks(self, problem: ProblemTerms) -> list[str]:
         w = self.performance(torch.tensor(problem.start_prices)).min()

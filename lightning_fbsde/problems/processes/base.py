@@ -46,7 +46,7 @@ class Process(Component):
         steps_in_python: whether `simulate` loops over time, and so wants many paths at once.
         markovian: whether `continued` needs only the last state, as valuing a history does.
         signed_size: how many leading components of the state the signature takes; None for all.
-        price_scale: the scale on which a price is Brownian between two dates.
+        bridge_scale: the scale on which a price is Brownian between two dates.
     """
 
     noise_size: int
@@ -56,7 +56,7 @@ class Process(Component):
     steps_in_python: bool = False
     markovian: bool = False
     signed_size: int | None = None
-    price_scale: LinearScale = LinearScale()
+    bridge_scale: LinearScale = LinearScale()
 
     @property
     def price_count(self) -> int | None:
@@ -67,6 +67,10 @@ class Process(Component):
     def jump_times(self) -> tuple[float, ...]:
         """When the state jumps, as at a dividend. The grid also holds a date just before each."""
         return ()
+
+    def before_jump(self, grid: TimeGrid, x: Tensor, date: int) -> Tensor | None:
+        """(B, state) what x (B, F+1, state) was on a fine date before its jump, if known."""
+        return None
 
     @abstractmethod
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
@@ -94,7 +98,7 @@ class Process(Component):
         """Whether states may come in any memory layout. A user's class may call `view` on them."""
         return type(self).__module__.partition(".")[0] == __name__.partition(".")[0]
 
-    def risk_factor(self, name: str, asset: int) -> RiskFactor:
+    def risk_factor_of(self, name: str, asset: int) -> RiskFactor:
         """An asset's `spot` or `volatility`, or the `rate`, as a Greek moves it.
 
         By default it is the constructor's argument of that name. A variance called `v0` or
@@ -171,7 +175,7 @@ class Market(Process):
     """
 
     martingale: bool = False
-    price_scale = LogScale()
+    bridge_scale = LogScale()
 
     @abstractmethod
     def carry(self, like: Tensor) -> Tensor | float:

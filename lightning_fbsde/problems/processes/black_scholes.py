@@ -111,6 +111,14 @@ class BlackScholes(Market):
         paid = (*self.cash_dividends, *self.proportional_dividends)
         return tuple(sorted({time for each in paid if each for time in each.times}))
 
+    def before_jump(self, grid: TimeGrid, x: Tensor, date: int) -> Tensor:
+        cash, share = (
+            grid.constant((self._spot, name), partial(_by_date, getattr(self, name), grid), x)[date]
+            for name in ("cash_dividends", "proportional_dividends")
+        )
+        wiped_out = x[:, date] < 2 * _NOTHING * self._spot.like(x)
+        return torch.where(wiped_out, x[:, date - 1], (x[:, date] + cash) / (1 - share))
+
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
         return self._from(self._spot.like(dw), grid, dw)
 

@@ -87,8 +87,8 @@ class SDE(Process):
         rows = torch.stack([self._matrix(t, state)[:, 0] for t, state in steps], 1)
         return rows.square().sum(2) * grid.fine_spans(x)
 
-    def risk_factor(self, name: str, asset: int) -> RiskFactor:
-        return _Start(self, asset) if name == "spot" else super().risk_factor(name, asset)
+    def risk_factor_of(self, name: str, asset: int) -> RiskFactor:
+        return _Start(self, asset) if name == "spot" else super().risk_factor_of(name, asset)
 
     def _matrix(self, t: Tensor, x: Tensor) -> Tensor:
         g = self.g(t, x)

@@ -2,19 +2,20 @@
 
 import copy
 import datetime as dt
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import numpy as np
 
+from lightning_fbsde.io.dates import read_date
 from lightning_fbsde.settings import SettingError, as_list, count, number
 
-# A number of years from today or, once the problem has a `today`, an ISO date.
+# A number of years from today or, once the problem has a `today`, a date.
 Time = float | str | dt.date
 # A list of times, or n for n equally spaced times of which the last is the maturity.
 Times = int | list[Time]
@@ -24,8 +25,6 @@ DAYS_IN_YEAR = 365
 MOST_DATES = 20_000
 # Times closer than this fraction of the maturity are one time.
 SAME_TIME = 1e-6
-_LOCAL_DATE = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{2}|\d{4})")
-
 Part = TypeVar("Part")
 
 
@@ -45,12 +44,7 @@ def parse_time(name: str, value: Any) -> float | dt.date:
 def _parse_text(name: str, text: str) -> float | dt.datetime:
     with suppress(ValueError):
         return float(text)
-    with suppress(ValueError):
-        return dt.datetime.fromisoformat(text)
-    local = _LOCAL_DATE.fullmatch(text)
-    if local and max(int(local[1]), int(local[2])) <= 12:
-        raise SettingError(f"{name}: the day-month order of {text} is ambiguous; write YYYY-MM-DD")
-    raise SettingError(f"{name}: {text!r} is not a number of years or a date as YYYY-MM-DD")
+    return read_date(name, text)
 
 
 @dataclass(frozen=True)
@@ -92,7 +86,7 @@ class Dated(ABC):
         """As a config would state it."""
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, type(self)) and self.plain() == other.plain()
+        return self is other or (isinstance(other, type(self)) and self.plain() == other.plain())
 
     def __hash__(self) -> int:
         return hash(self.times)
@@ -129,6 +123,7 @@ class Schedule(Dated):
             raise SettingError(
                 f"{name} must be a whole number or a list of times{hint}, got {times!r}"
             )
+        self._order: list[int] | None = None
         if len(self) > MOST_DATES:
             raise SettingError(f"{name} has {len(self):,} dates; the limit is {MOST_DATES:,}")
 
@@ -146,9 +141,17 @@ class Schedule(Dated):
                     f"{self.name}: {time} is after problem.maturity, {calendar.maturity:.6g} years "
                     "from today"
                 )
-        return Schedule([*sorted(times)], self.name, self._past_advice)
+        twin = Schedule([*sorted(times)], self.name, self._past_advice)
+        twin._order = self._order or sorted(range(len(times)), key=times.__getitem__)
+        return twin
 
-    @property
+    def in_date_order(self, values: Sequence[Part]) -> list[Part]:
+        """One value for each time as it was listed -> the same, in the order of `times`."""
+        if len(values) != len(self.times):
+            raise SettingError(f"{self.name} has {len(self)} dates, for {len(values)} values")
+        return [values[i] for i in self._order or range(len(values))]
+
+    @cached_property
     def times(self) -> tuple[float, ...]:
         if isinstance(self._given, int) or any(isinstance(t, dt.date) for t in self._given):
             raise SettingError(f"{self.name} has no times in years until it is part of a Problem")

@@ -1,7 +1,7 @@
 """The two time grids."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,7 @@ class TimeGrid:
     Attributes:
         uneven: the F+1 fine dates, unless they are equally spaced from 0 to the maturity.
         aged: whether it starts after today, with the path standing still until then.
+        pending: the time from which scheduled dates count as not yet reached.
     """
 
     maturity: float
@@ -28,6 +29,7 @@ class TimeGrid:
     substeps: int
     uneven: tuple[float, ...] | None = field(default=None, repr=False)
     aged: bool = False
+    pending: float = field(default=np.inf, repr=False)
 
     def __post_init__(self) -> None:
         count("data.steps", self.steps)
@@ -103,8 +105,25 @@ class TimeGrid:
             self._derived[start, end] = part
         return self._derived[start, end]
 
+    def before(self, step: int) -> "TimeGrid":
+        """The same dates, as they stand in the instant before a step date's events."""
+        if ("before", step) not in self._derived:
+            pending = self.step_dates[step] - 2 * SAME_TIME * self.maturity
+            self._derived["before", step] = replace(self, pending=pending)
+        return self._derived["before", step]
+
+    def reached(self, times: Sequence[float]) -> np.ndarray:
+        """(N+1,) how many of these rising times each step date has reached."""
+        dates = (self.step_dates + 2 * SAME_TIME * self.maturity).clip(max=self.pending)
+        return np.searchsorted(times, dates)
+
+    def steps_on(self, times: Sequence[float]) -> list[int]:
+        """The step dates, after the first, that are among these times."""
+        steps, within = np.divmod(self.positions(times), self.substeps)
+        return np.unique(steps[(steps > 0) & (within == 0)]).tolist()
+
     def positions(self, times: Sequence[float]) -> np.ndarray:
-        """Where each time stands among the fine dates; -1 if it lies outside them."""
+        """Where each time stands among the fine dates; -1 if it is outside them or pending."""
         dates, wanted, slack = self.dates, np.asarray(times, float), 2 * SAME_TIME * self.maturity
         wanted = wanted.clip(dates[0]) if self.aged else wanted
         nearest = np.searchsorted((dates[1:] + dates[:-1]) / 2, wanted)
@@ -114,7 +133,7 @@ class TimeGrid:
                 f"the time {wanted[missed][0]:.6g} is not on the grid: keep its Schedule as an "
                 "attribute of the payoff"
             )
-        return np.where(inside, nearest, -1)
+        return np.where(inside & (wanted < self.pending), nearest, -1)
 
     def constant(self, key: Hashable, compute: Callable[[], np.ndarray], like: Tensor) -> Tensor:
         """Numbers that depend on the dates alone: worked out once, in float64. Read only."""

@@ -1,0 +1,46 @@
+"""The whole command on a device that is not the CPU."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+from tests.helpers import QUICK, ROOT, flags, result, run_process
+
+SCRIPT = """
+import json, sys
+from tests.other_device import run_on_device
+for arguments in json.loads(sys.argv[1]):
+    assert run_on_device(arguments) > 10
+"""
+NESTED = {"model.inner_paths": 2, "evaluation.dual_bound": "nested"}
+RUNS = {
+    "american": {
+        "config": "american_put",
+        "problem.payoff": "KnockOut",
+        "problem.payoff.barrier": 30,
+        "problem.process.cash_dividends": "{0.5: 1}",
+        "evaluation.greeks": "[delta,gamma,vega,rho,theta]",
+        "evaluation.scenarios": '[{"spot": 38}]',
+        "evaluation.exposure": "true",
+        "history": "prices.csv",
+        **NESTED,
+    },
+    "ranked": {"config": "reverse_convertible_d5", "problem.exercise_dates": 2, **NESTED},
+    "repriced": {"weights_from": "ranked", "evaluate_only": "true", "problem.process.spot": 90},
+    "refined": {"config": "heston_call", "data.substeps": 1, "trainer.val_check_interval": 2},
+    "nonlinear": {"config": "hjb_d100", "loss_margin": 1e-12, "trainer.max_steps": 2},
+    "own": {"config": ROOT / "examples" / "drawdown.yaml", "data.substeps": 2},
+}
+
+
+def test_fitting_pricing_and_risk_give_a_process_group_no_cpu_tensor():
+    Path("prices.csv").write_text("date,price\n2027-01-04,36\n2027-03-01,35\n")
+    brief = {**QUICK, "data.steps": 2, "trainer.max_steps": 2}
+    commands = [flags({**brief, "output_dir": name, **given}) for name, given in RUNS.items()]
+    path = os.pathsep.join([os.environ.get("PYTHONPATH", str(ROOT)), str(ROOT)])
+    run_process(
+        [sys.executable, "-c", SCRIPT, json.dumps(commands)], env={**os.environ, "PYTHONPATH": path}
+    )
+    assert all(result(name)["world_size"] == 2 and result(name)["y0"] > 0 for name in RUNS)
+    assert Path("american/history.csv").exists() and result("american")["dual_bound"] == "nested"
