@@ -169,6 +169,9 @@ def main() -> int:
             for name, identity in IDENTITIES.items()
         }
         for seed, run in zip(seeds, runs, strict=True):
+            if run.exception():
+                print(f"{seed} failed: {term_sheet(seed)}")
+                pool.shutdown(cancel_futures=True)
             outcomes.append(each := run.result())
             greek = max(each.greeks.values(), default=0)
             print(

@@ -58,11 +58,9 @@ class Draw:
         terms = {"spot": self.spot, "volatility": self.volatility}
         terms |= {"rate": self.curve(-0.01, 0.08), "dividend": self.pick(0.0, self.curve(0, 0.05))}
         if self.chance(0.25):
-            early = round(self.volatility * self.between(0.8, 1.05), 3)
-            terms["volatility"] = {
-                self.pick(*self.dates[:-1]): early,
-                self.maturity: self.volatility,
-            }
+            ratio, knot = self.between(0.8, 1.05), self.pick(*self.dates[:-1])
+            ratio = min(ratio, (0.99 * self.maturity / knot) ** 0.5)  # Variance must not fall.
+            terms["volatility"] = {knot: ratio * self.volatility, self.maturity: self.volatility}
         if self.chance(0.25):
             terms["cash_dividends"] = {t: self.between(0.5, 3) for t in self.schedule(0)[:2]}
         if self.chance(0.2):

@@ -45,6 +45,11 @@ def sample_diagnostics(measured: Measured) -> list[str]:
     return []
 
 
+def paths_to_see_enough(measured: Measured) -> float:
+    """About how many paths it takes for enough of them to pay."""
+    return _FEWEST_REACHED / max(float(measured.reached.mean.min()), 1e-300)
+
+
 def driver_diagnostics(
     context: EvaluationContext, measured: Measured, driver_bias: Tensor
 ) -> list[str]:
@@ -85,10 +90,9 @@ def exercise_diagnostics(price: Price) -> list[str]:
     """Those that come from standing in for American exercise with the step dates."""
     thinning, y0 = price.sampled.thinning, price.y0.mean
     size = torch.minimum(price.context.evaluation.largest_error(y0), y0.abs() / 10)
-    if (
-        thinning is None
-        or not american.unresolved(thinning, price.context.sampler.grid.steps, size).any()
-    ):
+    if thinning is None or price.unbeatable.all():
+        return []
+    if not american.unresolved(thinning, price.context.sampler.grid.steps, size).any():
         return []
     return [
         "the region in which exercise pays is finer than the grid, so the American price may lie "

@@ -1,5 +1,6 @@
 """From a frozen model and a sampler to an `Estimate`."""
 
+import math
 from dataclasses import replace
 from functools import cache
 
@@ -12,6 +13,7 @@ from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.diagnostics import (
     driver_diagnostics,
     exercise_diagnostics,
+    paths_to_see_enough,
     sample_diagnostics,
     width_diagnostics,
 )
@@ -20,10 +22,12 @@ from lightning_fbsde.estimation.hedge import initial_hedge
 from lightning_fbsde.estimation.moments import Moments
 from lightning_fbsde.estimation.price import Price
 from lightning_fbsde.model.schemes.choice import scheme_for
+from lightning_fbsde.model.stopping import StoppingRule
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.seeds import Purpose
 
-# While the sample is in doubt, it grows to this many times what the tolerance needs.
+# While the sample is in doubt, it grows to this many times what the tolerance needs, or
+# until enough paths have paid, if that is well within reach.
 _PATIENCE = 16
 # The half-width to aim for, noise and bias together, in units of the tolerance.
 _HALF_WIDTH = 2.8
@@ -52,9 +56,13 @@ class Estimator:
         today = context.source.batch(Purpose.PILOT, 0, 2).features
         self._ended = today.alive is not None and not today.alive[0].any()
         self._random = not (self._ended or torch.equal(today.x[:, 0], today.x[:, 1]))
-        self._exercise = None
+        self._exercise, self._unbeatable = (
+            None,
+            torch.zeros_like(today.terminal[0], dtype=torch.bool),
+        )
         if problem.exercise.today and not self._ended:
             self._exercise = today.ended_today()[0].double()
+            self._unbeatable = StoppingRule(today).unbeatable(slice(1))[0, 0]
         self._centre: Tensor | None = None
         self._tally, self._precise_at = context.tally(), 0
         self.done = False
@@ -81,12 +89,16 @@ class Estimator:
             self.refinement,
             self.gap,
             self._exercise,
+            self._unbeatable,
             self._random,
         )
         paths = self.price.y0.paths
         if paths >= evaluation.least_paths and self._precise:
             self._precise_at = self._precise_at or paths
-            believed = not self._sample_diagnostics or paths >= _PATIENCE * self._precise_at
+            patience = _PATIENCE * self._precise_at
+            if (needed := paths_to_see_enough(self.price.sampled)) <= evaluation.max_paths / 4:
+                patience = max(patience, math.ceil(2 * needed))
+            believed = not self._sample_diagnostics or paths >= patience
             self.done = believed and self._narrow
         return self.price.y0
 
@@ -146,7 +158,7 @@ class Estimator:
         met = self.price.largest_stderr <= torch.maximum(
             allowed, _SIDE_MARGIN * self.price.side_noise
         )
-        return self._ended or bool((met & (allowed > 0)).all())
+        return self._ended or bool((met & (allowed > 0) | self._unbeatable).all())
 
     @property
     def _narrow(self) -> bool:
@@ -162,7 +174,11 @@ class Estimator:
     def _sample_diagnostics(self) -> list[str]:
         y0 = self.price.y0
         known = self.price.exercised_today.all() and y0.mean.all() and not y0.variance.any()
-        return [] if self._ended or known else sample_diagnostics(self.price.sampled)
+        return (
+            []
+            if self._ended or known or self._unbeatable.all()
+            else sample_diagnostics(self.price.sampled)
+        )
 
     @property
     def _diagnostics(self) -> list[str]:

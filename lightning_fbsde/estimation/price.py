@@ -24,6 +24,7 @@ class Price:
         sampled: the moments of `pathwise`; with a nested gap, `y0` is the rule's value.
         gap: the distance from that to the nested bound, if it is used.
         exercise: what the contract pays if it is exercised today, if that is possible.
+        unbeatable: whether going on cannot be better than that, whatever the paths show.
         random: whether the paths differ, and the contract goes on after today.
     """
 
@@ -32,7 +33,8 @@ class Price:
     refinement: Refinement
     gap: Moments | None
     exercise: Tensor | None
-    random: bool = True
+    unbeatable: Tensor
+    random: bool
 
     @cached_property
     def held(self) -> Measured:
@@ -59,8 +61,11 @@ class Price:
         def best(estimate: Moments) -> Moments:
             paths, mean, variance = estimate
             gain = self._right.gain(exercise, mean)
-            clear = gain > 4 * estimate.stderr
-            return Moments(paths, mean.where(gain <= 0, exercise), variance * ~clear)
+            taken, clear = (
+                (gain > 0) | self.unbeatable,
+                (gain > 4 * estimate.stderr) | self.unbeatable,
+            )
+            return Moments(paths, exercise.where(taken, mean), variance * ~clear)
 
         bounds = Bounds(*map(best, held.bounds))
         middle = (bounds.rule.mean + bounds.dual.mean) / 2
@@ -97,7 +102,8 @@ class Price:
         if not (held.thinning and held.bounds and best):
             return torch.zeros_like(self.y0.mean)
         taken_today = self._right.gain(best.dual.mean, held.bounds.dual.mean)
-        return (american.distance(held.thinning) - taken_today).relu()
+        distance = (american.distance(held.thinning) - taken_today).relu()
+        return distance * ~self.unbeatable
 
     @property
     def unseen(self) -> Tensor:

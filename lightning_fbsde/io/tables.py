@@ -86,8 +86,8 @@ def read_table(setting: str, path: str) -> tuple[list[Column], list[list[str]]]:
     for row in rows:
         if any(row[max(map(len, above), default=width) :]):
             raise SettingError(
-                f"{setting}: the row {','.join(row)!r} has more cells than the others or the header; "
-                "put numbers that hold a comma in quotes"
+                f"{setting}: the row {','.join(row)!r} has more cells than the others or the "
+                "header; put numbers that hold a comma in quotes"
             )
     columns = zip(*((line + [""] * width)[:width] for line in above or [[]]), strict=True)
     names = [

@@ -79,11 +79,17 @@ class StoppingRule(HoldToMaturity):
         allowed[-1] = True
         return allowed
 
+    def unbeatable(self, steps: Steps) -> Tensor:
+        """(n, B, V) where an issuer can end for nothing a contract that never pays less."""
+        problem, exercise = self.features.problem, self.exercise[steps]
+        if problem.payoff.nonnegative and problem.exercise.by == "issuer":
+            return exercise <= 0
+        return torch.zeros_like(exercise, dtype=torch.bool)
+
     def stop(self, continuation: Continuation) -> Tensor:
-        stop, early = self.allowed(), self.early_steps
-        stop[early] &= (
-            self.features.problem.exercise.gain(self.exercise[early], continuation(early)) > 0
-        )
+        stop, early, right = self.allowed(), self.early_steps, self.features.problem.exercise
+        better = right.gain(self.exercise[early], continuation(early)) > 0
+        stop[early] &= better | self.unbeatable(early)
         return stop
 
     def signals(self, held: Tensor) -> Tensor:

@@ -43,8 +43,8 @@ def exposure(estimator: Estimator) -> tuple[dict[str, Any], list[str]]:
         realised = scheme.backward(stop)
         y[0] = scheme.without_today(price.y0.mean.to(y))
         going = (~price.exercised_today).expand_as(y)
-        if stop is not None:
-            stop[-1] = realised[-1] != features.terminal
+        if stop is not None and features.proceeds is not None:
+            stop[-1] = features.proceeds[-1] != features.terminal
             going = going & (stop.cumsum(0) == 0)
         y, realised = y * going, realised * going
         # The hedge's gains have mean zero, and take the noise out of the mean of a lasting value.

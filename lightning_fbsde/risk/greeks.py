@@ -1,13 +1,7 @@
-"""Greeks by differences on common random numbers, with the frozen hedge as a control variate.
-
-Differences at two sizes of shift are extrapolated to none. Under early exercise they are of the
-learned rule's value, which is optimal to first order.
-"""
+"""The Greeks that were asked for, and what puts them in doubt."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -16,11 +10,9 @@ from torch import Tensor
 from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.estimator import Estimator
 from lightning_fbsde.estimation.hedge import SHIFT
-from lightning_fbsde.estimation.moments import Moments
 from lightning_fbsde.estimation.pathwise import gap_between
-from lightning_fbsde.problems.shifts import in_market
-from lightning_fbsde.problems.time.curves import integrated
-from lightning_fbsde.risk.stencils import Derivatives, Stencil, extrapolated, room, spot_stencil
+from lightning_fbsde.risk.differences import Shift, final_spreads
+from lightning_fbsde.risk.stencils import room
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
@@ -34,17 +26,9 @@ _SHIFTED = {
     "rho": ("rate", 1),
     "theta": ("time", 1),
 }
-# Shifts, as shares of the scale over which the value changes. The first that sees no kink is used.
-_SHARES = (0.1, 0.025, 0.006, 0.0015)
-# Paths for one kind of shift, shared between the assets, and the fewest for one asset.
-_PATHS, _FEWEST = 330_000, 512
-# By order: the error that is enough, over the scale, in units of the tolerance of the price.
-_LOOSER = {1: 2.4, 2: 16}
 # The grid's exercise boundary lies within one spread of a step's move from the American one, and
 # its effect on the value's curvature fades within this many.
 _BOUNDARY_LAYER = 2
-
-Task = Callable[[Sampler, Noise], Derivatives[Tensor]]
 
 
 @dataclass
@@ -72,7 +56,7 @@ def greeks(estimator: Estimator) -> Greeks:
             if per_asset and not context.problem.process.assets:
                 raise SettingError("the process has no traded asset")
             assets = context.problem.process.assets if per_asset else 1
-            shifts = [_Shift(estimator, what, asset, assets) for asset in range(assets)]
+            shifts = [Shift(estimator, what, asset, assets) for asset in range(assets)]
             each = [shift.derivatives([_SHIFTED[name][1] for name in names]) for shift in shifts]
         except SettingError as error:
             found.warnings.append(f"evaluation.greeks: there is no {' or '.join(names)}: {error}")
@@ -100,128 +84,13 @@ def hedge_warnings(context: EvaluationContext) -> list[str]:
     problem = context.problem
     rooms = {asset: min(room(problem, asset).values()) for asset in range(problem.process.assets)}
     near = [asset for asset, free in rooms.items() if math.isfinite(free)]
-    spreads = _spreads(context) if near else []
+    spreads = final_spreads(context) if near else []
     if not any(rooms[asset] < SHIFT * spreads[asset] for asset in near):
         return []
     return [
         "the spot is so close to a barrier or another corner of the value that z0 and delta mix "
         "its two sides: take delta from evaluation.greeks"
     ]
-
-
-@dataclass
-class _Shift:
-    """One risk factor of one of so many assets, or time.
-
-    Attributes:
-        smooth: false if the value showed a kink even at the smallest shift.
-    """
-
-    estimator: Estimator
-    what: str
-    asset: int
-    assets: int
-    smooth: bool = True
-
-    @cached_property
-    def context(self) -> EvaluationContext:
-        return self.estimator.once_refined
-
-    @cached_property
-    def scale(self) -> float:
-        """About how far the quantity must move to change the value by its own size."""
-        problem = self.context.problem
-        if self.what == "time":
-            return problem.maturity
-        level = problem.process.risk_factor_of(self.what, self.asset).level
-        if self.what == "volatility":
-            if not level:
-                raise SettingError("the volatility is zero")
-            return level / 2
-        spread = _spreads(self.context)[self.asset] / (abs(problem.start_prices[self.asset]) or 1)
-        spread = min(max(spread, 0.01), 0.5)
-        return spread * (abs(level) or 1) if self.what == "spot" else spread / problem.maturity
-
-    def derivatives(self, orders: list[int]) -> Tensor:
-        """(orders, 3, V): each derivative, its error, and the part of that which is not noise."""
-        context, price, scale = self.context, self.estimator.price, self.scale
-        evaluation, most = context.evaluation, context.evaluation.max_paths
-        paths = max(min(most, _PATHS) // self.assets, min(_FEWEST, most))
-        stencil, task = self._chosen(paths)
-        allowed = evaluation.largest_error(price.y0.mean)
-        for measured in context.measure(Purpose.GREEKS, paths, task):
-            errors = {k: measured[k - 1].value.stderr for k in orders}
-            precise = all((e <= _LOOSER[k] * allowed / scale**k).all() for k, e in errors.items())
-            if precise and measured.first.value.paths >= evaluation.least_paths / self.assets:
-                break
-        # The price's own doubt can change by as much as itself over the scale.
-        doubt = price.bias + gap_between(price.measured)
-        doubt = doubt + sum(change.mean.abs() for change in price.refinement.corrections[1:])
-        found = []
-        for k in orders:
-            value, correction = measured[k - 1].value, measured[k - 1].correction.mean.abs()
-            left = correction * (10 * correction / value.mean.abs().clamp(min=1e-300)).clamp(max=1)
-            rounding = 1e-7 * price.y0.mean.abs() / stencil.step**k
-            bias = torch.stack([left, doubt / scale**k / self.assets**0.5, rounding]).norm(dim=0)
-            found.append(torch.stack([value.mean, value.stderr.hypot(bias), bias]))
-        return torch.stack(found)
-
-    def sampler(self, size: float) -> Sampler:
-        """That of the market moved by `size`."""
-        context, problem = self.context, self.context.problem
-        moved = in_market(
-            problem, problem.process.risk_factor_of(self.what, self.asset).shifted(size)
-        )
-        return context.model.adapt(replace(context.sampler, problem=moved)).on(context.source.like)
-
-    def _chosen(self, paths: int) -> tuple[Stencil, Task]:
-        stencil = Stencil(_SHARES[0] * self.scale)
-        if self.what != "spot":
-            return stencil, (self._in_time if self.what == "time" else self._in_market)(stencil)
-        widest = spot_stencil(self.context.problem, self.asset, stencil.step, self.scale)
-        for attempt, share in enumerate(_SHARES):
-            stencil = widest._replace(step=widest.step * share / _SHARES[0])
-            task = self._in_market(stencil)
-            look = self.context.measure(Purpose.PILOT_ESTIMATE, paths // 4 + 2, task, 8 + attempt)
-            self.smooth = not _sees_kink(next(look))
-            if self.smooth:
-                break
-        return stencil, task
-
-    def _value(self, sampler: Sampler, noise: Noise) -> tuple[Tensor, Tensor]:
-        """Each (B, V): the value under the rule, and the part of it that is not paid today."""
-        batch, today = sampler.assemble(noise), self.estimator.price.exercised_today
-        value, paid = self.context.samples(batch).attained.double(), batch.features.today
-        later = (value if paid is None else value - paid) * ~today
-        return (value.where(~today, batch.features.ended_today()) if today.any() else value), later
-
-    def _in_market(self, stencil: Stencil) -> Task:
-        samplers = {k: self.sampler(k * stencil.step) for k in stencil.multiples}
-
-        def task(sampler: Sampler, noise: Noise) -> Derivatives[Tensor]:
-            each = {**samplers, 0: sampler} if self.what == "spot" else samplers
-            return stencil.derivatives({k: self._value(s, noise)[0] for k, s in each.items()})
-
-        return task
-
-    def _in_time(self, stencil: Stencil) -> Task:
-        base, like = self.context.sampler, self.context.source.like
-        first = base.simulated.dates[1]
-        step = min(stencil.step / 20, first / 3)
-        aged = [
-            replace(base, grid=base.simulated.later(k * step), refinement=1).on(like)
-            for k in (0, 1, 2)
-        ]
-
-        def task(sampler: Sampler, noise: Noise) -> Derivatives[Tensor]:
-            v = []
-            for k, each in enumerate(aged):
-                value, later = self._value(each, noise.aged(k * step / first))
-                interest = float(integrated(base.problem.accrual_rate, each.grid.dates[:1])[0])
-                v.append(value + later * math.expm1(interest))
-            return Derivatives(extrapolated(((v[k] - v[0]) / (k * step) for k in (1, 2)), 1))
-
-        return task
 
 
 def _on_boundary(estimator: Estimator) -> bool:
@@ -245,7 +114,7 @@ def _on_boundary(estimator: Estimator) -> bool:
 
     first = context.sampler.grid.step_dates[1] / problem.maturity
     for asset in range(problem.process.assets):
-        shift, free = _Shift(estimator, "spot", asset, 1), room(problem, asset)
+        shift, free = Shift(estimator, "spot", asset, 1), room(problem, asset)
         for side in (-1, 1):
             try:
                 size = min(_BOUNDARY_LAYER * shift.scale * first**0.5, 0.9 * free[side])
@@ -258,18 +127,3 @@ def _on_boundary(estimator: Estimator) -> bool:
             if (there.mean * gain.sign() < 2 * there.stderr).any():
                 return True
     return False
-
-
-def _spreads(context: EvaluationContext) -> list[float]:
-    """Half the range of the middle 68% of each component at maturity."""
-    ends = context.source.batch(Purpose.PILOT, 0, 256).features.x[-1]
-    low, high = ends.quantile(ends.new_tensor([0.16, 0.84]), 0)
-    return ((high - low) / 2).tolist()
-
-
-def _sees_kink(measured: Derivatives[Moments]) -> bool:
-    """Whether the two sizes of shift disagree by more than a smooth value would make them."""
-    return any(
-        (correction.mean.abs() > 4 * correction.stderr + 0.02 * value.mean.abs()).any()
-        for value, correction in filter(None, measured)
-    )

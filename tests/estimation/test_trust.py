@@ -99,3 +99,11 @@ def test_a_monitoring_date_at_every_step_hides_no_bias():
     problem = Problem(PUT.process, payoff, exercise_dates="american")
     estimate = solve(problem, iterations=150, steps=8, substeps=1, depth=0).estimate
     assert estimate.bias > 0.02
+
+
+def test_a_run_goes_on_until_enough_paths_have_paid():
+    options = {"paths": 10**6, "steps": 1, "evaluation": {"absolute_tolerance": 0.1}}
+    estimate = solve(
+        Problem(BlackScholes(), Vanilla("call", 165)), iterations=0, **options
+    ).estimate
+    assert_holds(estimate, oracles.vanilla(oracles.market(100, 0.2), "call", 165).NPV())

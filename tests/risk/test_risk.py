@@ -147,3 +147,9 @@ def test_nothing_is_exposed_after_exercise():
     ).estimate
     assert_holds(estimate, 40 * math.exp(-0.05) - 10)
     assert estimate.exposure["mean"] == pytest.approx([28.05, 28.76, 0, 0, 0], rel=0.02)
+
+
+def test_a_right_that_is_never_used_leaves_the_exposure_alone():
+    problem = Problem(BlackScholes(100, 0.2, 0.1), Vanilla("call", 50), exercise_dates=[0.01])
+    estimate = solve(problem, iterations=20, steps=2, evaluation={"exposure": True}).estimate
+    assert estimate.exposure["mean"][-1] == pytest.approx(100 * math.exp(0.1) - 50, rel=0.015)

@@ -86,3 +86,15 @@ def test_the_general_recursion_agrees_with_the_exact_one_but_claims_no_bounds():
 def test_the_forward_solver_points_to_the_backward_one():
     with pytest.raises(SettingError, match="use BackwardSigSolver"):
         ForwardSigSolver(put())
+
+
+def test_an_issuer_ends_a_contract_that_costs_nothing_to_end():
+    call = Problem(BlackScholes(), Vanilla("call", 120), exercise_dates=4, exercised_by="issuer")
+    solver = solve(call, iterations=0, paths=10, steps=4)
+    solver.model.value.mean.fill_(-1)
+    features = solver.source.batch(Purpose.EVALUATE, 0, 100).features
+    stop = solver.model.stop(solver.model.inputs(features), features)
+    assert torch.equal(stop[1:-1], features.exercise[1:-1] == 0)
+    today = Problem(call.process, call.payoff, exercise_dates="american", exercised_by="issuer")
+    estimate = solve(today, iterations=5, paths=2000, steps=4).estimate
+    assert estimate.ci95 == [0, 0] and estimate.trusted
