@@ -56,10 +56,8 @@ class Estimator:
         today = context.source.batch(Purpose.PILOT, 0, 2).features
         self._ended = today.alive is not None and not today.alive[0].any()
         self._random = not (self._ended or torch.equal(today.x[:, 0], today.x[:, 1]))
-        self._exercise, self._unbeatable = (
-            None,
-            torch.zeros_like(today.terminal[0], dtype=torch.bool),
-        )
+        self._exercise = None
+        self._unbeatable = torch.zeros_like(today.terminal[0], dtype=torch.bool)
         if problem.exercise.today and not self._ended:
             self._exercise = today.ended_today()[0].double()
             self._unbeatable = StoppingRule(today).unbeatable(slice(1))[0, 0]

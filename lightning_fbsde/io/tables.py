@@ -81,7 +81,7 @@ def read_table(setting: str, path: str) -> tuple[list[Column], list[list[str]]]:
     shape = Counter(_date_place(lines[i]) for i in data).most_common(1)[0][0]
     data = [i for i in data if _date_place(lines[i]) == shape]
     width = Counter(len(lines[i]) for i in data).most_common(1)[0][0]
-    above = _header_rows(lines[: data[0]], width)
+    above = _header_rows(lines[: data[0]], max(_filled(lines[i]) for i in data))
     rows = [line for line in lines[data[0] : data[-1] + 1] if line not in above]
     for row in rows:
         if any(row[max(map(len, above), default=width) :]):
@@ -104,10 +104,16 @@ def _header_rows(lines: list[list[str]], width: int) -> list[list[str]]:
     """
     rows = [line for line in lines[-1:] if len(line) > 1]
     for line in reversed(lines[-_MOST_HEADER_ROWS:-1] if rows else []):
-        if len(line) != width or not all(line[1:]) or any(is_date(c) or is_number(c) for c in line):
+        named = _filled(line) == width and all(line[1:width])
+        if not named or any(is_date(c) or is_number(c) for c in line):
             break
         rows.insert(0, line)
     return rows
+
+
+def _filled(line: list[str]) -> int:
+    """Its length, without the empty cells at its end."""
+    return max(i for i, cell in enumerate(line) if cell) + 1
 
 
 def _date_place(line: list[str]) -> int:

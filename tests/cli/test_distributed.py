@@ -1,5 +1,6 @@
 """Two real processes, on gloo over loopback."""
 
+import json
 import os
 from pathlib import Path
 
@@ -40,44 +41,97 @@ TWO = {**QUICK, "trainer.devices": 2, "output_dir": "out"}
 LOOPBACK = {**os.environ, "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
 
 
-@pytest.mark.parametrize(
-    ("config", "margin"),
-    [("amerasian_d5", 1.0), ("quadratic_d20 --model ForwardSigSolver", 20.0)],
-)
-def test_ranks_share_weights_and_decisions_but_no_paths(config, margin):
+SCRIPT = """
+import json, os, sys
+import lightning_fbsde as fbsde
+from lightning_fbsde.cli.main import main
+from tests.helpers import lookback, trainer
+
+home = os.getcwd()
+for folder, arguments in json.loads(sys.argv[1]).items():
+    os.chdir(os.path.join(home, folder))
+    assert main(arguments) == 0
+
+# Testing on one device after fitting on two.
+problem, evaluation = lookback(), fbsde.Evaluation(0, 1000, 0, 250, 0)
+data = fbsde.PathDataModule(problem, steps=4, batch_size=16, evaluation=evaluation, seed=0)
+solver = fbsde.BackwardSigSolver(problem)
+both = trainer(max_steps=2, devices=2)
+both.fit(solver, data)
+trainer(devices=1).test(solver, data, verbose=False)
+assert solver.estimate.paths == 1000, solver.estimate.paths
+both.strategy.barrier()
+"""
+SPIED = {
+    "trainer.max_steps": 300,
+    "trainer.val_check_interval": 2,
+    "evaluation.tolerance": 0.01,
+    "evaluation.min_paths": 1000,
+    "evaluation.batch_size": 200,
+    "evaluation.dual_bound": "max_projection",
+    "evaluation.max_paths": 100_000,
+}
+SIDE_CALCULATIONS = {
+    "trainer.max_steps": -1,
+    "problem.exercise_dates": 2,
+    "data.steps": 2,
+    "data.substeps": 1,
+    "evaluation.tolerance": 0.01,
+    "evaluation.max_paths": 20_000,
+    "evaluation.dual_bound": "nested",
+    "evaluation.greeks": "[delta]",
+}
+
+
+def test_ranks_share_weights_decisions_and_side_calculations_but_no_paths():
+    """One pair of processes serves every run, since starting them takes most of the time."""
     Path("spy.py").write_text(SPY)
     Path("spy.yaml").write_text("trainer: {callbacks: [{class_path: spy.Spy}]}")
-    settings = {
-        **TWO,
-        "loss_margin": margin,
-        "trainer.max_steps": 300,
-        "trainer.val_check_interval": 2,
-        "evaluation.tolerance": 0.01,
-        "evaluation.min_paths": 1000,
-        "evaluation.batch_size": 200,
-        "evaluation.dual_bound": "max_projection",
-        "evaluation.max_paths": 100_000,
+    Path("script.py").write_text(SCRIPT)
+    spied = [f"--config={Path('spy.yaml').resolve()}", *flags({**TWO, **SPIED})]
+    runs = {
+        ".": ["--config=heston_call", *flags({**TWO, **SIDE_CALCULATIONS})],
+        "backward": ["--config=amerasian_d5", *spied, "--loss_margin=1"],
+        "forward": [
+            "--config=quadratic_d20",
+            "--model=ForwardSigSolver",
+            *spied,
+            "--loss_margin=20",
+        ],
     }
-    command = [*TRAIN, "--config", *config.split(), "--config", "spy.yaml", *flags(settings)]
-    done = run_process(command, env=LOOPBACK)
-    first, second = (torch.load(f"rank{rank}.pt") for rank in (0, 1))
+    for folder in runs:
+        Path(folder).mkdir(exist_ok=True)
+    path = os.pathsep.join([os.environ.get("PYTHONPATH", str(ROOT)), str(ROOT)])
+    done = run_process(
+        [TRAIN[0], "script.py", json.dumps(runs)], env={**LOOPBACK, "PYTHONPATH": path}
+    )
+    assert done.stdout.count("run folder") == len(runs)
+    assert_shared(Path("backward"))
+    assert_shared(Path("forward"))
+
+    call = result("out")
+    # With no dividend, a call is worth no more for its early date.
+    assert call["ci95"][0] - 2 * call["stderr"] < 8.80266 < call["ci95"][1] + 2 * call["stderr"]
+    assert call["bias"] > 0 and call["dual_bound"] == "nested"
+    assert 0.5 < call["greeks"]["delta"]["value"][0] < 0.9
+
+
+def assert_shared(folder):
+    first, second = (torch.load(folder / f"rank{rank}.pt") for rank in (0, 1))
     torch.testing.assert_close(first["weights"], second["weights"], rtol=0, atol=0)
     assert first["steps"] == second["steps"] < 300
     ends = torch.cat([first["ends"], second["ends"]])
     assert len(ends.unique(dim=0)) == len(ends)
 
-    samples, written = torch.cat([first["samples"], second["samples"]]).double(), result("out")
+    samples, written = (
+        torch.cat([first["samples"], second["samples"]]).double(),
+        result(folder / "out"),
+    )
     assert (written["paths"], written["stopped_by"]) == (len(samples), "tolerance")
     assert written["y0"] == pytest.approx(samples.mean().item())
     assert written["stderr"] == pytest.approx(samples.std().item() / len(samples) ** 0.5)
-    assert done.stdout.count("run folder") == len(list(Path("out").glob("events*"))) == 1
-    assert set(os.listdir()) - {"__pycache__"} == {
-        "out",
-        "rank0.pt",
-        "rank1.pt",
-        "spy.py",
-        "spy.yaml",
-    }
+    assert len(list(folder.glob("out/events*"))) == 1
+    assert set(os.listdir(folder)) == {"out", "rank0.pt", "rank1.pt"}
 
 
 def test_torchrun_sets_the_devices_with_repeated_runs_and_a_random_seed():
@@ -89,43 +143,3 @@ def test_torchrun_sets_the_devices_with_repeated_runs_and_a_random_seed():
     merged = result("out")
     assert (merged["world_size"], merged["paths"], len(merged["runs"])) == (2, 512, 2)
     assert os.listdir() == ["out"]
-
-
-def test_testing_on_one_device_after_fitting_on_two():
-    Path("script.py").write_text(
-        """
-from tests.helpers import lookback, trainer
-import lightning_fbsde as fbsde
-
-problem, evaluation = lookback(), fbsde.Evaluation(0, 1000, 0, 250, 0)
-data = fbsde.PathDataModule(problem, steps=4, batch_size=16, evaluation=evaluation, seed=0)
-solver = fbsde.BackwardSigSolver(problem)
-both = trainer(max_steps=2, devices=2)
-both.fit(solver, data)
-trainer(devices=1).test(solver, data, verbose=False)
-assert solver.estimate.paths == 1000, solver.estimate.paths
-both.strategy.barrier()
-"""
-    )
-    path = os.pathsep.join([os.environ.get("PYTHONPATH", str(ROOT)), str(ROOT)])
-    run_process([TRAIN[0], "script.py"], env={**LOOPBACK, "PYTHONPATH": path})
-
-
-def test_ranks_share_the_side_calculations():
-    settings = {
-        **TWO,
-        "trainer.max_steps": -1,
-        "problem.exercise_dates": 2,
-        "data.steps": 2,
-        "data.substeps": 1,
-        "evaluation.tolerance": 0.01,
-        "evaluation.max_paths": 20_000,
-        "evaluation.dual_bound": "nested",
-        "evaluation.greeks": "[delta]",
-    }
-    run_process([*TRAIN, "--config=heston_call", *flags(settings)], env=LOOPBACK)
-    done = result("out")
-    # With no dividend, a call is worth no more for its early date.
-    assert done["ci95"][0] - 2 * done["stderr"] < 8.80266 < done["ci95"][1] + 2 * done["stderr"]
-    assert done["bias"] > 0 and done["dual_bound"] == "nested"
-    assert 0.5 < done["greeks"]["delta"]["value"][0] < 0.9
