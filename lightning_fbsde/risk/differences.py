@@ -1,7 +1,8 @@
 """Derivatives by differences on common random numbers, with the frozen hedge as a control variate.
 
 Differences at two sizes of shift are extrapolated to none. Under early exercise they are of the
-learned rule's value, which is optimal to first order.
+learned rule's value, which is optimal to first order. The rule can be worse in a shifted market
+than in its own, by up to the gap between the bounds. So differences of that gap count as error.
 """
 
 import math
@@ -77,7 +78,7 @@ class Shift:
         stencil, task = self._chosen(paths)
         allowed = evaluation.largest_error(price.y0.mean)
         for measured in context.measure(Purpose.GREEKS, paths, task):
-            errors = {k: measured[k - 1].value.stderr for k in orders}
+            errors = {k: measured[k - 1].value.stderr[0] for k in orders}
             precise = all((e <= _LOOSER[k] * allowed / scale**k).all() for k, e in errors.items())
             if precise and measured.first.value.paths >= evaluation.least_paths / self.assets:
                 break
@@ -86,11 +87,18 @@ class Shift:
         doubt = doubt + sum(change.mean.abs() for change in price.refinement.corrections[1:])
         found = []
         for k in orders:
-            value, correction = measured[k - 1].value, measured[k - 1].correction.mean.abs()
-            left = correction * (10 * correction / value.mean.abs().clamp(min=1e-300)).clamp(max=1)
+            both, correction = measured[k - 1].value, measured[k - 1].correction.mean[0].abs()
+            value, noise, rule = (
+                both.mean[0],
+                both.stderr[0],
+                (both.mean.abs() - both.stderr)[1].relu(),
+            )
+            left = correction * (10 * correction / value.abs().clamp(min=1e-300)).clamp(max=1)
             rounding = 1e-7 * price.y0.mean.abs() / stencil.step**k
-            bias = torch.stack([left, doubt / scale**k / self.assets**0.5, rounding]).norm(dim=0)
-            found.append(torch.stack([value.mean, value.stderr.hypot(bias), bias]))
+            bias = torch.stack([left, rule, doubt / scale**k / self.assets**0.5, rounding]).norm(
+                dim=0
+            )
+            found.append(torch.stack([value, noise.hypot(bias), bias]))
         return torch.stack(found)
 
     def sampler(self, size: float) -> Sampler:
@@ -115,19 +123,26 @@ class Shift:
                 break
         return stencil, task
 
-    def _value(self, sampler: Sampler, noise: Noise) -> tuple[Tensor, Tensor]:
-        """Each (B, V): the value under the rule, and the part of it that is not paid today."""
+    def _value(self, sampler: Sampler, noise: Noise, interest: float = 0) -> Tensor:
+        """(B, 2, V): the value under the rule, and the gap from that to the dual bound.
+
+        interest: the log of the growth of all that is not paid today.
+        """
         batch, today = sampler.assemble(noise), self.estimator.price.exercised_today
-        value, paid = self.context.samples(batch).attained.double(), batch.features.today
-        later = (value if paid is None else value - paid) * ~today
-        return (value.where(~today, batch.features.ended_today()) if today.any() else value), later
+        samples, paid = self.context.samples(batch), batch.features.today
+        value, dual = (each.double() for each in samples.bounds or (samples.y0, samples.y0))
+        gap = (dual - value) * ~today
+        value = value + (value if paid is None else value - paid) * math.expm1(interest)
+        if today.any():
+            value = value.where(~today, batch.features.ended_today())
+        return torch.stack([value, gap], 1)
 
     def _in_market(self, stencil: Stencil) -> Task:
         samplers = {k: self.sampler(k * stencil.step) for k in stencil.multiples}
 
         def task(sampler: Sampler, noise: Noise) -> Derivatives[Tensor]:
             each = {**samplers, 0: sampler} if self.what == "spot" else samplers
-            return stencil.derivatives({k: self._value(s, noise)[0] for k, s in each.items()})
+            return stencil.derivatives({k: self._value(s, noise) for k, s in each.items()})
 
         return task
 
@@ -143,9 +158,8 @@ class Shift:
         def task(sampler: Sampler, noise: Noise) -> Derivatives[Tensor]:
             v = []
             for k, each in enumerate(aged):
-                value, later = self._value(each, noise.aged(k * step / first))
                 interest = float(integrated(base.problem.accrual_rate, each.grid.dates[:1])[0])
-                v.append(value + later * math.expm1(interest))
+                v.append(self._value(each, noise.aged(k * step / first), interest))
             return Derivatives(extrapolated(((v[k] - v[0]) / (k * step) for k in (1, 2)), 1))
 
         return task
@@ -161,6 +175,6 @@ def final_spreads(context: EvaluationContext) -> list[float]:
 def _sees_kink(measured: Derivatives[Moments]) -> bool:
     """Whether the two sizes of shift disagree by more than a smooth value would make them."""
     return any(
-        (correction.mean.abs() > 4 * correction.stderr + 0.02 * value.mean.abs()).any()
+        (correction.mean.abs() > 4 * correction.stderr + 0.02 * value.mean.abs())[0].any()
         for value, correction in filter(None, measured)
     )

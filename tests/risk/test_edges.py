@@ -7,7 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lightning_fbsde as fbsde
+from benchmarks import finite_differences, sheets
 from lightning_fbsde import BlackScholes, Problem, Vanilla
+from lightning_fbsde.problems.component import rebuild
 from lightning_fbsde.risk.stencils import Stencil, spot_stencil
 from tests.helpers import SIGMAS, result, run, solve
 
@@ -76,3 +78,16 @@ def test_seeds_share_the_bias_of_a_greek():
     )
     bias = np.mean([result(f"out/seed_{seed}")["greek_bias"]["delta"] for seed in range(3)])
     assert merged["greeks"]["delta"]["stderr"][0] > bias > 0.01
+
+
+def test_a_rule_that_is_worse_at_a_shifted_spot_shows_in_the_error():
+    # Exercise before the fixing pays the same at any spot, so it is right only at high ones.
+    payoff = sheets.part(
+        "BasketAsian", kind="put", strike=105.6, fixings=[0.4], past_fixings=[98, 97]
+    )
+    sheet = sheets.problem(sheets.stock(98.1, 0.14, 0.02, 0.05), payoff, exercise_dates="american")
+    exact, options = finite_differences.solve(sheet), {"steps": 20, "substeps": 1, "depth": 0}
+    estimate = solve(
+        Problem(**rebuild(sheet)), iterations=40, paths=8000, evaluation=SPOT, **options
+    ).estimate
+    assert_within(estimate, delta=(exact.delta, 0.1), gamma=(exact.gamma, 0.1))
