@@ -14,7 +14,7 @@ from pathlib import Path
 import torch
 import yaml
 
-from benchmarks import cases, records
+from benchmarks import cases, drivers, records
 from benchmarks.cases import Case, Known, Result
 from benchmarks.pages import hardware, publish, table
 from lightning_fbsde.cli.main import main as command
@@ -23,6 +23,8 @@ GROUPS = {
     "records": records.records,
     "sheets": cases.term_sheets,
     "biased": cases.biased,
+    "drivers": drivers.nonlinear,
+    "strengths": drivers.strengths,
     "depths": records.depths,
     "tuned": lambda: [*cases.tuned(), *cases.others()],
     "paper": cases.paper,
@@ -66,11 +68,10 @@ def row(case: Case, results: list[Result]) -> tuple[list[object], bool]:
     known: Known = case.known() if case.known else (first["reference"], 0.0)
     reference = "" if known[0] is None or case.aim or not case.target else f"{known[0]:.6g}"
     reference += f" ± {known[1]:.1g}" if known[1] else ""
-    if first["lower"] is None or first["contract"]["exercise_dates"] == "american":
-        shown = "[{:.6g}, {:.6g}]".format(*first["ci95"])
-    else:
+    shown = "[{:.6g}, {:.6g}]".format(*first["ci95"])
+    if first["lower"] and (case.interval or first["contract"]["exercise_dates"] != "american"):
         lower, upper = first["lower"]["value"], first["upper"]["value"]
-        shown = f"[{lower:.5g}, {upper:.5g}] ± {first['stderr']:.1g}"
+        shown = shown if case.interval else f"[{lower:.5g}, {upper:.5g}] ± {first['stderr']:.1g}"
         widest = max(r["upper"]["value"] - r["lower"]["value"] for r in results)
         gap = f"{widest:.2g}" + (f" ({widest / first['y0']:.2%})" if first["y0"] > 0.01 else "")
     shown += "" if first["trusted"] else ", not trusted"

@@ -29,6 +29,7 @@ class Case:
         known: the reference, where result.json has none or lacks its error.
         paper: the published figure.
         aim: the largest gap allowed.
+        interval: show `ci95` even where there are bounds.
     """
 
     config: str | dict[str, Any]
@@ -39,6 +40,7 @@ class Case:
     paper: object = ""
     seeds: tuple[int, ...] = SEEDS
     aim: str = ""
+    interval: bool = False
 
     @property
     def name(self) -> str:
@@ -195,6 +197,6 @@ def biased() -> list[Case]:
         low, high = result["ci95"]
         widest = 0.0025 if "American" in sheet.name or "up-and-out" in sheet.name else 0.0015
         held = low <= known[0] <= high and high - low <= 2 * widest * known[0]
-        return held if result["trusted"] else sheet.name == "HJB, strength 50"
+        return held and result["trusted"]
 
     return [_from_sheet(sheet, partial(target, sheet)) for sheet in BIASED]

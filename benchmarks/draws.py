@@ -116,10 +116,32 @@ class Draw:
             more |= {"exercise_dates": dates, "exercised_by": by}
         if self.chance(0.25):
             more["driver"] = part("Discounting", rate=self.curve(0, 0.1))
-        return problem(self.market(), payoff, self.maturity, **more)
+        market = self.market()
+        if self.chance(0.3):
+            more["driver"] = self.pick(self.funding(market["init_args"]["rate"]), self.credit())
+        return problem(market, payoff, self.maturity, **more)
+
+    def funding(self, rate: Any) -> dict[str, Any]:
+        """The borrowing rate lies above every forward of the lending rate."""
+        if isinstance(rate, dict):
+            (knot, first), (end, mean) = rate.items()
+            rate = max(first, (mean * end - first * knot) / (end - knot))
+        return part("FundingRates", borrowing_rate=round(rate + self.between(0.01, 0.08), 3))
+
+    def credit(self) -> dict[str, Any]:
+        """Either spread may be the higher, and a curve may cross the other spread."""
+        level = self.between(0, 0.08)
+        curve = {self.pick(*self.dates[:-1]): level * self.between(0, 1), self.maturity: level}
+        ours = self.pick(0.0, self.between(0, 0.06))
+        return part("CreditRisk", counterparty_spread=self.pick(level, curve), own_spread=ours)
 
 
 def term_sheet(seed: int) -> dict[str, Any]:
     """The `problem` section of a config."""
     draw = Draw(seed)
-    return draw.sheet(draw.payoff(draw.pick(*PAYOFFS, "KnockOut")))
+    sheet = draw.sheet(draw.payoff(draw.pick(*PAYOFFS, "KnockOut")))
+    if "own_spread" in sheet.get("driver", {}).get("init_args", {}) and draw.chance(0.4):
+        # Credit risk is nonlinear only where the value changes sign.
+        strike = draw.pick(draw.level(-0.9, -0.5), draw.level(0.6, 1))
+        sheet["payoff"] = part("examples.credit_forward.Forward", strike=strike)
+    return sheet

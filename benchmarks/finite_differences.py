@@ -2,7 +2,8 @@
 
 A sheet is the `problem` section of a config, with times in years. What the contract remembers of
 the past, such as a touch or missed coupons, is a layer of values on the same prices. Steps are
-fully implicit, at two sizes, and extrapolated.
+fully implicit, but for what a nonlinear driver adds to discounting. They come in two sizes, and are
+extrapolated.
 """
 
 from itertools import pairwise
@@ -86,6 +87,11 @@ class _Contract:
             inside = self.solver.above(self.levels[0], t) - self.solver.above(self.levels[1], t)
             v[-1] = inside * v[-1] + (1 - inside) * self.touched(v)
         return v
+
+
+class _Forward(_Contract):
+    def exercise(self, s: np.ndarray) -> np.ndarray:
+        return (s - self.terms["strike"])[None]
 
 
 class _KnockOut(_Contract):
@@ -176,13 +182,15 @@ class _BasketAsian(_Contract):
         solver = self.solver
         later = np.linspace(t, solver.maturity, 200) if solver.american else solver.exercise_dates
         ends = [solver.maturity, *(time for time in later if time >= t)]
-        deflators = np.exp([_total(solver.discount, t) - _total(solver.discount, u) for u in ends])
+        rates = (solver.discount, solver.driver.get("counterparty_spread", 0))
+        deflators = np.exp([sum(_total(r, t) - _total(r, u) for r in rates) for u in ends])
         average = (sum(self.past) + solver.s) / (len(self.past) + 1)
         return super().exercise(average) * solver.better.reduce(deflators)
 
 
 _CONTRACTS = {
     "Vanilla": _Contract,
+    "Forward": _Forward,
     "KnockOut": _KnockOut,
     "KnockIn": _KnockIn,
     "ReverseConvertible": _ReverseConvertible,
@@ -194,7 +202,8 @@ _CONTRACTS = {
 class _Solver:
     def __init__(self, sheet: dict[str, Any], points: int) -> None:
         self.market, self.maturity = sheet["process"]["init_args"], _key(sheet["maturity"])
-        self.discount = sheet.get("driver", sheet["process"])["init_args"]["rate"]
+        self.driver = sheet.get("driver", {}).get("init_args", {})
+        self.discount = self.driver.get("rate", self.market["rate"])
         self.american = sheet.get("exercise_dates") == "american"
         self.exercise_dates = set(_times(sheet.get("exercise_dates"), self.maturity))
         self.better = np.minimum if sheet.get("exercised_by") == "issuer" else np.maximum
@@ -233,7 +242,10 @@ class _Solver:
         return 1.0 * (edges[:-1] + self.place * np.diff(edges) >= level)
 
     def run(self, steps: int) -> Solution:
-        curves = [self.discount, *(self.market[k] for k in ("rate", "dividend", "volatility"))]
+        curves = [
+            *self.driver.values(),
+            *(self.market[k] for k in ("rate", "dividend", "volatility")),
+        ]
         knots = [_key(t) for c in curves if isinstance(c, dict) for t in c if t < self.maturity]
         dates = {0, self.maturity, *knots, *self.cash, *self.shares, *self.exercise_dates}
         dates = sorted(dates | set(self.contract.dates))
@@ -294,8 +306,14 @@ class _Solver:
 
         plain, bounded = factors(True), factors(~self.beyond)
         deflator = np.exp(-each_step(self.discount))
+        funding = each_step(self.driver.get("borrowing_rate", self.discount)) + np.log(deflator)
+        theirs, ours = (
+            each_step(self.driver.get(f"{k}_spread", 0)) for k in ("counterparty", "own")
+        )
         for step in range(count):
-            v = deflator * v
+            if "borrowing_rate" in self.driver:
+                v = v + funding * np.maximum(self.s * np.gradient(v, self.s, axis=1) - v, 0)
+            v = deflator * v * np.where(v > 0, np.exp(-theirs), np.exp(-ours))
             if len(v) > 1:
                 v[:-1] = dgttrs(*plain, v[:-1].T)[0].T
             edge = self.contract.touched(v)

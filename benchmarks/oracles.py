@@ -216,3 +216,41 @@ def rough_call(
     )
     prices = sum(2 * stats.norm.cdf(np.sqrt(mean) / 2) - 1 for mean in means) / 2
     return float(prices.mean()), float(prices.std() / math.sqrt(len(prices)))
+
+
+def funded_best_of(paths: int = 2000, steps: int = 20) -> tuple[float, float, float]:
+    """A lower and an upper bound on examples/funding_d100.yaml, and their standard error.
+
+    If all cash earns the borrowing rate R, the value y and the stock held D are integrals of normal
+    laws. The price is y today, plus the most that can be gained from (R - r) (y - D) by lending, at
+    the times of one's choice. Lending also slows every price by R - r. To lend while y > D gives
+    the lower bound. The upper takes (y - D)+ at both the fastest and the slowest prices.
+    """
+    lending, borrowing, volatility, maturity = 0.04, 0.06, 0.2, 0.5
+    levels = np.r_[np.arange(120.5, 150), np.arange(151, 250, 2)]
+    weights, spread = np.where(levels < 150, 1, -2), borrowing - lending
+
+    def surplus(log_prices: np.ndarray, left: float) -> tuple[np.ndarray, np.ndarray]:
+        drift, size = (borrowing - volatility**2 / 2) * left, volatility * left**0.5
+        d = (np.log(levels)[:, None] - log_prices[:, None] - drift) / size
+        below = special.ndtr(d)
+        density = np.exp(-d * d / 2) / np.sqrt(2 * np.pi) / below.clip(1e-300)
+        none = below.prod(2)
+        y, held = (1 - none) @ weights, (none * density.sum(2)) @ weights / size
+        return y * math.exp(-borrowing * left), (y - held) * math.exp(-borrowing * left)
+
+    random, dt = np.random.default_rng(0), maturity / steps
+    x, lent, gains = np.full((paths, 100), math.log(100)), np.zeros(paths), np.zeros((2, paths))
+    today = surplus(x[:1], maturity)[0][0]
+    for n in range(steps):
+        span, t = dt if n else dt / 2, (n + 0.5) * dt
+        x += (borrowing - volatility**2 / 2) * span
+        x += volatility * span**0.5 * random.standard_normal(x.shape)
+        own, *ends = (
+            surplus(x - slowed, maturity - t)[1].clip(0)
+            for slowed in (spread * lent[:, None], 0, spread * t)
+        )
+        gains[0] += np.exp(spread * lent - borrowing * t) * spread * own * dt
+        gains[1] += math.exp(-lending * t) * spread * np.maximum(*ends) * dt
+        lent += dt * (own > 0)
+    return (*(today + gains.mean(1)), gains[1].std() / paths**0.5)

@@ -33,3 +33,17 @@ class ShortRate(Driver):
 
     def f(self, t: Tensor, state: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return -state * y
+
+
+class Straddle(Payoff):
+    """|G - 100|, where G is the geometric mean of the prices."""
+
+    def exercise(self, paths: Paths) -> Tensor:
+        return (paths.at_steps(paths.prices).log().mean(2).exp() - 100).abs()
+
+
+class Hazard(Driver):
+    """f = -(0.03 + 10 / (100 + X)) y."""
+
+    def f(self, t: Tensor, state: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return -(0.03 + 10 / (100 + state)) * y

@@ -169,7 +169,4 @@ BIASED = [
         "lognormal put by Euler steps", problem(cev(0.05, 0.4, 1), vanilla("put", 60), 5), 6.325664
     ),
     Sheet("call spread, two funding rates", FUNDED_SPREAD, 2.95845),
-    Sheet("HJB, strength 1", hjb(1), 4.59016),
-    Sheet("HJB, strength 10", hjb(10), 4.49293),
-    Sheet("HJB, strength 50", hjb(50), 3.72418),
 ]

@@ -10,19 +10,3 @@ problem:
   driver:
     class_path: lightning_fbsde.QuadraticDriver
   maturity: 1.0
-data:
-  steps: 50
-  substeps: 1
-  batch_size: 128
-  depth: 1
-  signature_backend: torch
-model:
-  class_path: lightning_fbsde.ForwardSigSolver
-  init_args:
-    optimiser: soap
-    learning_rate: 0.05
-    hidden: [32, 32]
-    value_hidden: [16, 16]
-    embedding: linear
-    embedding_size: 1
-    directions: 0

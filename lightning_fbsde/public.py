@@ -11,6 +11,7 @@ from lightning_fbsde.estimation.estimate import Bound, Estimate
 from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.problems.drivers import (
     AllenCahn,
+    CreditRisk,
     Discounting,
     Driver,
     FundingRates,
@@ -59,6 +60,7 @@ __all__ = [
     "Bound",
     "BrownianMotion",
     "ConvergenceFigure",
+    "CreditRisk",
     "Discounting",
     "Driver",
     "Estimate",

@@ -27,7 +27,7 @@ class EvaluationContext:
 
     Attributes:
         size: paths at a time on each rank.
-        y0: (V,) where Y starts under a nonlinear driver.
+        y0: (V,) the forward solver's parameter, which is only reported.
         tick: called after each batch of a side calculation, with what it is for.
     """
 
@@ -57,7 +57,7 @@ class EvaluationContext:
 
         @torch.no_grad()
         def piece(i: int) -> Samples:
-            return pathwise(self.model, pieces[i], self.y0)
+            return pathwise(self.model, pieces[i])
 
         with full_precision(self.source.like.device):
             return _joined(in_parallel(piece, len(pieces)))

@@ -56,27 +56,20 @@ def driver_diagnostics(
     """Those that come from the driver."""
     problem = context.problem
     name = type(problem.driver).__name__
-    if measured.bounds and not problem.has_bounds:
-        return [
-            f"with {name}, theory does not make lower and upper bounds, and their bias is not "
-            "measured: set problem.driver to Discounting if it only discounts"
-        ]
-    if measured.tangent is None:
-        return []
-    if measured.tangent.coupled.mean.any():
+    if problem.driver_form.coupled:
         return [
             f"{name} couples the values of a vector Y, and the bias of that is not measured: "
             "double data.steps and trainer.max_steps, and compare"
         ]
-    weight, size = measured.tangent.weight, measured.y0.mean.abs() + 0.1 * context.model.scale
-    # The weights' second moment is about exp(spread). The sample's can be far too low.
-    second = torch.maximum(weight.variance + weight.mean**2, measured.tangent.spread.mean.exp())
-    effective = weight.paths * weight.mean**2 / second
-    lost = (weight.mean - 1).abs() > 5 * weight.stderr + 1e-4
-    if (lost | (effective < min(_FEWEST_PATHS / 2, weight.paths / 4))).any():
+    if measured.tangent is None:
+        return []
+    size = measured.y0.mean.abs() + 0.1 * context.model.scale
+    # A change of measure whose log has the variance v leaves n paths worth n / exp(v).
+    effective = measured.y0.paths * (-measured.tangent.spread.mean).exp()
+    if (effective < min(_FEWEST_PATHS / 2, measured.y0.paths / 4)).any():
         return [
             f"{name} is so strong that the price rests on paths that are seldom drawn: weaken "
-            "problem.driver, or raise evaluation.min_paths"
+            "problem.driver, or raise trainer.max_steps and evaluation.min_paths"
         ]
     if (driver_bias > _LARGEST_DRIVER_BIAS * size).any():
         return [
@@ -101,7 +94,10 @@ def exercise_diagnostics(price: Price) -> list[str]:
 
 
 def width_diagnostics(price: Price) -> tuple[list[str], bool]:
-    """What makes the interval far wider than was asked for, and whether the user chose that."""
+    """What makes the interval far wider than was asked for, and whether it is still trusted.
+
+    It is if the user chose that, or if the driver is strong: `driver_diagnostics` limits its bias.
+    """
     evaluation, y0 = price.context.evaluation, price.y0.mean
     allowed = WIDEST * evaluation.largest_error(y0) + (evaluation.gap or 0) * y0.abs() / 2
     half = price.interval.diff()[:, 0] / 2
@@ -123,7 +119,7 @@ def width_diagnostics(price: Price) -> tuple[list[str], bool]:
         (
             price.driver_bias,
             "the driver leaves a bias: raise trainer.max_steps and data.steps",
-            False,
+            price.context.sampler.drift is not None,
         ),
         (price.unseen, "rare events may be missing: raise evaluation.max_paths", False),
     ]

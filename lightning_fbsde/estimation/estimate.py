@@ -48,8 +48,8 @@ class Estimate:
         ci95: [low, high], widened by `bias`; with early exercise it spans both bounds.
         lower: the value of the learned exercise rule; for an issuer, the dual bound.
         upper: the dual bound; for an issuer, the value of the rule.
-        bounds_hold: whether theory makes those two bounds, which needs the driver f = -r y; None
-            with no early exercise.
+        bounds_hold: whether theory makes those two bounds, which needs a driver that is linear,
+            convex or concave; None with no early exercise.
         z0: Z at time 0.
         z0_stderr: its standard error; None if it is the network's own Z.
         delta: the holding of each asset that `z0` implies, where that has meaning.
@@ -61,7 +61,7 @@ class Estimate:
         bias: the estimated size of the error that is not sampling noise.
         trusted: false if there is reason to doubt `ci95`, and `warnings` then says why.
         refinement: how many steps the process took for each fine step, at the finest.
-        driver_bound: a one-sided bound, if the driver is convex or concave.
+        driver_bound: with no early exercise, a one-sided bound if the driver is convex or concave.
         dual_bound: with early exercise, max_projection or nested.
         greeks: for each one asked for, its `value` and `stderr`; None where it has none.
         scenarios: for each, its `changes`, and its own estimate's main fields.

@@ -1,7 +1,6 @@
 """From a frozen model and a sampler to an `Estimate`."""
 
 import math
-from dataclasses import replace
 from functools import cache
 
 import torch
@@ -21,7 +20,6 @@ from lightning_fbsde.estimation.estimate import NORMAL_95, Bound, DriverBound, E
 from lightning_fbsde.estimation.hedge import initial_hedge
 from lightning_fbsde.estimation.moments import Moments
 from lightning_fbsde.estimation.price import Price
-from lightning_fbsde.model.schemes.choice import scheme_for
 from lightning_fbsde.model.stopping import StoppingRule
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.seeds import Purpose
@@ -43,14 +41,12 @@ class Estimator:
 
     def __init__(self, context: EvaluationContext) -> None:
         self.trained_y0, problem, like = context.y0, context.problem, context.source.like
-        for index in range(1, scheme_for(problem).restarts + 1):
-            context = replace(context, y0=context.pilot_estimate(index).y0.mean.to(like))
         self.refinement = Refinement(torch.zeros_like(context.model.scale, dtype=torch.float64))
         pilot = cache(context.pilot_estimate)
         if used := context.sampler.approximations(like):
             self.refinement = refine(context, used, pilot().y0)
         self.gap = None
-        if problem.has_bounds and context.evaluation.dual_bound != "max_projection":
+        if problem.nests and context.evaluation.dual_bound != "max_projection":
             self.gap = nested_gap(context, pilot())
         self.context = context
         today = context.source.batch(Purpose.PILOT, 0, 2).features
@@ -110,11 +106,7 @@ class Estimator:
         lower = upper = one_sided = None
         if measured.bounds:
             lower, upper = problem.exercise.ordered(*map(bound, measured.bounds))
-        if (
-            (tangent := measured.tangent)
-            and problem.driver.convexity
-            and not tangent.coupled.mean.any()
-        ):
+        elif (tangent := measured.tangent) and problem.driver.convexity:
             side = "lower" if problem.driver.convexity > 0 else "upper"
             one_sided = DriverBound(**vars(bound(tangent.value)), side=side)
         doubts, hedge_paths = self._diagnostics, context.evaluation.paths_for_hedge(y0.paths)

@@ -8,16 +8,9 @@ from torch import Tensor
 from lightning_fbsde.estimation.bias.american import Thinning, thinning_losses
 from lightning_fbsde.estimation.moments import Moments
 from lightning_fbsde.model.model import Model
-from lightning_fbsde.model.schemes.base import Sample, Tangent
+from lightning_fbsde.model.schemes.base import Bounds, Sample, Tangent
 from lightning_fbsde.problems.exercise import Exercise
 from lightning_fbsde.sampling.batch import Batch
-
-
-class Bounds(NamedTuple, Generic[Sample]):
-    """The value of the learned rule, and the dual bound, which is better for whoever exercises."""
-
-    rule: Sample
-    dual: Sample
 
 
 class PathEstimates(NamedTuple, Generic[Sample]):
@@ -29,7 +22,7 @@ class PathEstimates(NamedTuple, Generic[Sample]):
         reached: one where the path pays anything.
         bounds: with early exercise.
         thinning: with exercise at any time, what fewer dates would lose.
-        tangent: under a nonlinear driver, the parts of y0.
+        tangent: under a driver that is not plain discounting, the parts of the estimate.
         square: the squared distance of y0 from a fixed centre, where the variance's error matters.
     """
 
@@ -43,16 +36,17 @@ class PathEstimates(NamedTuple, Generic[Sample]):
 
     @property
     def attained(self) -> Sample:
-        """The value that the learned rule attains, if there is one."""
-        return self.y0 if self.bounds is None else self.bounds.rule
+        """The value under the learned rule, if there is one. It lies between the bounds."""
+        if self.bounds is None:
+            return self.y0
+        return self.bounds.rule if self.tangent is None else self.tangent.value
 
 
 Samples = PathEstimates[Tensor]
 Measured = PathEstimates[Moments]
 
 
-def pathwise(model: Model, batch: Batch, y0: Tensor | None = None) -> Samples:
-    """Under a nonlinear driver, Y runs forward from y0 (V,); by default, the value network's."""
+def pathwise(model: Model, batch: Batch) -> Samples:
     features = batch.features
     inputs = model.inputs(features)
     scheme = model.scheme(inputs, batch)
@@ -61,17 +55,13 @@ def pathwise(model: Model, batch: Batch, y0: Tensor | None = None) -> Samples:
     )
     paid = scheme.with_today(paid)
     stop = model.stop(inputs, features)
+    tangent = scheme.tangent(stop)
     if stop is None:
-        value, tangent = scheme.price(
-            batch.increments.dw,
-            lambda: model.value(inputs, features, slice(1))[0, 0] if y0 is None else y0,
-            model.scale,
-        )
-        return PathEstimates(value, paid, (paid != 0).to(paid.dtype), tangent=tangent)
-    rule, dual = scheme.stopped_value(stop), model.dual(scheme)
+        return PathEstimates(scheme.price(), paid, (paid != 0).to(paid.dtype), tangent=tangent)
+    bounds = scheme.bounds(stop, model.allowed(features))
     reached = ((paid != 0) | stop[:-1].any(0)).to(paid.dtype)
-    thinning = thinning_losses(scheme, stop, rule)
-    return PathEstimates((rule + dual) / 2, paid, reached, Bounds(rule, dual), thinning)
+    samples = PathEstimates((bounds.rule + bounds.dual) / 2, paid, reached, bounds, None, tangent)
+    return samples._replace(thinning=thinning_losses(scheme, stop, samples.attained))
 
 
 def columns(samples: Samples, exercise: Exercise) -> Tensor:

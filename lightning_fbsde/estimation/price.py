@@ -12,7 +12,8 @@ from lightning_fbsde.estimation.bias.refinement import Refinement
 from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.estimate import NORMAL_95
 from lightning_fbsde.estimation.moments import Moments
-from lightning_fbsde.estimation.pathwise import Bounds, Measured
+from lightning_fbsde.estimation.pathwise import Measured
+from lightning_fbsde.model.schemes.base import Bounds
 from lightning_fbsde.problems.exercise import Exercise
 
 
@@ -22,7 +23,7 @@ class Price:
 
     Attributes:
         sampled: the moments of `pathwise`; with a nested gap, `y0` is the rule's value.
-        gap: the distance from that to the nested bound, if it is used.
+        gap: the distances from that to the nested bounds, if they are used.
         exercise: what the contract pays if it is exercised today, if that is possible.
         unbeatable: whether going on cannot be better than that, whatever the paths show.
         random: whether the paths differ, and the contract goes on after today.
@@ -31,7 +32,7 @@ class Price:
     context: EvaluationContext
     sampled: Measured
     refinement: Refinement
-    gap: Moments | None
+    gap: Bounds[Moments] | None
     exercise: Tensor | None
     unbeatable: Tensor
     random: bool
@@ -47,8 +48,9 @@ class Price:
         bounds = bounds and Bounds(*map(corrected, bounds))
         tangent = tangent and tangent._replace(value=corrected(tangent.value))
         if self.gap is not None:
-            sign = self._right.sign
-            y0, bounds = y0.plus(self.gap, sign / 2), Bounds(y0, y0.plus(self.gap, sign))
+            (rule, dual), sign = self.gap, self._right.sign
+            bounds = Bounds(y0.plus(rule, -sign), y0.plus(dual, sign))
+            y0 = y0.plus(rule, -sign / 2).plus(dual, sign / 2)
         return self.sampled._replace(y0=y0, bounds=bounds, tangent=tangent)
 
     @cached_property
@@ -86,14 +88,27 @@ class Price:
     @property
     def side_noise(self) -> Tensor:
         """The error of the corrections and the nested gap, which more paths cannot shrink."""
-        parts = [*self.refinement.corrections, *([self.gap] if self.gap else [])]
+        parts = [*self.refinement.corrections, *(self.gap or ())]
         return sum((part.stderr**2 for part in parts), 0 * self.y0.mean).sqrt()
 
     @property
     def driver_bias(self) -> Tensor:
-        if self.sampled.tangent is None:
-            return torch.zeros_like(self.y0.mean)
-        return driver_bias(self.sampled.tangent, self.context.sampler.grid.steps)
+        """On the side where it is larger."""
+        return torch.maximum(*self._driver_sides)
+
+    @cached_property
+    def _driver_sides(self) -> tuple[Tensor, Tensor]:
+        """Below the interval and above it. Exercise today may be so good that it does not count."""
+        below, above = driver_bias(self.sampled, self.context.sampler.grid.steps)
+        held, best = self.held.bounds, self.measured.bounds
+        if not (held and best):
+            return below, above
+        worse, better = self._right.ordered(below, above)
+        far = 0 if self.held.thinning is None else american.distance(self.held.thinning)
+        better = (better - (self._right.gain(best.dual.mean, held.dual.mean) - far).relu()).relu()
+        if self.exercise is not None:
+            worse = torch.minimum(worse, self._right.gain(best.rule.mean, self.exercise))
+        return self._right.ordered(worse, better * ~self.unbeatable)
 
     @property
     def distance(self) -> Tensor:
@@ -117,15 +132,18 @@ class Price:
     @property
     def either_way(self) -> Tensor:
         """The part of the bias whose sign is not known."""
-        return self.refinement.bias + self.driver_bias
+        return self.refinement.bias + torch.minimum(*self._driver_sides)
 
     @property
     def bias(self) -> Tensor:
-        return self._both_ends + self.distance
+        return torch.maximum(*self._margins)
 
     @property
-    def _both_ends(self) -> Tensor:
-        return self.either_way + (self.unseen - NORMAL_95 * self.largest_stderr).relu()
+    def _margins(self) -> tuple[Tensor, Tensor]:
+        """What the bias adds to the interval, below and above."""
+        both = self.refinement.bias + (self.unseen - NORMAL_95 * self.largest_stderr).relu()
+        down, up = self._right.ordered(both, both + self.distance)
+        return down + self._driver_sides[0], up + self._driver_sides[1]
 
     @property
     def interval(self) -> Tensor:
@@ -134,7 +152,7 @@ class Price:
         ends = torch.stack(
             [m.mean + s * NORMAL_95 * m.stderr for m in self._estimates for s in (-1, 1)]
         )
-        down, up = self._right.ordered(self._both_ends, self.bias)
+        down, up = self._margins
         return torch.stack([ends.amin(0) - down, ends.amax(0) + up], 1)
 
     @property

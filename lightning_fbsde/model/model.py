@@ -1,7 +1,8 @@
 """The networks of a solver, put together."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -13,8 +14,10 @@ from lightning_fbsde.model.inputs import StepInputs
 from lightning_fbsde.model.martingale import Hedge, Martingale
 from lightning_fbsde.model.networks import StepNetworks
 from lightning_fbsde.model.scaling import spread
-from lightning_fbsde.model.schemes.base import Scheme
+from lightning_fbsde.model.schemes.base import Hedged, Scheme
 from lightning_fbsde.model.schemes.choice import scheme_for
+from lightning_fbsde.model.schemes.tangent import TangentScheme
+from lightning_fbsde.model.steering import Steering
 from lightning_fbsde.model.stopping import StoppingRule, stopping_rule
 from lightning_fbsde.model.value import ContinuationValue
 from lightning_fbsde.problems.paths import Paths
@@ -67,6 +70,7 @@ class Model(nn.Module):
         self.value = ContinuationValue(
             elapsed, self.inputs.size, shape.value_hidden, self.values, shape.proportional
         )
+        self.steering = Steering(grid.steps, problem.process.noise_size)
 
     @property
     def scale(self) -> Tensor:
@@ -76,7 +80,8 @@ class Model(nn.Module):
         """Any sampler of the right shapes, in the form that these weights take."""
         start, trained = sampler.problem.start_state, self.start.tolist()
         moved = not np.allclose(start, trained, 1e-5, 0)
-        return replace(self.shape.adapt(sampler), origin=tuple(trained) if moved else None)
+        sampler = self.steering.adapt(self.shape.adapt(sampler))
+        return replace(sampler, origin=tuple(trained) if moved else None)
 
     def hedge(self, inputs: Tensor, features: PathFeatures) -> Hedge:
         """Z and the other martingale coefficients at every step."""
@@ -84,29 +89,60 @@ class Model(nn.Module):
         with full_precision(outputs.device):
             return self.martingale.hedge(outputs, features)
 
-    def scheme(self, inputs: Tensor, batch: Batch) -> Scheme:
-        hedge = self.hedge(inputs, batch.features)
-        return scheme_for(batch.features.problem)(
-            batch.features, hedge.z, self.martingale(hedge, batch)
+    def scheme(self, inputs: Tensor, batch: Batch, continuation: Tensor | None = None) -> Scheme:
+        """continuation: the value network's (N, B, V), if it is at hand."""
+        features, hedge = batch.features, self.hedge(inputs, batch.features)
+
+        @cache
+        def held() -> Tensor:
+            return (self.value(inputs, features) if continuation is None else continuation).detach()
+
+        hedged = Hedged(
+            hedge.z, self.martingale(hedge, batch), batch.increments.dw, held, self.scale
         )
+        return scheme_for(features.problem)(features, hedged)
 
     def stop(self, inputs: Tensor, features: PathFeatures) -> Tensor | None:
         """(N+1, B, V) where the learned rule stops; None with no early exercise."""
         return stopping_rule(features).stop(partial(self.value, inputs, features))
 
+    def allowed(self, features: PathFeatures) -> Tensor:
+        """(N+1, B, V) the dates that the max-projection chooses from."""
+        return StoppingRule(features).allowed(self.tighten)
+
     def dual(self, scheme: Scheme) -> Tensor:
         """(B, V) the price by the max-projection."""
-        return scheme.projected_value(StoppingRule(scheme.features).allowed(self.tighten))
+        return scheme.projected_value(self.allowed(scheme.features))
 
     def fit(self, pilot: Batch) -> Tensor:
         """Scale inputs and outputs on a pilot batch. Returns its plain estimate of Y_0, (V,)."""
         features = pilot.features
         self.start.copy_(features.x[0, 0])
         self.inputs.fit(features)
-        scheme = self.scheme(self.inputs(features), pilot)
+        scheme = self.scheme(self.inputs(features), pilot).for_pilot()
         # Perfect foresight is too high in general, but exact when nothing is random.
         y = stopping_rule(features).foresight(scheme)
         risk = torch.maximum(spread(scheme.backward()[0], 0)[0], spread(y[0], 0)[0])
         self.martingale.fit(features, risk)
         self.value.fit(scheme.held(y), features, risk)
         return scheme.with_today(y[0]).mean(0)
+
+    def steer(self, pilot: Callable[[], Batch]) -> None:
+        """Move the paths towards where a strong driver needs them, and scale the networks there.
+
+        pilot: draws a batch in the form that `adapt` then gives.
+        """
+        batch = pilot()
+        scheme = self.scheme(self.inputs(batch.features), batch)
+        if not (isinstance(scheme, TangentScheme) and self.steering.fit(scheme)):
+            return
+        features = (batch := pilot()).features
+        self.inputs.fit(features)
+        if (standing := self.martingale.standing) is not None:
+            # A strong driver magnifies any noise in Z, such as that of a scale for each component.
+            standing.fit(features.problem.process.coordinates(features.x[:-1]))
+            standing.pool(batch.size)
+        inputs = self.inputs(features)
+        scheme = self.scheme(inputs, batch).for_training()
+        realised = scheme.held(scheme.backward(self.stop(inputs, features)))
+        self.value.centre(realised, inputs, features)

@@ -1,18 +1,20 @@
 """A martingale from the value network itself, by inner simulation.
 
-From each exercise date to the next, its increment is the value that the path reaches, less the mean
+Over each of the sampler's windows, its increment is the value that the path reaches, less the mean
 of the value over fresh continuations. That has mean zero whatever the network is.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
+from functools import partial
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
 
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.model.schemes.base import Scheme
-from lightning_fbsde.model.schemes.discounted import DiscountedScheme
+from lightning_fbsde.model.schemes.linear import Expected, LinearScheme
 from lightning_fbsde.sampling.batch import Batch, PathFeatures
 from lightning_fbsde.sampling.inner_paths import InnerPaths
 from lightning_fbsde.sampling.sampler import Sampler
@@ -25,56 +27,63 @@ _CARRIED = 0.7
 
 
 class Nested:
-    """What the value is expected to be at the next exercise date, seen from each one and today.
+    """What the value is expected to be at the end of each window, seen from its start.
 
     Attributes:
         dates: the W+1 steps that bound the windows.
-        expected: (W, B, V) that value and the flows on the way, in money at time 0.
+        expected: (W, B, V) that value and the flows on the way, in money at the window's start.
     """
 
     def __init__(self, model: Model, sampler: Sampler, batch: Batch, scheme: Scheme) -> None:
         """The batch and `scheme` come from `sampler`, whose `branches` is not 0."""
-        assert isinstance(scheme, DiscountedScheme)
+        assert isinstance(scheme, LinearScheme)
         self.model, self.scheme, features = model, scheme, batch.features
         self._better = features.problem.exercise.better
-        self.dates = [0, *features.problem.exercise.steps(features.grid), features.grid.steps]
+        self._decisions = set(features.problem.exercise.steps(features.grid))
+        self.dates, self._deflator = sampler.windows, scheme.deflator
         sampler = replace(sampler, problem=features.problem)
-        z = scheme.z.detach()[:, :, 0].split([len(origin.x) for origin in batch.origins], 1)
+        rows = list(pairwise(accumulate((len(each.x) for each in batch.origins), initial=0)))
 
         @torch.no_grad()
-        def piece(i: int) -> Tensor:
-            return self._expected(InnerPaths(sampler, batch.origins[i]), z[i])
+        def piece(i: int) -> Expected:
+            return self._expected(InnerPaths(sampler, batch.origins[i]), slice(*rows[i]))
 
         with full_precision(features.x.device):
-            self.expected = torch.cat(in_parallel(piece, len(z)), 1)
+            self.expected = _gathered(in_parallel(piece, len(rows)), partial(torch.cat, dim=1))
 
     def hedged(self, continuation: Tensor) -> Scheme:
         """The batch's scheme under this martingale, given the continuation value (N, B, V)."""
-        features, deflator = self.scheme.features, self.scheme.deflator
+        features, (deflator, flows, _) = self.scheme.features, self.scheme.terms
         assert features.proceeds is not None
         martingale = torch.zeros_like(continuation)
-        for expected, (start, end) in zip(self.expected, pairwise(self.dates), strict=True):
+        for expected, (start, end) in zip(self.expected.y, pairwise(self.dates), strict=True):
             value = features.proceeds[end]
             if end < features.grid.steps:
-                value = self._better(value, continuation[end])
-            flows = None if features.flows is None else features.flows[start:end]
-            martingale[end - 1] = (self._worth(value, flows, start, end) - expected) / deflator[
-                end - 1
-            ]
-        return DiscountedScheme(features, self.scheme.z, martingale)
+                value = self._value(end, value, continuation[end])
+            worth = deflator[end] * value - deflator[start] * expected
+            if flows is not None:
+                worth = worth + (deflator[start + 1 : end + 1] * flows[start:end]).sum(0)
+            martingale[end - 1] = worth / deflator[end - 1]
+        return self.scheme.nested(martingale, self.expected)
 
     def targets(self, continuation: Tensor, stop: Tensor) -> Tensor:
         """(W, B, V) for the continuation value at `dates[:-1]`, under the rule `stop`."""
-        deflator, targets = self.scheme.deflator, [self.expected[-1]]
-        for window in reversed(range(len(self.expected) - 1)):
-            end = self.dates[window + 1]
-            error = (targets[-1] - deflator[end] * continuation[end]) * ~stop[end]
-            targets.append(self.expected[window] + _CARRIED * error)
-        return torch.stack(targets[::-1]) / deflator[self.dates[:-1]]
+        targets = [self.expected.y[-1]]
+        # The share is that of the way from one decision to the next.
+        carried = _CARRIED ** ((len(self._decisions) + 1) / len(self.expected.y))
+        for window in reversed(range(len(self.expected.y) - 1)):
+            start, end = self.dates[window : window + 2]
+            error = (targets[-1] - continuation[end]) * ~stop[end]
+            error = error * (self._deflator[end] / self._deflator[start])
+            targets.append(self.expected.y[window] + carried * error)
+        return torch.stack(targets[::-1])
 
-    def _expected(self, inner: InnerPaths, z: Tensor) -> Tensor:
+    def _value(self, step: int, proceeds: Tensor, held: Tensor) -> Tensor:
+        return self._better(proceeds, held) if step in self._decisions else held
+
+    def _expected(self, inner: InnerPaths, rows: slice) -> Expected:
         sampler, inputs, grid = inner.sampler, self.model.inputs, inner.sampler.grid
-        problem, transform, size = sampler.problem, sampler.signature, len(inner.origin.x)
+        transform, z = sampler.signature, self.scheme.z.detach()[:, rows, 0]
 
         def signed_path(x: Tensor, whole: bool = False) -> Tensor:
             if transform.depth == 0:
@@ -87,17 +96,17 @@ class Nested:
         )
         means = []
         for start, end in pairwise(self.dates):
-            x, readings = inner.draw(start, end, z[start])
-            assert readings.proceeds is not None
-            value = readings.proceeds[0]
+            drawn = inner.draw(start, end, z[start])
+            assert drawn.readings.proceeds is not None
+            value = drawn.readings.proceeds[0]
             if end < grid.steps:
-                clock = grid.window(start, end).fine_times(x) / grid.maturity
+                clock = grid.window(start, end).fine_times(z) / grid.maturity
                 signature = transform.extended(
-                    so_far[start], signed_path(x).unflatten(0, (size, -1)), clock
+                    so_far[start], drawn.by_origin(signed_path(drawn.x)), clock
                 )
                 there = PathFeatures(
-                    **vars(readings),
-                    problem=problem,
+                    **vars(drawn.readings),
+                    problem=sampler.problem,
                     grid=grid,
                     transform=transform,
                     signature=signature.flatten(0, 1)[None],
@@ -106,14 +115,11 @@ class Nested:
                 held = self.model.value.at(
                     inputs.at(end, there), slice(end, end + 1), there, slice(None)
                 )
-                value = self._better(value, held[0])
-            means.append(
-                self._worth(value, readings.flows, start, end).unflatten(0, (size, -1)).mean(1)
-            )
-        return torch.stack(means)
+                value = self._value(end, value, held[0])
+            means.append(self.scheme.expected(drawn, value, rows))
+        return _gathered(means, torch.stack)
 
-    def _worth(self, value: Tensor, flows: Tensor | None, start: int, end: int) -> Tensor:
-        """A value at `end` and the flows of the steps before it, in money at time 0."""
-        deflator = self.scheme.deflator
-        worth = deflator[end] * value
-        return worth if flows is None else worth + (deflator[start + 1 : end + 1] * flows).sum(0)
+
+def _gathered(parts: list[Expected], join: Callable[[list[Tensor]], Tensor]) -> Expected:
+    z = [part.z for part in parts if part.z is not None]
+    return Expected(join([part.y for part in parts]), join(z) if z else None)

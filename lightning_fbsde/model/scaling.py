@@ -25,9 +25,24 @@ class StepScaler(nn.Module):
         self.mean.copy_(inputs.mean(1, keepdim=True))
         self.gain.copy_(reciprocal_or_zero(spread(inputs, 1)))
 
+    def pool(self, paths: int) -> None:
+        """Remove what `fit` on that many paths left of noise, where the features are alike."""
+        if (self.gain > 0).any(2).eq((self.gain > 0).all(2)).all():
+            variance = reciprocal_or_zero(self.gain).square().mean(2, keepdim=True)
+            self.mean.copy_(_shrunk(self.mean, variance / paths))
+            log_gain = _shrunk(self.gain.clamp(min=1e-30).log(), 0.5 / paths)
+            self.gain.copy_(log_gain.exp() * (self.gain > 0))
+
     def forward(self, inputs: Tensor, steps: slice = slice(None)) -> Tensor:
         """(N, B, features) -> the same shape, or likewise for some of the steps."""
         return (inputs - self.mean[steps]).mul_(self.gain[steps]).clamp_(-_LIMIT, _LIMIT)
+
+
+def _shrunk(estimates: Tensor, variance: Tensor | float) -> Tensor:
+    """Towards their mean over the last axis, as James and Stein do, given each one's variance."""
+    centre = estimates.mean(-1, keepdim=True)
+    scatter = (estimates - centre).square().mean(-1, keepdim=True)
+    return centre + (estimates - centre) * (1 - 1.5 * variance * reciprocal_or_zero(scatter)).relu()
 
 
 def spread(x: Tensor, dim: int) -> Tensor:

@@ -71,7 +71,7 @@ class StoppingRule(HoldToMaturity):
         """
         problem, early = self.features.problem, self.early_steps
         allowed = torch.zeros_like(self.exercise, dtype=torch.bool)
-        skip = skip_worthless and problem.payoff.nonnegative and problem.exercise.by == "holder"
+        skip = skip_worthless and problem.nonnegative and problem.exercise.by == "holder"
         allowed[early] = self.exercise[early] > 0 if skip else True
         if self.features.alive is not None:
             # On the date that it ends, exercise may still have come first.
@@ -82,7 +82,7 @@ class StoppingRule(HoldToMaturity):
     def unbeatable(self, steps: Steps) -> Tensor:
         """(n, B, V) where an issuer can end for nothing a contract that never pays less."""
         problem, exercise = self.features.problem, self.exercise[steps]
-        if problem.payoff.nonnegative and problem.exercise.by == "issuer":
+        if problem.nonnegative and problem.exercise.by == "issuer":
             return exercise <= 0
         return torch.zeros_like(exercise, dtype=torch.bool)
 

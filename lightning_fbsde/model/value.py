@@ -49,11 +49,12 @@ class ContinuationValue(nn.Module):
         share = (excess - self.mean * size).std(1, keepdim=True) * reciprocal_or_zero(spread)
         self.share.copy_(share.clamp(_LEAST_SHARE, 1))
 
-    def start_at(self, y0: Tensor, inputs: Tensor, features: PathFeatures) -> None:
-        """Make the value at time 0 y0 (V,), on a batch with these inputs (N, B, features)."""
-        size = self._size(features, slice(1)) * torch.ones_like(inputs[:1, :, :1])
-        miss = y0 - self(inputs, features, slice(1))
-        self.mean[0] += (miss * reciprocal_or_zero(size))[0, :1]
+    def centre(self, realised: Tensor, inputs: Tensor, features: PathFeatures) -> None:
+        """Give the first n steps the mean of `realised` (n, B or 1, V), on a batch of inputs."""
+        steps = slice(len(realised))
+        size = self._size(features, steps) * torch.ones_like(inputs[steps, :, :1])
+        miss = (realised - self(inputs, features, steps)).mean(1, keepdim=True)
+        self.mean[steps] += miss * reciprocal_or_zero(size.mean(1, keepdim=True))
 
     def forward(self, inputs: Tensor, features: PathFeatures, steps: Steps = slice(None)) -> Tensor:
         """inputs (N, B, features) -> (N, B, V), or the same for some of the steps."""

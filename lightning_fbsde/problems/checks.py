@@ -29,19 +29,34 @@ Shape = tuple[int | str, ...]
 
 def check_problem(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
     """Raise `SettingError`, naming the method, for a bad shape, a non-finite value, randomness
-    of its own or look-ahead.
+    of its own, look-ahead or a false claim of convexity.
 
     Look-ahead is found by redrawing the noise after a date: nothing up to it may change. Returns
     the size of the state.
     """
     with torch.no_grad(), full_precision(like.device):
-        problem = frozen(problem, like)
+        given, problem = problem, frozen(problem, like)
         state = _check_methods(problem, grid, like)
+        _check_convexity(given)
         process = problem.process
         admitted = vars(process).get("martingale") is False
         if isinstance(process, Market) and not (admitted or declares(process, "martingale")):
             _check_gains(process, grid, like)
     return state
+
+
+def _check_convexity(problem: Problem) -> None:
+    claim, form, name = problem.driver.convexity, problem.driver_form, _name(problem.driver, "f")
+    if claim not in (-1, 0, 1):
+        raise SettingError(
+            f"{_name(problem.driver, 'convexity')} must be -1, 0 or 1, got {claim!r}"
+        )
+    if claim and not (form.convex if claim > 0 else form.concave):
+        shape, side = ("convex", "above") if claim > 0 else ("concave", "below")
+        raise SettingError(
+            f"{_name(problem.driver, 'convexity')} says that {name} is {shape} in (y, z), but "
+            f"between two random points it lies {side} their chord: correct it, or set it to 0"
+        )
 
 
 def _check_gains(market: Market, grid: TimeGrid, like: Tensor) -> None:

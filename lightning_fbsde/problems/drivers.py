@@ -1,6 +1,7 @@
 """Drivers: the f in dY = -f dt + Z dW."""
 
 from abc import abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -17,9 +18,9 @@ class Driver(Component):
 
     Attributes:
         process: the problem's process, set by `Problem` on its own copy of the driver.
-        affine_in_y: whether f = a(t) y + b(t, path, z). Only then is the backward solver's
-            estimate free of the bias that comes from its Y seeing the future.
-        convexity: +1 if f is convex in (y, z), or -1 if concave. A run then gives a bound.
+        affine_in_y: whether f = a(t) y + b(t, path, z). No solver needs to be told.
+        convexity: +1 if f is convex in (y, z), or -1 if concave. A run then gives bounds. The
+            claim is tried before training. A linear f need not make it.
     """
 
     process: Process
@@ -77,9 +78,7 @@ class FundingRates(Driver):
         self.convexity = int(type(self).f is FundingRates.f)
 
     def check(self, process: Process) -> None:
-        knots = process.rate.times if isinstance(process.rate, Curve) else ()
-        lending = forward(process.rate, torch.tensor([0, *knots], dtype=torch.float64))
-        highest = float(torch.as_tensor(lending, dtype=torch.float64).max())
+        highest = float(_forwards(process.rate).max())
         number("problem.driver.borrowing_rate", self.borrowing_rate, low=highest - 1e-12)
 
     def f(self, t: Tensor, state: Tensor, y: Tensor, z: Tensor) -> Tensor:
@@ -91,6 +90,44 @@ class FundingRates(Driver):
         debt = (holdings * state[:, None, : self.process.assets]).sum(2) - y
         rate = forward(self.process.rate, t)
         return -rate * y + (self.borrowing_rate - rate) * debt.relu()
+
+
+class CreditRisk(Driver):
+    """f = -r y - counterparty_spread max(y, 0) - own_spread min(y, 0), with r the process's rate.
+
+    Whoever owes the contract's value may default on it, or must fund it, so the value is discounted
+    at that side's spread over r. A spread is a default intensity times the loss given default.
+
+    Args:
+        counterparty_spread: while the contract is an asset; a number, or {time: mean spread to it}.
+        own_spread: while it is a liability; the same.
+    """
+
+    def __init__(
+        self, counterparty_spread: float | Points, own_spread: float | Points = 0.0
+    ) -> None:
+        self.counterparty_spread = _spread("counterparty_spread", counterparty_spread)
+        self.own_spread = _spread("own_spread", own_spread)
+
+    @cached_property
+    def convexity(self) -> int:  # type: ignore[override]
+        """Concave while the counterparty's spread is the higher, and convex while ours is."""
+        if type(self).f is not CreditRisk.f:
+            return 0
+        theirs, ours = _forwards(self.counterparty_spread, self.own_spread)
+        return -1 if (theirs >= ours).all() else int((theirs <= ours).all())
+
+    def check(self, process: Process) -> None:
+        for name in ("counterparty_spread", "own_spread"):
+            if (lowest := _forwards(getattr(self, name)).min()) < -1e-12:
+                raise SettingError(
+                    f"problem.driver.{name} falls so fast that the spread between two of its times "
+                    f"is {lowest:.3g}: spread x time must never fall"
+                )
+
+    def f(self, t: Tensor, state: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        theirs, ours = forward(self.counterparty_spread, t), forward(self.own_spread, t)
+        return -(forward(self.process.rate, t) + ours) * y - (theirs - ours) * y.relu()
 
 
 class QuadraticDriver(Driver):
@@ -117,3 +154,18 @@ class AllenCahn(Driver):
 
     def f(self, t: Tensor, state: Tensor, y: Tensor, z: Tensor) -> Tensor:
         return y - torch.pow(y, 3)
+
+
+def _spread(key: str, value: float | Points) -> float | Curve:
+    name = f"problem.driver.{key}"
+    spread = rate_or_curve(name, value)
+    for each in spread.values if isinstance(spread, Curve) else [spread]:
+        number(name, each, low=0)
+    return spread
+
+
+def _forwards(*rates: float | Curve) -> Tensor:
+    """(rates, pieces) each rate's forward, today and after every knot of any of them."""
+    knots = [time for rate in rates if isinstance(rate, Curve) for time in rate.times]
+    t = torch.tensor([0, *knots], dtype=torch.float64)
+    return torch.stack([forward(rate, t) + 0 * t for rate in rates])

@@ -13,12 +13,22 @@ from lightning_fbsde.tensors import full_precision
 
 
 def fine_date_warnings(problem: Problem, grid: TimeGrid, like: Tensor) -> list[str]:
-    """A sentence if what it pays changes with the path on dates that it does not name.
+    if not reads_fine_dates(problem, grid, like):
+        return []
+    return [
+        f"{type(problem.payoff).__name__} reads the path on the grid's {grid.fine_steps:,} dates, "
+        "so this is the price of the contract on those dates, and not of a continuous one: set "
+        "data.steps and data.substeps, or keep the contract's dates in a Schedule"
+    ]
+
+
+def reads_fine_dates(problem: Problem, grid: TimeGrid, like: Tensor) -> bool:
+    """Whether what a user's class pays changes with the path on dates that it does not name.
 
     Those dates are taken from other paths. Integrals and extremes, which a run refines, are not.
     """
     if problem.windowed:
-        return []
+        return False
     problem, generator = frozen(problem, like), torch.Generator().manual_seed(0)
     process, decisions = problem.process, [*problem.exercise.steps(grid), grid.steps]
     size = max(8, min(512, 2**22 // (grid.fine_steps * process.noise_size)))
@@ -39,10 +49,4 @@ def fine_date_warnings(problem: Problem, grid: TimeGrid, like: Tensor) -> list[s
         paths = Paths(process, grid, x, uniform if problem.payoff.continuous else None)
         before = paid(paths)
         after = paid(RefinedPaths(process, grid, x.where(named, x.roll(1, 0)), finer=paths))
-    if ((after - before).abs() <= 1e-5 * before.abs().max()).all():
-        return []
-    return [
-        f"{type(problem.payoff).__name__} reads the path on the grid's {grid.fine_steps:,} dates, "
-        "so this is the price of the contract on those dates, and not of a continuous one: set "
-        "data.steps and data.substeps, or keep the contract's dates in a Schedule"
-    ]
+    return bool(((after - before).abs() > 1e-5 * before.abs().max()).any())

@@ -2,20 +2,27 @@
 
 import copy
 import datetime as dt
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from itertools import product
 from operator import attrgetter
+from typing import TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from lightning_fbsde.problems.component import Component, declares
 from lightning_fbsde.problems.continuation import keeps_apart
+from lightning_fbsde.problems.driver_form import DISCOUNTING, DriverForm, tried
 from lightning_fbsde.problems.drivers import Discounting, Driver
 from lightning_fbsde.problems.exercise import exercise_right
 from lightning_fbsde.problems.freezing import frozen
+from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import Payoff
 from lightning_fbsde.problems.processes.base import Process
+from lightning_fbsde.problems.symmetry import leading_side
 from lightning_fbsde.problems.time.calendar import (
     SAME_TIME,
     Calendar,
@@ -29,7 +36,9 @@ from lightning_fbsde.problems.time.curves import Curve, integrated
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.problems.time.layout import build_grid
 from lightning_fbsde.settings import SettingError, count, notice, positive
+from lightning_fbsde.tensors import full_precision
 
+Result = TypeVar("Result")
 # "Just before" a jump, as a fraction of the maturity.
 _MOMENT = 10 * SAME_TIME
 
@@ -88,8 +97,32 @@ class Problem(Component):
 
     @property
     def has_bounds(self) -> bool:
-        """Whether theory gives a lower and an upper bound: early exercise, plainly discounted."""
-        return self.exercise.early and self.discount_rate is not None
+        """Whether theory gives both bounds: early exercise, and a convex or concave driver."""
+        return self.nests and (self.driver_form.linear or self.driver.convexity != 0)
+
+    @property
+    def nests(self) -> bool:
+        """Whether inner paths can tighten its lower and upper estimates."""
+        return self.exercise.early and not self.driver_form.coupled
+
+    @cached_property
+    def driver_form(self) -> DriverForm:
+        if self.discount_rate is not None:
+            return DISCOUNTING
+        form = self._on_trial(lambda own, paths: tried(own.driver, own.payoff, paths))
+        return form or DriverForm()
+
+    @cached_property
+    def leading_side(self) -> int:
+        """+1 or -1 if the payoff is seen to rank the assets by their highest or lowest prices."""
+        if not (self.process.markovian and self.process.assets == self.process.noise_size > 1):
+            return 0
+        return self._on_trial(lambda own, paths: leading_side(own.payoff, paths)) or 0
+
+    @property
+    def nonnegative(self) -> bool:
+        """Whether Y is never negative, because no payment is and the driver takes nothing away."""
+        return self.payoff.nonnegative and self.driver_form.keeps_sign
 
     @property
     def discount_rate(self) -> float | Curve | None:
@@ -117,7 +150,8 @@ class Problem(Component):
     @property
     def steps_in_python(self) -> bool:
         """Whether X or Y needs a loop over time, which wants many paths at once."""
-        return self.process.steps_in_python or self.discount_rate is None
+        form = self.driver_form
+        return self.process.steps_in_python or form.coupled or not form.vectorises
 
     @property
     def windowed(self) -> bool:
@@ -138,13 +172,7 @@ class Problem(Component):
 
     @cached_property
     def start_state(self) -> list[float]:
-        grids = [
-            build_grid(self.maturity, 20, 5, (), [d.times for d in dated_in(self.process)]),
-            *self._grids,
-        ]
-        # A user's process may work on its config's grid alone, or in float32 alone.
-        for grid, dtype in product(grids, (torch.float64, torch.float32)):
-            still = torch.zeros(2, grid.fine_steps, self.process.noise_size, dtype=dtype)
+        for grid, still in self._trial_noise(2, self.process):
             try:
                 with torch.no_grad():
                     return frozen(self.process, still).simulate(grid, still)[0, 0].tolist()
@@ -153,6 +181,29 @@ class Problem(Component):
         raise SettingError(
             f"{type(self.process).__name__}.simulate raised {type(failure).__name__}: {failure}"
         ) from failure
+
+    def _on_trial(self, task: Callable[["Problem", Paths], Result]) -> Result | None:
+        """`task` on a frozen copy and some paths. None if a class fails: the checks before
+        training say why."""
+        for grid, dw in self._trial_noise(512, self.process, self.payoff, self.driver):
+            with suppress(Exception), torch.no_grad(), full_precision(dw.device):
+                own, generator = frozen(self, dw), torch.Generator().manual_seed(0)
+                dw = dw.normal_(generator=generator) * grid.fine_spans(dw).sqrt()[:, None]
+                uniform = dw.new_empty(dw.shape[:2]).uniform_(generator=generator)
+                x = own.process.simulate(grid, dw).to(dw.dtype)
+                paths = Paths(own.process, grid, x, uniform if own.payoff.continuous else None)
+                return task(own, paths)
+        return None
+
+    def _trial_noise(self, most: int, *parts: Component) -> Iterator[tuple[TimeGrid, Tensor]]:
+        """Grids and zero increments to try in turn: a user's process may work on its config's grid
+        alone, or in float32 alone. most: the most paths. parts: those whose dates are needed."""
+        schedules = [dated.times for part in parts for dated in dated_in(part)]
+        grids = [build_grid(self.maturity, 20, 5, (), schedules), *self._grids]
+        for grid, dtype in product(grids, (torch.float64, torch.float32)):
+            shape = (grid.fine_steps, self.process.noise_size)
+            size = min(most, max(16, 2**21 // (shape[0] * shape[1])))
+            yield grid, torch.zeros(size, *shape, dtype=dtype, device="cpu")
 
     def grid(self, steps: int, substeps: int) -> TimeGrid:
         """A grid of at least that many steps and substeps, which contains every date."""

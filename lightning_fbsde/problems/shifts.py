@@ -18,7 +18,6 @@ def in_market(problem: Problem, process: Process) -> Problem:
     twin.driver.process = twin.process
     vars(twin).pop("start_state", None)
     twin.payoff.check(twin.process)
-    twin.driver.check(twin.process)
     return twin
 
 
@@ -28,7 +27,9 @@ def scenario(problem: Problem, changes: dict[str, Any]) -> Problem:
     moved = rebuilt(process, changes, name)
     if (moved.assets, moved.noise_size) != (process.assets, process.noise_size):
         raise SettingError(f"{name} cannot change the number of assets")
-    return in_market(problem, moved)
+    twin = in_market(problem, moved)
+    twin.driver.check(twin.process)
+    return twin
 
 
 def with_terms(problem: Problem, terms: dict[str, Any]) -> Problem:

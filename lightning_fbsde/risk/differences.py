@@ -3,9 +3,9 @@
 Differences at two sizes of shift are extrapolated to none. Under early exercise they are of the
 learned rule's value, which is optimal to first order. The rule can be worse in a shifted market
 than in its own, by up to the gap between the bounds. So differences of that gap count as error.
+A nonlinear driver's tangent is optimal to first order too, and is taken anew on the shifted paths.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +18,6 @@ from lightning_fbsde.estimation.estimator import Estimator
 from lightning_fbsde.estimation.moments import Moments
 from lightning_fbsde.estimation.pathwise import gap_between
 from lightning_fbsde.problems.shifts import in_market
-from lightning_fbsde.problems.time.curves import integrated
 from lightning_fbsde.risk.stencils import Derivatives, Stencil, extrapolated, spot_stencil
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
@@ -123,16 +122,12 @@ class Shift:
                 break
         return stencil, task
 
-    def _value(self, sampler: Sampler, noise: Noise, interest: float = 0) -> Tensor:
-        """(B, 2, V): the value under the rule, and the gap from that to the dual bound.
-
-        interest: the log of the growth of all that is not paid today.
-        """
+    def _value(self, sampler: Sampler, noise: Noise) -> Tensor:
+        """(B, 2, V): the value under the rule, and the gap between the bounds."""
         batch, today = sampler.assemble(noise), self.estimator.price.exercised_today
-        samples, paid = self.context.samples(batch), batch.features.today
-        value, dual = (each.double() for each in samples.bounds or (samples.y0, samples.y0))
-        gap = (dual - value) * ~today
-        value = value + (value if paid is None else value - paid) * math.expm1(interest)
+        samples = self.context.samples(batch)
+        rule, dual = (each.double() for each in samples.bounds or (samples.y0, samples.y0))
+        value, gap = samples.attained.double(), (dual - rule) * ~today
         if today.any():
             value = value.where(~today, batch.features.ended_today())
         return torch.stack([value, gap], 1)
@@ -156,10 +151,7 @@ class Shift:
         ]
 
         def task(sampler: Sampler, noise: Noise) -> Derivatives[Tensor]:
-            v = []
-            for k, each in enumerate(aged):
-                interest = float(integrated(base.problem.accrual_rate, each.grid.dates[:1])[0])
-                v.append(self._value(each, noise.aged(k * step / first), interest))
+            v = [self._value(each, noise.aged(k * step / first)) for k, each in enumerate(aged)]
             return Derivatives(extrapolated(((v[k] - v[0]) / (k * step) for k in (1, 2)), 1))
 
         return task

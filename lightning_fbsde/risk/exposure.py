@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.estimation.estimator import Estimator
-from lightning_fbsde.risk.prediction import values_along
+from lightning_fbsde.risk.prediction import steered_elsewhere, values_along
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
@@ -31,7 +31,7 @@ def exposure(estimator: Estimator) -> tuple[dict[str, Any], list[str]]:
     # A quantile needs each path to have touched a barrier or not.
     problem.payoff = copy.copy(problem.payoff)
     problem.payoff.smoothed = False
-    sampler = replace(context.sampler, problem=problem)
+    sampler = replace(context.sampler, problem=problem, drift=None)
     source = replace(context.source, sampler=sampler, rank=0, world_size=1)
 
     def task(sampler: Sampler, noise: Noise) -> tuple[Tensor, Tensor]:
@@ -78,4 +78,6 @@ def exposure(estimator: Estimator) -> tuple[dict[str, Any], list[str]]:
         f"evaluation.exposure: the value network is off by up to {miss[:, 1:].abs().max():.2g} in "
         "the tails, and so are the quantiles: train in this market, or for longer"
     )
-    return {"t": grid.step_dates.tolist(), **listed}, [warning] if stale.any() else []
+    if steered := context.sampler.drift is not None:
+        warning = f"evaluation.exposure: {steered_elsewhere(problem)}"
+    return {"t": grid.step_dates.tolist(), **listed}, [warning] if steered or stale.any() else []

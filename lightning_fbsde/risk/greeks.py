@@ -48,11 +48,6 @@ def greeks(estimator: Estimator) -> Greeks:
         names = [name for name in asked if _SHIFTED[name][0] == what]
         per_asset = what in ("spot", "volatility")
         try:
-            if context.problem.discount_rate is None:
-                raise SettingError(
-                    "frozen weights would bias it under a nonlinear driver; train again in each "
-                    "shifted market, starting from weights_from"
-                )
             if per_asset and not context.problem.process.assets:
                 raise SettingError("the process has no traded asset")
             assets = context.problem.process.assets if per_asset else 1

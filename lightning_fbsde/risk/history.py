@@ -5,23 +5,27 @@ a value has a standard error, and rests on the networks no more than a price doe
 """
 
 import copy
+import warnings
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_fbsde.model.model import Model
+from lightning_fbsde.model.schemes.driver_steps import DriverSteps
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.base import Market, Past
 from lightning_fbsde.problems.settlement import paid_by_date, settle
 from lightning_fbsde.problems.time.calendar import Schedule
-from lightning_fbsde.problems.time.curves import integrated
+from lightning_fbsde.problems.time.curves import forward, integrated
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.problems.time.layout import with_fine_dates
-from lightning_fbsde.risk.prediction import warn_if_unseen
-from lightning_fbsde.sampling.sampler import Sampler
+from lightning_fbsde.risk.prediction import steered_elsewhere, warn_if_unseen
+from lightning_fbsde.sampling.batch import PathFeatures
+from lightning_fbsde.sampling.sampler import Sampler, Simulated
 from lightning_fbsde.sampling.workers import in_parallel
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.tensors import full_precision
@@ -88,16 +92,18 @@ def hedge_along(
     pairs = max(pairs, 3 * problem.process.noise_size)
     with full_precision(like.device):
         warn_if_unseen(sampler, x[:, rows], like.new_tensor(t))
+        if sampler.drift is not None:
+            warnings.warn(f"history: {steered_elsewhere(problem)}", stacklevel=2)
 
         @torch.no_grad()
-        def from_row(i: int) -> tuple[Tensor, Tensor, Tensor]:
+        def from_row(i: int) -> _Row:
             return _continue(model, dense, x, rows[i], pairs, seed)
 
-        held, stderr, holdings = map(
+        held, stderr, holdings, charge = map(
             torch.stack, zip(*in_parallel(from_row, len(rows)), strict=True)
         )
         value, exercise = _decide(problem, grid, x, rows, held)
-        pnl = _running_pnl(problem, grid, x, rows, value, holdings)
+        pnl = _running_pnl(problem, grid, x, rows, value, holdings, charge)
     return Hedging(value, stderr * ~exercise, holdings, exercise, pnl)
 
 
@@ -110,14 +116,24 @@ def _with_named_dates(sampler: Sampler) -> Problem:
     return problem
 
 
-def _continue(
-    model: Model, sampler: Sampler, x: Tensor, row: int, pairs: int, seed: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The value (V,) of holding on from a fine date, its standard error, and the holdings."""
+class _Row(NamedTuple):
+    """Attributes:
+    held, stderr: (V,) the value of holding on from a fine date.
+    holdings: (V, assets).
+    charge: (V,) f + r y, the rate at which the driver adds more than plain discounting does.
+    """
+
+    held: Tensor
+    stderr: Tensor
+    holdings: Tensor
+    charge: Tensor
+
+
+def _continue(model: Model, sampler: Sampler, x: Tensor, row: int, pairs: int, seed: int) -> _Row:
     problem, grid, process = sampler.problem, sampler.grid, sampler.problem.process
     if row == grid.fine_steps:
         value = settle(problem, Paths(process, grid, x)).terminal[0]
-        return value, 0 * value, value.new_zeros(len(value), process.assets)
+        return _Row(value, 0 * value, value.new_zeros(len(value), process.assets), 0 * value)
     step = row // grid.substeps + 1
     end = step * grid.substeps
     # Every row takes the same noise, so that it cancels in the changes of value. A pair differs
@@ -127,7 +143,7 @@ def _continue(
     window = TimeGrid(grid.maturity, 1, grid.fine_steps - row, tuple(grid.dates[row:].tolist()))
     future = process.continued(Past(grid, window, row, x, dw[:1]), dw[None, :, row:])
     paths = torch.cat([x[:, :row].expand(2 * pairs, -1, -1), future], 1)
-    batch = sampler.assemble(noise, paths, known=row)
+    batch = sampler.assemble(noise, Simulated(paths.to(dw.dtype), dw), known=row)
     inputs = model.inputs(batch.features)
     stop = model.stop(inputs, batch.features)
     discount = _discount(problem, grid, x)
@@ -143,7 +159,18 @@ def _continue(
     holdings = process.holdings(grid.fine_times(x)[row], x[:, row], z[None])
     if holdings is None:
         holdings = z.new_zeros(1, len(z), process.assets)
-    return ((up + down) / 2).mean(0), ((up + down) / 2).std(0) / pairs**0.5, holdings[0]
+    held, stderr = ((up + down) / 2).mean(0), ((up + down) / 2).std(0) / pairs**0.5
+    charge = _charge(batch.features, step - 1, held, z)
+    return _Row(held + charge * (grid.dates[end] - grid.dates[row]), stderr, holdings[0], charge)
+
+
+def _charge(features: PathFeatures, step: int, y: Tensor, z: Tensor) -> Tensor:
+    """(V,) `_Row.charge` within a step, at y (V,) and z (V, noise)."""
+    problem, alive, size = features.problem, features.alive, len(features.terminal)
+    if problem.discount_rate is not None or (alive is not None and not alive[step + 1].any()):
+        return 0 * y
+    f = DriverSteps(features).one(step, y.repeat(size, 1), z.repeat(size, 1, 1), end=True)
+    return f.mean(0) + forward(problem.accrual_rate, features.grid.times(y)[step]) * y
 
 
 def _decide(
@@ -162,9 +189,16 @@ def _decide(
 
 
 def _running_pnl(
-    problem: Problem, grid: TimeGrid, x: Tensor, rows: list[int], value: Tensor, holdings: Tensor
+    problem: Problem,
+    grid: TimeGrid,
+    x: Tensor,
+    rows: list[int],
+    value: Tensor,
+    holdings: Tensor,
+    charge: Tensor,
 ) -> Tensor:
-    """(n, V): the premium and the hedge's gains, less what was paid and what is still owed."""
+    """(n, V): the premium and the hedge's gains, less the driver's charges, what was paid and what
+    is still owed."""
     process, discount = problem.process, _discount(problem, grid, x)[:, None]
     growth = process.log_growth(grid, x) if isinstance(process, Market) else -discount.log()
     prices, cash = (
@@ -173,6 +207,8 @@ def _running_pnl(
     )
     gains = (prices[1:] * (-growth[rows].diff(dim=0)).exp() - prices[:-1]) * discount[rows][:-1]
     hedged = (holdings[:-1] * (gains + cash.diff(dim=0))[:, None]).sum(2).cumsum(0)
+    spans = grid.fine_times(x)[rows].diff()[:, None]
+    hedged = hedged - (charge[:-1] * discount[rows][:-1] * spans).cumsum(0)
     paid = (paid_by_date(problem, Paths(process, grid, x))[0] * discount).cumsum(0)[rows]
     owed = value * discount[rows] + paid
     return (owed[0] + torch.cat([torch.zeros_like(owed[:1]), hedged]) - owed) / discount[rows]

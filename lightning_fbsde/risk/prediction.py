@@ -9,9 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_fbsde.model.model import Model
-from lightning_fbsde.model.schemes.choice import scheme_for
 from lightning_fbsde.model.stopping import stopping_rule
 from lightning_fbsde.problems.paths import Paths
+from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.sampling.batch import PathFeatures
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.settings import SettingError
@@ -49,19 +49,27 @@ def predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
 def values_along(model: Model, inputs: Tensor, features: PathFeatures) -> tuple[Tensor, Tensor]:
     """Each (N+1, B, V): the value if it was not exercised before, and whether to exercise early."""
     problem, held = features.problem, model.value(inputs, features)
-    if problem.payoff.nonnegative and scheme_for(problem).keeps_sign:
+    if problem.nonnegative:
         held = held.relu()
     y = torch.cat([held, features.terminal[None]])
     exercise = F.pad(stopping_rule(features).signals(held), (0, 0, 0, 0, 0, 1))
     return y if features.exercise is None else features.exercise.where(exercise, y), exercise
 
 
+def steered_elsewhere(problem: Problem) -> str:
+    """Why values along ordinary paths are in doubt, if training had a sampling drift."""
+    return (
+        f"{type(problem.driver).__name__} is so strong that the networks were trained far from the "
+        "process's own paths, so values along those may be wrong by more than any stated error"
+    )
+
+
 def warn_if_unseen(sampler: Sampler, x: Tensor, t: Tensor) -> None:
     """Warn if states x (B, n, state), at times t (n,), lie far outside the simulated ones."""
     process, grid = sampler.problem.process, sampler.grid
     size = max(64, min(1024, 2**22 // (grid.fine_steps * process.noise_size)))
-    dw = replace(sampler, refinement=1).noise(size, 0, x).dw
-    seen = process.coordinates(process.simulate(grid, dw).to(x))
+    plain = replace(sampler, refinement=1)
+    seen = process.coordinates(plain.simulate(plain.noise(size, 0, x)).x)
     dates = torch.searchsorted(grid.fine_times(x), t * (1 - 1e-6)).clamp(1, grid.fine_steps)
     centre, spread = seen.mean(0)[dates], seen.std(0)[dates]
     far = (
@@ -83,6 +91,8 @@ def _predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
     start = model.start.new_tensor(sampler.problem.start_state)
     x = _checked(histories, start, grid.fine_steps + 1, process.coordinates)
     warn_if_unseen(sampler, x, grid.fine_times(x)[: x.shape[1]])
+    if sampler.drift is not None:
+        warnings.warn(steered_elsewhere(sampler.problem), stacklevel=2)
     reached = (x.shape[1] - 1) // grid.substeps + 1
     # No input looks ahead, so any continuation will do.
     x = torch.cat([x, x[:, -1:].expand(-1, grid.fine_steps + 1 - x.shape[1], -1)], 1)

@@ -27,6 +27,7 @@ class PathFeatures(Readings):
         transform: how they are signed.
         signature: (N, B, size) of the path so far, unless the solver signs it.
         path: pieces (b, points, state) of the paths, if the solver signs them.
+        sampling_drift: (N, B, noise) the drift that W was given over each step, if any.
     """
 
     problem: Problem
@@ -34,6 +35,7 @@ class PathFeatures(Readings):
     transform: ExpandingSignature
     signature: Tensor | None
     path: list[Tensor]
+    sampling_drift: Tensor | None = None
 
 
 @dataclass
@@ -41,7 +43,7 @@ class Increments:
     """What happens over each step. Each has mean zero given the path before the step.
 
     Attributes:
-        dw: (N, B, noise) the Brownian increment.
+        dw: (N, B, noise) the Brownian increment, less any sampling drift.
         area: (N, B, noise) how early in the step it came: independent of dw and of the same
             law, or zero if there is one substep.
         gains: (N, B, assets) the discounted gain per unit of each asset, for a `Market`.
@@ -56,6 +58,7 @@ class Origin(NamedTuple):
     """What is needed to continue b paths from any step date.
 
     Attributes:
+        noise: that of W, with any sampling drift (N, b, noise) in it.
         x: (b, F+1, state).
         states: (b, N+1) for each running statistic; None if they do not tell the whole past.
     """
@@ -63,6 +66,7 @@ class Origin(NamedTuple):
     noise: Noise
     x: Tensor
     states: dict[Key, Tensor] | None
+    sampling_drift: Tensor | None = None
 
 
 class Batch:

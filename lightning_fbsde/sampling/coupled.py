@@ -16,11 +16,10 @@ def shifted(sampler: Sampler, noise: Noise, shift: Tensor) -> tuple[Batch, Batch
 
     Both keep the first step's increments without the shift, which is thus left unhedged.
     """
-    process, grid = sampler.problem.process, sampler.simulated
-    up, down = (process.simulate(grid, noise.kicked(move).dw) for move in (shift, -shift))
+    up, down = (sampler.simulate(noise.kicked(move)) for move in (shift, -shift))
     # The first bridge must start from the moved price, or it would blur the jump.
-    start, half = up[:, 0, 0], (up[:, 1, 0] - down[:, 1, 0]) / 2
-    half = process.bridge_scale.carried(half, up[:, 1, 0] - half, start)
+    start, half = up.x[:, 0, 0], (up.x[:, 1, 0] - down.x[:, 1, 0]) / 2
+    half = sampler.problem.process.bridge_scale.carried(half, up.x[:, 1, 0] - half, start)
     above, below = (
         sampler.assemble(noise, up, start + half),
         sampler.assemble(noise, down, start - half),

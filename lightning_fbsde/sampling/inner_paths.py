@@ -1,6 +1,7 @@
 """Fresh continuations of simulated paths, from one step date to a later one."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -10,6 +11,28 @@ from lightning_fbsde.problems.processes.base import Past, Process
 from lightning_fbsde.sampling.batch import Origin
 from lightning_fbsde.sampling.readings import Readings, read
 from lightning_fbsde.sampling.sampler import Sampler
+
+
+class Continuations(NamedTuple):
+    """J continuations of each of B paths, with each path's together.
+
+    Attributes:
+        start, end: the steps between which they run.
+        x: (B * J, f+1, state).
+        dw: (B * J, noise) the whole Brownian increment, less any sampling drift.
+        readings: at the step `end`, with the flows from `start` on.
+    """
+
+    start: int
+    end: int
+    branches: int
+    x: Tensor
+    dw: Tensor
+    readings: Readings
+
+    def by_origin(self, series: Tensor) -> Tensor:
+        """(B * J, ...) -> (B, J, ...)."""
+        return series.unflatten(0, (-1, self.branches))
 
 
 @dataclass(frozen=True)
@@ -23,31 +46,36 @@ class InnerPaths:
     sampler: Sampler
     origin: Origin
 
-    def draw(self, start: int, end: int, direction: Tensor) -> tuple[Tensor, Readings]:
-        """J = `sampler.branches` continuations of each path: (B * J, f+1, state), and their
-        readings at the step `end`, with the flows from `start` on.
-
-        direction: (B, noise) along which the draws are stratified.
-        """
-        sampler, (outer, outer_x, states) = self.sampler, self.origin
-        problem, grid, process = sampler.problem, sampler.grid, sampler.problem.process
-        window, first, count = grid.window(start, end), start * grid.substeps, sampler.branches
-        noise = outer.branched(count, window.fine_spans(outer_x), direction)
+    def draw(self, start: int, end: int, direction: Tensor) -> Continuations:
+        """`sampler.branches` of each path. direction: (B, noise) along which to stratify them."""
+        sampler, (outer, outer_x, _, drift) = self.sampler, self.origin
+        grid, process, count = sampler.grid, sampler.problem.process, sampler.branches
+        window = grid.window(start, end)
+        spans = window.fine_spans(outer_x)
+        noise = outer.branched(count, spans, direction)
+        dw = noise.dw.unflatten(0, (-1, count))
+        if drift is not None:  # Windows are then one step long.
+            dw = dw + drift[start, :, None, None] * spans[:, None]
         x = (type(process) if process.continues_quickly else Process).continued(
-            process,
-            Past(grid, window, first, outer_x, outer.dw),
-            noise.dw.unflatten(0, (-1, count)),
+            process, Past(grid, window, start * grid.substeps, outer_x, outer.dw), dw
         )
+        readings = self._read(start, end, x, noise.uniform)
+        return Continuations(start, end, count, x, noise.dw.sum(1), readings)
+
+    def _read(self, start: int, end: int, x: Tensor, uniform: Tensor | None) -> Readings:
+        sampler, (outer, outer_x, states, _) = self.sampler, self.origin
+        problem, grid, first = sampler.problem, sampler.grid, start * sampler.grid.substeps
         if states is not None:
+            count = sampler.branches
             past = {key: each[:, start].repeat_interleave(count) for key, each in states.items()}
-            later = WindowPaths(process, window, x, noise.uniform, past=past)
-            return x, read(problem, later, sampler.ranks, slice(-1, None))
-        uniform = None
-        if outer.uniform is not None and noise.uniform is not None:
-            uniform = _spliced(outer.uniform, noise.uniform, first)
-        paths = Paths(process, grid, _spliced(outer_x, x, first), uniform)
+            later = WindowPaths(problem.process, grid.window(start, end), x, uniform, past=past)
+            return read(problem, later, sampler.ranks, slice(-1, None))
+        if outer.uniform is not None and uniform is not None:
+            uniform = _spliced(outer.uniform, uniform, first)
+        paths = Paths(problem.process, grid, _spliced(outer_x, x, first), uniform)
         whole = read(problem, paths, sampler.ranks, slice(end, end + 1))
-        return x, replace(whole, flows=None if whole.flows is None else whole.flows[start:end])
+        flows, waiting = (None if s is None else s[start:end] for s in (whole.flows, whole.waiting))
+        return replace(whole, flows=flows, waiting=waiting)
 
 
 def _spliced(outer: Tensor, inner: Tensor, first: int) -> Tensor:

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from lightning_fbsde.problems.drivers import Driver
 from lightning_fbsde.problems.paths import Paths
-from lightning_fbsde.problems.payoffs.base import Payoff
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.settlement import proceeds, settle
 from lightning_fbsde.settings import SettingError
@@ -62,7 +61,7 @@ def read(problem: Problem, paths: Paths, ranks: int = 0, dates: slice = slice(No
     best = proceeds(problem, paths, paid, dates) if problem.exercise.early else None
     own_state = type(problem.driver).state is not Driver.state
     state, order = (
-        _ranked(problem.payoff, paths, ranks, dates)
+        _ranked(problem, paths, ranks, dates)
         if ranks
         else (kept(problem.payoff.state(paths)), None)
     )
@@ -81,9 +80,12 @@ def read(problem: Problem, paths: Paths, ranks: int = 0, dates: slice = slice(No
     )
 
 
-def _ranked(payoff: Payoff, paths: Paths, ranks: int, dates: slice) -> tuple[Tensor, Tensor]:
+def _ranked(problem: Problem, paths: Paths, ranks: int, dates: slice) -> tuple[Tensor, Tensor]:
     """The `payoff_state` and the `order` of `Readings`."""
+    payoff = problem.payoff
     ranking = type(payoff).ranking(payoff, paths)
+    if ranking is None and problem.leading_side:
+        ranking = problem.leading_side * paths.process.coordinates(paths.at_steps(paths.x)), None
     if ranking is None:
         raise SettingError(f"model.ranks needs {type(payoff).__name__}.ranking: set it to 0")
     scores, *rest = (part[:, dates].transpose(0, 1) for part in ranking if part is not None)

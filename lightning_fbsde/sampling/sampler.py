@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -13,8 +13,10 @@ from lightning_fbsde.problems.continuation import RefinedPaths, running_states
 from lightning_fbsde.problems.freezing import frozen
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.problems.processes.base import Market
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.sampling.batch import Batch, Increments, JoinedBatch, Origin, PathFeatures
+from lightning_fbsde.sampling.drift import SamplingDrift
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.readings import read, time_first
 from lightning_fbsde.sampling.workers import in_parallel
@@ -32,6 +34,18 @@ _NETWORK_NUMBERS = 40
 Result = TypeVar("Result")
 
 
+class Simulated(NamedTuple):
+    """Attributes:
+    x: (B, F+1, state).
+    dw: (B, F, noise) the increments of W that drove it.
+    drift: (N, B, noise) the sampling drift that is in them, if any.
+    """
+
+    x: Tensor
+    dw: Tensor
+    drift: Tensor | None = None
+
+
 @dataclass(frozen=True)
 class Sampler:
     """Simulates paths and keeps only what a training step needs of them.
@@ -45,6 +59,7 @@ class Sampler:
         branches: how many continuations will be drawn from each path at a time.
         origin: where the paths of training started, if elsewhere. Signed paths start there and
             jump, so that the networks still find the state in the signature.
+        drift: what is added to W, under a strong driver.
     """
 
     problem: Problem
@@ -56,6 +71,7 @@ class Sampler:
     ranks: int = 0
     branches: int = 0
     origin: tuple[float, ...] | None = None
+    drift: SamplingDrift | None = None
 
     @property
     def simulated(self) -> TimeGrid:
@@ -67,12 +83,19 @@ class Sampler:
         return self.simulated.fine_steps * self.problem.process.noise_size
 
     @property
+    def windows(self) -> list[int]:
+        """The steps between which inner paths run. Only discounting can skip those with no
+        decision: any other driver needs Y and Z on each."""
+        if self.problem.discount_rate is None:
+            return list(range(self.grid.steps + 1))
+        return [0, *self.problem.exercise.steps(self.grid), self.grid.steps]
+
+    @property
     def branch_numbers(self) -> int:
-        """About the numbers that one continuation holds, from one exercise date to the next."""
+        """About the numbers that one continuation holds, over one window."""
         problem = self.problem
         quick = problem.process.continues_quickly and problem.continuable
-        windows = len(problem.exercise.steps(self.grid)) + 1 if quick else 1
-        return self.numbers // windows + _NETWORK_NUMBERS
+        return self.numbers // (len(self.windows) - 1 if quick else 1) + _NETWORK_NUMBERS
 
     def on(self, like: Tensor) -> "Sampler":
         """The same, with the problem's own tensors frozen and moved to suit `like`."""
@@ -104,20 +127,36 @@ class Sampler:
             self.simulated, like.new_empty(shape), problem.payoff.continuous, generator
         )
 
+    def simulate(self, noise: Noise) -> Simulated:
+        """The paths that this noise drives."""
+        grid, dw, drift = self.simulated, noise.dw, None
+        if self.drift is not None:
+            dw, drift = self.drift.applied(grid, dw)
+        return Simulated(self.problem.process.simulate(grid, dw).to(dw.dtype), dw, drift)
+
     def assemble(
-        self, noise: Noise, x: Tensor | None = None, opening: Tensor | None = None, known: int = 0
+        self,
+        noise: Noise,
+        simulated: Simulated | None = None,
+        opening: Tensor | None = None,
+        known: int = 0,
     ) -> Batch:
-        """The batch that this noise drives. x: its paths, if they are already simulated."""
-        process, grid, dw = self.problem.process, self.simulated, noise.dw
-        x = (process.simulate(grid, dw) if x is None else x).to(dw.dtype)
+        """The batch that this noise drives, whose paths may be simulated already."""
+        process, grid = self.problem.process, self.simulated
+        x, dw, drift = simulated or self.simulate(noise)
         paths = Paths(process, grid, x, noise.uniform, opening, known=known)
         total, area = noise.increments(self.grid)
-        gains = process.hedging_gains(grid, paths.at_steps(x), total.transpose(0, 1))
+        # Under a drift the assets' own gains have a mean, so they are rebuilt from the noise.
+        rebuilt = drift is not None and process.hedging_assets
+        gains = (cast(Market, process).lognormal_gains if rebuilt else process.hedging_gains)(
+            grid, paths.at_steps(x), total.transpose(0, 1)
+        )
         features, increments = self.observe(paths), Increments(total, area, time_first(gains, dw))
+        features.sampling_drift = drift
         if not self.branches:
             return Batch(features, increments)
         states = running_states(paths) if self.problem.continuable else None
-        return Batch(features, increments, [Origin(noise, x, states)])
+        return Batch(features, increments, [Origin(replace(noise, dw=dw), x, states, drift)])
 
     def observe(self, paths: Paths) -> PathFeatures:
         """Everything that can be read off paths on the simulated grid."""

@@ -19,10 +19,9 @@ _GAP_WEIGHT = 1.5
 class BackwardSigSolver(SigSolver):
     """Runs Y back from the payoff, path by path, and minimises the variance of Y_0.
 
-    This is Algorithm 2 of Sun and Bao. With a linear driver the mean of Y_0 is unbiased whatever
-    the networks are. With early exercise the max-projection is then an upper bound, and a learned
-    exercise rule gives a lower one. Its Y sees the future, which biases a driver that is nonlinear
-    in y by an amount that shrinks with the loss.
+    This is Algorithm 2 of Sun and Bao. Its Y sees the future, which would bias a nonlinear driver,
+    so the driver is replaced by its tangent along the value network and Z. With early exercise the
+    max-projection gives one bound, and a learned exercise rule the other.
 
     Args:
         problem: what to solve.
@@ -38,15 +37,11 @@ class BackwardSigSolver(SigSolver):
         return {**super().settings(), "tighten": self.tighten}
 
     def accept(self, problem: Problem) -> None:
-        driver = type(problem.driver).__name__
-        if problem.exercise.early and not problem.has_bounds:
+        if problem.driver_form.coupled:
             rank_zero_warn(
-                f"with {driver}, lower and upper are estimates that can be biased, not bounds"
-            )
-        elif problem.discount_rate is None and not problem.driver.affine_in_y:
-            rank_zero_warn(
-                f"the backward estimate can be biased, because {driver} is fed a Y that has seen "
-                "the future: prefer ForwardSigSolver"
+                f"{type(problem.driver).__name__} couples the values of a vector Y, so training "
+                "feeds it a Y that has seen the future, and can be biased"
+                + ("" if problem.exercise.early else ": prefer ForwardSigSolver")
             )
 
     def fit_batch(self, scheme: Scheme, continuation: Tensor) -> Fit:

@@ -135,7 +135,7 @@ class SigSolver(StoredModel, ABC):
 
     def samples(self, batch: Batch) -> Tensor:
         """(B, 4, V): each path's estimates, in the order of `Column`."""
-        return columns(pathwise(self.model, batch, self.trained_y0), self.problem.exercise)
+        return columns(pathwise(self.model, batch), self.problem.exercise)
 
     @torch.no_grad()
     def predict(self, paths: Any) -> Prediction:
@@ -156,7 +156,7 @@ class SigSolver(StoredModel, ABC):
 
     @property
     def _training(self) -> Source:
-        source, branches = self.source, self.architecture.inner_paths * self.problem.has_bounds
+        source, branches = self.source, self.architecture.inner_paths * self.problem.nests
         return replace(source, sampler=replace(source.sampler, branches=branches))
 
     def request(self) -> Request:
@@ -196,11 +196,13 @@ class SigSolver(StoredModel, ABC):
         model = self.model
         inputs = model.inputs(batch.features)
         continuation = model.value(inputs, batch.features)
-        scheme = model.scheme(inputs, batch)
-        fit, held = self.fit_batch(scheme, continuation.detach()), continuation.detach()
+        held = continuation.detach()
+        scheme = model.scheme(inputs, batch, held)
+        fit = self.fit_batch(scheme.for_training(), held)
         realised = fit.realised.detach()
         if batch.origins:
-            nested = Nested(model, self._training.sampler, batch, scheme)
+            with torch.no_grad():
+                nested = Nested(model, self._training.sampler, batch, scheme)
             rule = StoppingRule(batch.features)
             realised = realised.clone()
             realised[nested.dates[:-1]] = nested.targets(held, rule.stop(held.__getitem__))
@@ -237,9 +239,12 @@ class SigSolver(StoredModel, ABC):
             self.log("y0", outputs["y0"][0], prog_bar=True, logger=False, batch_size=batch.size)
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
-        if self.trainer.max_steps < 0 and self.training_budget.due(self.global_step):
+        budget, step, last = self.training_budget, self.global_step, self.trainer.max_steps
+        if last < 0 and budget.due(step):
             with torch.no_grad():
-                self.training_budget.review(self.global_step, self._context(), self.data.batch_size)
+                budget.review(step, self._context(), self.data.batch_size)
+        if self.problem.discount_rate is None and budget.may_steer(step, last):
+            self._steer()
 
     def on_train_start(self) -> None:
         value = set(self.model.value.parameters())

@@ -7,7 +7,8 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from lightning_fbsde.estimation.bias.driver import driver_bias
+import torch
+
 from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.pathwise import gap_between
 
@@ -23,6 +24,8 @@ _STALLED, _SOONEST_STALL = 0.85, 200
 _SAFE_GAP = 0.95
 # Differences need this many times the paths of a price, and a gap this many times as small.
 _GREEK_PATHS, _GREEK_GAP = 12, 5
+# The steps between reviews of the sampling drift double at this step, at twice it, and so on.
+_STEERING_ROUND = 48
 # A pilot estimate of its own, apart from those of the estimate.
 _PILOT = 1 << 16
 
@@ -74,6 +77,15 @@ class TrainingBudget:
             return step == self.end - 1 and step < _SOONEST_STALL and self.reviews[-1][2] > 0
         return step >= (self.reviews[-1][0] * _REVIEW_GROWTH if self.reviews else _FIRST_REVIEW)
 
+    def may_steer(self, step: int, max_steps: int) -> bool:
+        """Whether to review the sampling drift: ever more seldom, and not in the last steps."""
+        late = self.end is not None if max_steps < 0 else step * (1 + _ANNEALING) > max_steps
+        return (
+            step > 0
+            and step % (_WARM_UP << (step // _STEERING_ROUND).bit_length()) == 0
+            and not late
+        )
+
     def over(self, step: int) -> bool:
         return self.end is not None and step >= self.end
 
@@ -84,10 +96,13 @@ class TrainingBudget:
         paths = float(
             (y0.variance / evaluation.largest_error(y0.mean).square().clamp(min=1e-300)).max()
         )
-        gap = gap_between(pilot)
-        if pilot.tangent:
-            gap = 2 * driver_bias(pilot.tangent, context.sampler.grid.steps)
-        excess = float((gap / evaluation.widest_gap(y0.mean).clamp(min=1e-300)).max())
+        gap, aim = gap_between(pilot), evaluation.widest_gap(y0.mean)
+        if tangent := pilot.tangent:
+            # No training removes the error of the steps, so the rest need not be far smaller.
+            stepping = tangent.curvature.mean.abs()
+            gap = gap + 3 * (tangent.probe.mean.abs() - stepping).relu() + tangent.doubt.mean
+            aim = torch.maximum(aim, stepping)
+        excess = float((gap / aim.clamp(min=1e-300)).max())
         if evaluation.greeks:
             paths, excess = _GREEK_PATHS * paths, _GREEK_GAP * excess
         if self.end is not None:
@@ -106,8 +121,8 @@ class TrainingBudget:
         precise = to_come <= spent or self._stalled(1)
         if context.model.shape.inner_paths:
             # The max-projection says nothing of the nested bound, whose gap falls like 1 / steps^2.
-            aim = float((evaluation.widest_gap(y0.mean) / y0.mean.abs().clamp(min=1e-300)).min())
-            tight = step**2 * aim >= progress.nested_gap * (
+            share = float((evaluation.widest_gap(y0.mean) / y0.mean.abs().clamp(min=1e-300)).min())
+            tight = step**2 * share >= progress.nested_gap * (
                 _UNLIKE if context.model.inputs.unlike else 1
             )
         else:

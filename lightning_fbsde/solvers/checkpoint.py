@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.plugins.environments import SLURMEnvironment
+from torch import Tensor
 
 from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.estimation.evaluation import Evaluation
@@ -28,7 +29,7 @@ from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.solvers.budget import TrainingBudget
 
-FORMAT = 3
+FORMAT = 4
 # Where a run folder keeps it.
 CHECKPOINT = "checkpoints/last.ckpt"
 # The checkpoint's entry that describes the solver.
@@ -141,11 +142,13 @@ def require_same_parts(checkpoint: dict[str, Any], problem: Problem) -> None:
             raise SettingError(f"ckpt_path is from a different problem: {name} has changed")
 
 
-def migrate_weights(checkpoint: dict[str, Any]) -> None:
+def migrate_weights(checkpoint: dict[str, Any], ours: dict[str, Tensor]) -> None:
     """Bring the weights up to this format, in place. Newer ones are left as they are.
 
     Format 1 could hold a process's parameters among the model's, and had one scale for the value
-    at every step.
+    at every step. Before format 4 there was no sampling drift.
+
+    ours: the weights of the model that will take them.
     """
     weights = checkpoint["state_dict"]
     for name in [
@@ -153,6 +156,8 @@ def migrate_weights(checkpoint: dict[str, Any]) -> None:
     ]:
         del weights[name]
     weights.setdefault("model.value.share", torch.ones_like(weights["model.value.mean"]))
+    drift = "steering.coefficients"
+    weights.setdefault(f"model.{drift}", weights["model.start"].new_zeros(ours[drift].shape))
 
 
 def is_left_over(checkpoint: dict[str, Any], trainer: Trainer, untrained: bool) -> bool:

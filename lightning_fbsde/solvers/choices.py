@@ -5,6 +5,8 @@ from typing import Any
 import torch
 
 from lightning_fbsde.problems.component import declares
+from lightning_fbsde.problems.drivers import Driver
+from lightning_fbsde.problems.fine_dates import reads_fine_dates
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import Payoff
 from lightning_fbsde.problems.problem import Problem
@@ -19,7 +21,7 @@ def choices(problem: Problem, keep_signature: bool = False) -> dict[str, dict[st
     keep_signature: keep the signature, because the user's own settings rest on it.
     """
     ranked = _ranked(problem) and not keep_signature
-    adapted = problem.discount_rate is None and not problem.exercise.early
+    adapted = problem.driver_form.coupled and not problem.exercise.early
     solver = "ForwardSigSolver" if adapted else "BackwardSigSolver"
     model = {"class_path": f"lightning_fbsde.{solver}", "init_args": _networks(problem, ranked)}
     return {"data": _data(problem, ranked, keep_signature), "model": model}
@@ -39,19 +41,27 @@ def _data(problem: Problem, ranked: bool, keep_signature: bool) -> dict[str, Any
     elif problem.payoff.smoothed or process.noise_size > _MOST_SIGNED:
         substeps = 2 if _integrates(problem) else 1
     if problem.discount_rate is None:
-        # The driver's error grows with the step. A user's 100 dates stay the same.
-        steps = 50
-        substeps = 2 if problem.reads_grid else max(substeps // 2, 1 + _integrates(problem))
+        steps, substeps = (
+            _driver_steps(problem, ranked),
+            max(substeps // 2, 1 + _integrates(problem)),
+        )
+        if ranked:
+            substeps = 1 + (problem.windowed and _integrates(problem))
+        if _needs_its_dates(problem):
+            steps, substeps = 50, 2
     if problem.exercise.any_time:
         # The value lost between dates grows with the interest earned over a step.
-        steps = 10 * round(min(max(30 * problem.interest**0.5, 6), 30))
+        interest = max(problem.interest, problem.driver_form.discount)
+        steps = max(steps, 10 * round(min(max(30 * interest**0.5, 6), 30)))
         substeps = 1 + _integrates(problem)
-    elif ranked and problem.exercise.early:
+    elif ranked and problem.exercise.early and problem.discount_rate is not None:
         steps = 1  # The exercise dates alone.
     # Where the state and the payoff's running quantities say everything, a signature adds noise.
     complete = process.markovian and problem.windowed and not keep_signature
     depth = 2 if not complete else int(process.noise_size > _MOST_SIGNED)
     size = 128 if steps > 20 or problem.exercise.early else 256
+    if problem.discount_rate is None and steps * process.noise_size > 10_000:
+        size = 64
     return {
         "steps": steps,
         "substeps": substeps,
@@ -65,7 +75,8 @@ def _networks(problem: Problem, ranked: bool) -> dict[str, Any]:
     noise = problem.process.noise_size
     model: dict[str, Any] = {
         "optimiser": "soap",
-        "learning_rate": 0.05,
+        # A strong driver magnifies the jitter of Z.
+        "learning_rate": round(0.05 / min(max(problem.driver_form.strength / 6, 1), 25) ** 0.5, 3),
         "hidden": [32, 32],
         "value_hidden": [32, 32] if problem.exercise.early else [16, 16],
         "directions": 2 if 1 < noise <= 10 else 1,
@@ -76,16 +87,39 @@ def _networks(problem: Problem, ranked: bool) -> dict[str, Any]:
             # Each continuation is simulated in full, so long ones come in fewer.
             numbers = noise * problem.grid(1, 1).substeps
             inner = 16 if numbers <= 30 else 8 if numbers <= 250 else 4
+            if problem.discount_rate is None:
+                inner = max(inner // 2, 4)
             model |= {"inner_paths": inner, "value_hidden": [64, 64]}
-    elif noise > _MOST_SIGNED:
+    elif noise > (_MOST_SIGNED if problem.discount_rate is not None else 10):
         model |= {"embedding": "linear", "embedding_size": 1}
-        if problem.discount_rate is None:
+        if problem.discount_rate is None and not problem.exercise.early:
             model["directions"] = 0  # They do nothing for Z, on which the driver's error depends.
     return model
 
 
+def _driver_steps(problem: Problem, ranked: bool) -> int:
+    """The error of a step grows with the driver's bend, and with its strength."""
+    form, wide = problem.driver_form, problem.process.noise_size > 10
+    # Inner paths start from every step, so they make steps dear.
+    least, most = (2, 6) if ranked and problem.exercise.early else (5, 20 if wide else 40)
+    return 10 * round(min(max(90 * form.bend, 0.36 * form.strength, least), most))
+
+
+def _needs_its_dates(problem: Problem) -> bool:
+    """Whether the usual 100 fine dates are part of the contract or the process."""
+    if not problem.process.continues_quickly or getattr(problem.payoff, "monitoring", "") == "grid":
+        return True
+    try:
+        return reads_fine_dates(problem, problem.grid(50, 2), torch.empty(0))
+    except Exception:  # The checks before training say what is wrong with the class.
+        return True
+
+
 def _ranked(problem: Problem) -> bool:
     process, alike = problem.process, type(problem.payoff).ranking is not Payoff.ranking
+    if not alike and problem.discount_rate is None and type(problem.driver).state is Driver.state:
+        # The tangent needs each asset's own Z, which the usual inputs cannot give for a best-of.
+        return problem.leading_side != 0
     return alike and problem.windowed and process.hedging_assets == process.noise_size > 1
 
 

@@ -59,7 +59,8 @@ def require_same_shapes(
 ) -> None:
     """Raise unless the checkpoint's weights have the shapes of those that `current` describes."""
     theirs, ours = (
-        {k: tuple(v.shape) for k, v in each.items()} for each in (_weights(checkpoint), weights)
+        {k: tuple(v.shape) for k, v in each.items()}
+        for each in (_weights(checkpoint, weights), weights)
     )
     if theirs == ours:
         return
@@ -84,7 +85,7 @@ def best_start(fresh: Model, checkpoint: dict[str, Any], source: Source, size: i
     The first suits a market that has moved a little, and the second a change of units.
     """
     kept = copy.deepcopy(fresh)
-    kept.load_state_dict(_weights(checkpoint))
+    kept.load_state_dict(_weights(checkpoint, fresh.state_dict()))
     rescaled = copy.deepcopy(kept)
     own = {name for name, _ in fresh.named_parameters()}
     rescaled.load_state_dict(
@@ -102,12 +103,12 @@ def best_start(fresh: Model, checkpoint: dict[str, Any], source: Source, size: i
     batch = replace(source, sampler=best.adapt(source.sampler)).batch(Purpose.PILOT, 2, size)
     inputs = best.inputs(batch.features)
     held = best.scheme(inputs, batch).without_today(pathwise(best, batch).attained).mean(0)
-    best.value.start_at(held, inputs, batch.features)
+    best.value.centre(held[None, None], inputs, batch.features)
     return best
 
 
-def _weights(checkpoint: dict[str, Any]) -> dict[str, Tensor]:
-    migrate_weights(checkpoint)
+def _weights(checkpoint: dict[str, Any], ours: dict[str, Tensor]) -> dict[str, Tensor]:
+    migrate_weights(checkpoint, ours)
     stored = checkpoint["state_dict"].items()
     return {
         name.removeprefix("model."): value for name, value in stored if name.startswith("model.")

@@ -18,6 +18,7 @@ from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.shifts import with_terms
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.risk.evaluate import scenario_samplers
+from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.memory import Footprint
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.source import Source
@@ -26,6 +27,11 @@ from lightning_fbsde.signatures.backend import BackendName
 from lightning_fbsde.solvers import checkpoint as checkpoints
 from lightning_fbsde.solvers import reuse
 from lightning_fbsde.solvers.budget import TrainingBudget
+from lightning_fbsde.tensors import full_precision
+
+_STEERING_PATHS = 512
+# Apart from the pilots that build the model.
+_STEERING_PILOT = 16
 
 
 class StoredModel(LightningModule):
@@ -162,6 +168,18 @@ class StoredModel(LightningModule):
             self.model = reuse.best_start(self.model, self._earlier, source, pilot)
         self.start_at(y0)
 
+    @torch.no_grad()
+    def _steer(self) -> None:
+        """On pilot paths, which are the same on every rank."""
+        size = min(self._size, _STEERING_PATHS)
+
+        def pilot() -> Batch:
+            self._adapted = (None, None)
+            return self.source.batch(Purpose.PILOT, _STEERING_PILOT + self.global_step, size)
+
+        with full_precision(self.device):
+            self.model.steer(pilot)
+
     # Checkpoints
 
     def settings(self) -> dict[str, Any]:
@@ -195,7 +213,7 @@ class StoredModel(LightningModule):
             return
         checkpoints.require_same(checkpoints.description(checkpoint), self.describe(self.data))
         checkpoints.require_same_parts(checkpoint, self.problem)
-        checkpoints.migrate_weights(checkpoint)
+        checkpoints.migrate_weights(checkpoint, self.model.state_dict())
         steps = checkpoint["global_step"] * (trainer.accumulate_grad_batches if trainer else 1)
         progress = checkpoint.get(checkpoints.PROGRESS_KEY, {})
         self._drawn, self.training_budget = (

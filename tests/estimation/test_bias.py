@@ -125,10 +125,10 @@ class Rare(fbsde.Payoff):
             {"method": fbsde.ForwardSigSolver},
             "couples",
         ),
-        (Problem(BlackScholes(), Vanilla("put"), fbsde.FundingRates(0.05), 1, 2), {}, "theory"),
+        (Problem(BlackScholes(), Vanilla(strike=[90, 99]), Swapping(), 1, 2), {}, "couples"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:with FundingRates, lower")
+@pytest.mark.filterwarnings("ignore:Swapping couples the values of a vector Y, so training")
 def test_samples_that_cannot_be_believed(problem, options, cause):
     with pytest.warns(UntrustedResult, match=cause):
         assert not solve(problem, iterations=0, paths=10_000, **options).estimate.trusted

@@ -77,7 +77,8 @@ def test_every_increment_has_mean_zero(process, payoff, model):
     with torch.no_grad():
         inputs = solver.model.inputs(batch.history)
         nested = Nested(solver.model, source.sampler, batch, solver.model.scheme(inputs, batch))
-        increments = nested.hedged(solver.model.value(inputs, batch.history)).martingale[..., 0].T
+        hedged = nested.hedged(solver.model.value(inputs, batch.history))
+    increments = hedged.terms.martingale[..., 0].T
     assert_mean(increments, 0)
     # Given the past, too.
     past = batch.history.x[:-1, :, 0].T
@@ -144,7 +145,7 @@ def test_continuations_do_not_depend_on_the_order_of_calls(named):
     problem = Problem(BlackScholes(), TwoMaxima(named), exercise_dates=2)
     sampler = replace(fbsde.PathDataModule(problem, 2, 3).sampler, branches=2)
     (origin,) = sampler.sample(5, [0], torch.empty(0)).origins
-    x, readings = InnerPaths(sampler, origin).draw(1, 2, torch.ones(5, 1))
+    *_, x, _, readings = InnerPaths(sampler, origin).draw(1, 2, torch.ones(5, 1))
     whole = torch.cat([origin.x[:, :3].repeat_interleave(2, 0), x], 1)
     torch.testing.assert_close(readings.terminal, whole.amax(1) - whole.amin(1))
     assert problem.continuable == named

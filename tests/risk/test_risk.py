@@ -80,7 +80,7 @@ def test_a_notes_initial_levels_stay_fixed():
 @pytest.mark.parametrize(
     ("problem", "reason"),
     [
-        (Problem(BlackScholes(), Vanilla(), fbsde.FundingRates(0.05)), "nonlinear driver"),
+        (Problem(BlackScholes(volatility=0), Vanilla(strike=90)), "volatility is zero"),
         (Problem(fbsde.BrownianMotion(), fbsde.SquaredIntegral()), "no traded asset"),
     ],
 )

@@ -1,23 +1,26 @@
 import math
-import warnings
 
 import pytest
 
 from benchmarks import oracles
+from examples.credit_forward import Forward
 from lightning_fbsde import (
     AllenCahn,
     BackwardSigSolver,
     BlackScholes,
     BrownianMotion,
+    CreditRisk,
     Driver,
     ForwardSigSolver,
     FundingRates,
     Payoff,
     Problem,
     QuadraticDriver,
+    SigSolver,
     Vanilla,
 )
-from tests.helpers import assert_estimates, solve
+from lightning_fbsde.sampling.seeds import Purpose
+from tests.helpers import assert_estimates, assert_holds, solve
 
 
 class Line(Payoff):
@@ -68,8 +71,25 @@ def test_allen_cahn_follows_its_ode_however_far_the_trained_y0_is():
     assert solver.estimate.y0 == pytest.approx(exact, rel=1e-3)
 
 
-def test_the_backward_solver_warns_only_where_it_is_biased():
-    with pytest.warns(UserWarning, match="biased.*ForwardSigSolver"):
-        BackwardSigSolver(Problem(BrownianMotion(), Line(1, 1), AllenCahn()))
-    with warnings.catch_warnings(action="error"):
-        BackwardSigSolver(Problem(BrownianMotion(), Line(1, 1), QuadraticDriver()))
+def test_the_backward_solver_is_unbiased_under_a_driver_that_is_nonlinear_in_y():
+    problem = Problem(BlackScholes(100, 0.3, 0.02), Forward(), CreditRisk(0.06, 0.01), 5)
+    estimate = solve(problem, iterations=100, steps=40, substeps=1, depth=0).estimate
+    assert_holds(estimate, 4.4224)
+    assert estimate.bias < 0.03 * 4.4224
+
+
+@pytest.mark.parametrize("method", [ForwardSigSolver, BackwardSigSolver])
+def test_a_strong_driver_moves_the_paths_and_a_checkpoint_keeps_that(method):
+    """Its weights would have a variance of exp(36), and it takes W to -6."""
+    problem = Problem(BrownianMotion(), Line(5, 1), QuadraticDriver(6))
+    model = {"optimiser": "soap", "directions": 0}
+    solver = solve(problem, method, 150, 4000, hedge_paths=2000, model=model, depth=0)
+    assert_holds(solver.estimate, 5 - 6 / 2)
+    assert solver.estimate.ci95 == pytest.approx([2, 2], abs=0.05)
+    assert solver.estimate.z0[0] == pytest.approx(1, abs=0.05)
+    solver.trainer.save_checkpoint("strong.ckpt")
+    loaded = SigSolver.load_from_checkpoint("strong.ckpt")
+    ends = loaded.source.batch(Purpose.EVALUATE, 0, 1000).features.x[-1]
+    assert ends.mean() == pytest.approx(-6, abs=1)
+    with pytest.warns(UserWarning, match="so strong"):
+        loaded.predict([0.0])

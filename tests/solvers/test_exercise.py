@@ -64,23 +64,22 @@ def test_with_zero_volatility_both_bounds_take_the_best_date():
 
 
 class LoopedDiscounting(Discounting):
-    """The same driver, but one that the solvers cannot recognise as linear."""
+    """The same driver, but one that the solvers cannot integrate exactly."""
 
     def f(self, t, state, y, z):
         return -self.rate * y
 
 
-def test_the_general_recursion_agrees_with_the_exact_one_but_claims_no_bounds():
+def test_the_general_recursion_agrees_with_the_exact_one():
     linear = solve(put(), iterations=30, paths=100)
-    with pytest.warns(UserWarning, match="not bounds"):
-        general = solve(put(driver=LoopedDiscounting()), iterations=0, paths=100)
+    general = solve(put(driver=LoopedDiscounting()), iterations=0, paths=100)
     general.load_state_dict(linear.state_dict())
     batch = linear.data.batch(Purpose.EVALUATE, 0, 2000)
     ours, theirs = general.samples(batch), linear.samples(batch)
     # They date a step's martingale at its two ends, which differ by one step's interest.
     torch.testing.assert_close(ours, theirs, rtol=0, atol=0.006 * 20)
     torch.testing.assert_close(ours.mean(0), theirs.mean(0), rtol=1e-3, atol=0)
-    assert general.estimate.bounds_hold is False
+    assert general.estimate.bounds_hold
 
 
 def test_the_forward_solver_points_to_the_backward_one():

@@ -2,20 +2,27 @@
 
 from torch import Tensor
 
-from lightning_fbsde.estimation.moments import Moments
-from lightning_fbsde.model.schemes.base import Tangent
+from lightning_fbsde.estimation.pathwise import Measured
+
+# The margin on a measured bias that is not added to the estimate.
+_MARGIN = 1.5
 
 
-def driver_bias(tangent: Tangent[Moments], steps: int) -> Tensor:
-    """(V,) its size.
+def driver_bias(measured: Measured, steps: int) -> tuple[Tensor, Tensor]:
+    """Each (V,): how far it may put the truth below the estimates, and above them.
 
-    `curvature` and `probe` measure the same thing in two ways. Half of the first is in doubt, and
-    all of what only the second sees, with a margin. The trapezoid rule leaves of `drift` a part
-    that shrinks with the step.
+    The trapezoid rule leaves of `drift` a part that shrinks with the step. With early exercise the
+    bounds leave out `curvature`, which counts on its own side. Otherwise it is in the estimate, and
+    `probe` measures the same thing in another way: half of the first is in doubt, and all of what
+    only the second sees.
     """
-    seen = tangent.curvature.mean.abs()
-    return (
-        seen / 2
-        + 1.5 * (tangent.probe.mean.abs() - seen).relu()
-        + tangent.drift.mean.abs() * min(3 / steps, 1)
-    )
+    tangent = measured.tangent
+    if tangent is None:
+        return 0 * measured.y0.mean, 0 * measured.y0.mean
+    curvature = tangent.curvature.mean
+    both = tangent.drift.mean.abs() * min(3 / steps, 1) + tangent.doubt.mean
+    if measured.bounds:
+        return both + _MARGIN * (-curvature).relu(), both + _MARGIN * curvature.relu()
+    seen = curvature.abs()
+    both = both + seen / 2 + _MARGIN * (tangent.probe.mean.abs() - seen).relu()
+    return both, both

@@ -10,6 +10,7 @@ from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.moments import Moments
 from lightning_fbsde.estimation.pathwise import Measured, gap_between
 from lightning_fbsde.model.nested import Nested
+from lightning_fbsde.model.schemes.base import Bounds
 from lightning_fbsde.model.stopping import StoppingRule
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
@@ -25,8 +26,8 @@ _MOST_NUMBERS = 2**24
 _BATCH, _TO_CHOOSE, _FEWEST = 128, 256, 768
 
 
-def nested_gap(context: EvaluationContext, pilot: Measured) -> Moments | None:
-    """The distance from the rule's value to the bound; None if the max-projection serves.
+def nested_gap(context: EvaluationContext, pilot: Measured) -> Bounds[Moments] | None:
+    """The distances from the rule's value to the bounds; None if the max-projection serves.
 
     `pilot`, and the choices made here, use paths of their own.
     """
@@ -36,9 +37,7 @@ def nested_gap(context: EvaluationContext, pilot: Measured) -> Moments | None:
     forced = evaluation.dual_bound == "nested"
     if not forced and (projected <= wanted).all():
         return None
-    cost = (sampler.branch_numbers + _OVERHEAD) * (
-        len(context.problem.exercise.steps(sampler.grid)) + 1
-    )
+    cost = (sampler.branch_numbers + _OVERHEAD) * (len(sampler.windows) - 1)
     work = _WORK * evaluation.max_paths / cost
     options = [
         j for j in _BRANCHES if j * _FEWEST <= work and j * sampler.branch_numbers <= _MOST_NUMBERS
@@ -48,9 +47,10 @@ def nested_gap(context: EvaluationContext, pilot: Measured) -> Moments | None:
 
     previous = None
     for branches in options or _BRANCHES[:1]:
-        *_, gap = _measure(
+        *_, sides = _measure(
             context, Purpose.CHOOSE_BOUND, branches, min(_TO_CHOOSE, evaluation.max_paths)
         )
+        gap = sides.dual.plus(sides.rule)
         # More continuations remove only their own noise, not the value network's error.
         stalled = previous is not None and (gap.mean - gap.stderr > 0.8 * previous).all()
         # So few paths can miss most of the gap, but it seldom falls faster than this.
@@ -65,25 +65,30 @@ def nested_gap(context: EvaluationContext, pilot: Measured) -> Moments | None:
 
     most = min(evaluation.max_paths, max(_FEWEST, int(work / branches)))
     precision = context.precision(pilot.y0) / 3
-    for gap in _measure(context, Purpose.NESTED, branches, most):
+    for sides in _measure(context, Purpose.NESTED, branches, most):
+        gap = sides.dual.plus(sides.rule)
         clear = torch.maximum(gap.mean / 10, torch.minimum(precision, (wanted - gap.mean) / 4))
         if gap.paths >= _FEWEST and (gap.stderr <= clear).all():
             break
-    return gap
+    return sides
 
 
 def _measure(
     context: EvaluationContext, purpose: Purpose, branches: int, paths: int
-) -> Iterator[Moments]:
+) -> Iterator[Bounds[Moments]]:
     model = context.model
 
-    def task(sampler: Sampler, noise: Noise) -> Tensor:
+    def task(sampler: Sampler, noise: Noise) -> Bounds[Tensor]:
         batch = sampler.assemble(noise)
         inputs, rule = model.inputs(batch.features), StoppingRule(batch.features)
         continuation = model.value(inputs, batch.features)
-        hedged = Nested(model, sampler, batch, model.scheme(inputs, batch)).hedged(continuation)
-        stopped = hedged.stopped_value(rule.stop(continuation.__getitem__))
-        return (hedged.projected_value(rule.allowed()) - stopped).abs()
+        scheme, stop = (
+            model.scheme(inputs, batch, continuation),
+            rule.stop(continuation.__getitem__),
+        )
+        hedged = Nested(model, sampler, batch, scheme).hedged(continuation)
+        stopped = hedged.stopped_value(stop)
+        return Bounds(*((each - stopped).abs() for each in hedged.bounds(stop, rule.allowed())))
 
     branching = context.using(replace(context.sampler, branches=branches))
     return branching.measure(purpose, paths, task, size=_BATCH)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -12,50 +12,75 @@ from lightning_fbsde.sampling.batch import PathFeatures
 Sample = TypeVar("Sample")
 
 
+class Bounds(NamedTuple, Generic[Sample]):
+    """The bound from the learned rule, and the dual one, which is better for whoever exercises."""
+
+    rule: Sample
+    dual: Sample
+
+
 class Tangent(NamedTuple, Generic[Sample]):
-    """The parts of an estimate from a driver's tangent. The estimate is `value` plus `curvature`.
+    """The parts of an estimate from a driver's tangent.
 
     Attributes:
-        value: that of the tangent's linear BSDE.
+        value: that of the tangent's linear BSDE, under the learned rule if there is one.
         drift: the part of it that comes from the driver's own change over each step.
+        doubt: the size of two errors of unknown sign: the driver's source after the contract
+            ended within a step, and Z's error on a path whose weight was capped.
         curvature: what the moves of Y and Z over each step add, beyond the tangent.
-        probe: what errors in Y and Z of the size of the hedge's miss would add.
-        weight: the change of measure.
-        spread: the variance of its log along the path, the integral of |df/dz|^2.
-        coupled: one where the values of a vector Y depend on each other, which voids the rest.
+        probe: what errors in Y and Z of the size of the hedge's miss would add. It is zero with
+            early exercise, where the bounds cover those errors.
+        spread: the variance of the log of the change of measure along the path, which is the
+            integral of |df/dz - sampling drift|^2.
     """
 
     value: Sample
     drift: Sample
+    doubt: Sample
     curvature: Sample
     probe: Sample
-    weight: Sample
     spread: Sample
-    coupled: Sample
 
 
-class Scheme(ABC):
-    """Y_{n+1} = Y_n - f dt + M_n - flows for one batch, with its hedge.
+class Hedged(NamedTuple):
+    """What the networks say of a batch.
 
     Attributes:
         z: (N, B, V, noise).
-        martingale: (N, B, V) the increments M_n.
-        restarts: how often `price` should be started again from its own last estimate.
-        keeps_sign: whether Y is never negative if nothing that is paid is.
+        martingale: (N, B, V) increments M_n of mean zero, whose projection on dW is z dW.
+        dw: (N, B, noise).
+        continuation: gives the continuation value (N, B, V), with no gradient.
+        scale: (V,) the payoff's spread.
     """
 
-    restarts: ClassVar[int] = 0
-    keeps_sign: ClassVar[bool] = False
+    z: Tensor
+    martingale: Tensor
+    dw: Tensor
+    continuation: Callable[[], Tensor]
+    scale: Tensor
 
-    def __init__(self, features: PathFeatures, z: Tensor, martingale: Tensor) -> None:
-        self.features, self.z, self.martingale = features, z, martingale
+
+class Scheme(ABC):
+    """Y_{n+1} = Y_n - f dt + M_n - flows for one batch, with its hedge."""
+
+    def __init__(self, features: PathFeatures, hedged: Hedged) -> None:
+        self.features, self.hedged = features, hedged
+        self.z, self.martingale = hedged.z, hedged.martingale
         self.problem, self.grid = features.problem, features.grid
-        self.t = self.grid.times(martingale)
+        self.t = self.grid.times(self.martingale)
 
     @property
     def history(self) -> PathFeatures:
         """`features`, by the name that users' solvers know."""
         return self.features
+
+    def for_training(self) -> "Scheme":
+        """A scheme that the same hedge solves, and whose noise is tame far from that hedge."""
+        return self
+
+    def for_pilot(self) -> "Scheme":
+        """One that needs no continuation value."""
+        return self
 
     def with_today(self, y0: Tensor) -> Tensor:
         """Y_0 (B, V), which like any Y_n comes after its date's flows -> the price."""
@@ -84,25 +109,27 @@ class Scheme(ABC):
         """Y (N+1, B, V) -> (N, B, V): what not exercising at each step went on to be worth."""
 
     @abstractmethod
-    def price(
-        self, dw: Tensor, start: Callable[[], Tensor], scale: Tensor
-    ) -> tuple[Tensor, Tangent[Tensor] | None]:
-        """(B, V) each path's estimate of the price with no early exercise, and any parts of it.
-
-        dw: (N, B, noise). start: gives a guess (V,) at it. scale: (V,) the payoff's spread.
-        """
+    def price(self) -> Tensor:
+        """(B, V) each path's estimate of the price with no early exercise."""
 
     @abstractmethod
     def realised(self, y: Tensor) -> Tensor:
         """Y from `forward` -> (N, B, V): what each path went on to be worth."""
 
     def stopped_value(self, stop: Tensor) -> Tensor:
-        """(B, V) the price under a stopping rule: one bound."""
+        """(B, V) the price under a stopping rule."""
         return self.with_today(self.backward(stop)[0])
 
     def projected_value(self, allowed: Tensor) -> Tensor:
-        """(B, V) the price by the max-projection: the other bound."""
+        """(B, V) the price by the max-projection."""
         return self.with_today(self.max_projection(allowed)[0])
+
+    def bounds(self, stop: Tensor, allowed: Tensor) -> Bounds[Tensor]:
+        return Bounds(self.stopped_value(stop), self.projected_value(allowed))
+
+    def tangent(self, stop: Tensor | None) -> Tangent[Tensor] | None:
+        """None if the scheme does not rest on the driver's tangent."""
+        return None
 
     def control(self) -> Tensor | float:
         """(N+1, B, V) of mean zero at every date, and close to the moves of Y up to it."""

@@ -2,9 +2,12 @@
 
 from lightning_fbsde.model.schemes.base import Scheme
 from lightning_fbsde.model.schemes.discounted import DiscountedScheme
+from lightning_fbsde.model.schemes.heun import HeunScheme
 from lightning_fbsde.model.schemes.tangent import TangentScheme
 from lightning_fbsde.problems.problem import Problem
 
 
 def scheme_for(problem: Problem) -> type[Scheme]:
-    return TangentScheme if problem.discount_rate is None else DiscountedScheme
+    if problem.discount_rate is not None:
+        return DiscountedScheme
+    return HeunScheme if problem.driver_form.coupled else TangentScheme

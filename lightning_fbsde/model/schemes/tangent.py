@@ -1,120 +1,179 @@
-"""Y_0 under a nonlinear driver: its tangent along the learned solution, and what that leaves out.
+"""The scheme for any driver: the linear BSDE of its tangent along the learned Y and Z.
 
-The tangent's BSDE is linear, so its value is a plain mean under a change of measure, with an error
-of second order in those of Y and Z. For a convex driver it is a lower bound, and for a concave one
-an upper bound: see Bender, Schweizer and Zhuo, "A primal-dual algorithm for BSDEs".
+That lies below the true one if the driver is convex, and above it if concave.
 """
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
 
-import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_fbsde.model.schemes.base import Tangent
+from lightning_fbsde.model.schemes.base import Bounds, Scheme, Tangent
+from lightning_fbsde.model.schemes.discounted import discount_factors
+from lightning_fbsde.model.schemes.driver_steps import DriverSteps, per_unit
 from lightning_fbsde.model.schemes.heun import HeunScheme
+from lightning_fbsde.model.schemes.linear import Expected, LinearScheme, Terms, so_far
+from lightning_fbsde.model.schemes.linearisation import TangentStep, bounded_exp
+from lightning_fbsde.model.schemes.remainder import Remainder
 from lightning_fbsde.problems.time.curves import forward
-from lightning_fbsde.tensors import full_precision
+from lightning_fbsde.sampling.inner_paths import Continuations
 
-_NEWTON_STEPS = 3
-
-
-class TangentScheme(HeunScheme):
-    """The scheme for any driver."""
-
-    restarts = 2
-
-    def price(
-        self, dw: Tensor, start: Callable[[], Tensor], scale: Tensor
-    ) -> tuple[Tensor, Tangent[Tensor]]:
-        with full_precision(dw.device):
-            return _linearised(self, dw, start(), scale)
+_HEAVIEST = 20
 
 
-def _linearised(
-    scheme: HeunScheme, dw: Tensor, y0: Tensor, scale: Tensor
-) -> tuple[Tensor, Tangent[Tensor]]:
-    y, grid, flows = scheme.forward(y0), scheme.grid, scheme.features.flows
-    zero, miss = torch.zeros_like(y[0]), scheme.features.terminal - y[-1]
-    if len(y0) > 1 and _is_coupled(scheme, y):
-        return _root(scheme, y0, scale), Tangent(zero, zero, zero, zero, zero + 1, zero, zero + 1)
-    tangent, drift, curvature, probe = scheme.with_today(y[0]), zero, zero, zero
-    discount, weight, spread, waiting = zero + 1, zero + 1, zero, scheme.features.waiting
-    for n, dt in enumerate(grid.spans(y).tolist()):
-        z, shock, martingale = scheme.z[n], dw[n, :, None], scheme.martingale[n]
-        f, a, b = _gradient(scheme, n, y[n], z)
-        later = y[n + 1] if flows is None else y[n + 1] + flows[n]
-        growth, tilt = torch.exp(a * dt), torch.exp((b * (shock - b * (dt / 2))).sum(2))
-        pull, beyond = (b * z).sum(2), martingale - (z * shock).sum(2)
-        source = (f - a * y[n] - pull) * dt * _mean_growth(a * dt)
-        slip = growth * (later - martingale + pull * dt) + source - y[n]
-        tangent = tangent + discount * weight * (tilt * slip + growth * (tilt - 1) * beyond)
+class TangentScheme(LinearScheme):
+    """Its deflator holds the change of measure."""
 
-        discount, weight = discount * growth, weight * tilt
-        spread = spread + b.square().sum(2) * dt
-        z_next = scheme.z[min(n + 1, grid.steps - 1)]
-        still = scheme.rate_of_change(n, y[n], z, end=True)
-        moved = scheme.rate_of_change(n, later, z_next, end=True)
-        bend = moved - still - a * (later - y[n]) - (b * (z_next - z)).sum(2)
-        drift = drift + discount * weight * (still - f) * (dt / 2)
-        if waiting is not None:
-            # The flows earned the process's rate to the end of the step, in place of the driver's.
-            earned = forward(scheme.problem.accrual_rate, scheme.t[n : n + 1])
-            drift = drift - discount * weight * (a + earned) * waiting[n]
-        curvature = curvature + discount * weight * bend * (dt / 2)
+    # Y and Z over each step, if inner paths know them better than the networks do.
+    _inner: Expected | None = None
 
-        # The miss has no known direction or date, so it is spread evenly.
-        dy = miss * ((n + 0.5) / grid.steps) ** 0.5
-        dz = (beyond / dt**0.5 + miss / grid.maturity**0.5)[..., None] * F.normalize(shock, dim=2)
-        up, down = (scheme.rate_of_change(n, y[n] + s * dy, z + s * dz) for s in (1, -1))
-        probe = probe + discount * ((up + down) / 2 - f) * dt
-    tangent = tangent + discount * weight * miss
-    value = tangent + drift
-    return value + curvature, Tangent(value, drift, curvature, probe * weight, weight, spread, zero)
+    def for_training(self) -> Scheme:
+        return UnweightedScheme(self.features, self.hedged)
+
+    def for_pilot(self) -> Scheme:
+        return HeunScheme(self.features, self.hedged)
+
+    def forward(self, y0: Tensor) -> Tensor:
+        return self.for_pilot().forward(y0)
+
+    def realised(self, y: Tensor) -> Tensor:
+        return self.for_pilot().realised(y)
+
+    def control(self) -> Tensor:
+        factors = discount_factors(self.features)
+        return so_far(factors[:-1] * self.martingale) / factors
+
+    # The linear BSDE
+
+    @cached_property
+    def step(self) -> TangentStep:
+        """Every step at once: (N, B, V)."""
+        features, y = self.features, self.hedged.continuation()
+        point = per_unit(y, self.z.detach(), features.alive, slice(-1))
+        step = TangentStep(
+            self._driver.planes(*point),
+            self._driver.planes(*point, end=True),
+            y,
+            self.z,
+            self.hedged.dw[:, :, None],
+            self.grid.spans(y)[:, None, None],
+            1.0 if features.alive is None else features.alive[:-1],
+            features.flows,
+            features.waiting,
+            forward(self.problem.accrual_rate, self.t[:-1, None, None]),
+        )
+        return self._capped(step)
+
+    def _capped(self, step: TangentStep) -> TangentStep:
+        """A path's weight stops changing once it is heavy, so no few paths can carry the price."""
+        heavy = so_far(step.log_weight)[:-1] > math.log(_HEAVIEST)
+        return replace(step, weighted=(heavy.cumsum(0) == 0).to(step.y)) if heavy.any() else step
+
+    def _terms(self) -> Terms:
+        step = self.step
+        deflator = bounded_exp(so_far(step.log_discount + step.log_weight))
+        return Terms(deflator, step.income, step.control + self._higher_order)
+
+    @cached_property
+    def _higher_order(self) -> Tensor:
+        """(N, B, V) the martingale beyond z dW, in money at the start of each step."""
+        return self.step.known_discount * (self.martingale - (self.z * self.step.dw).sum(3))
+
+    @cached_property
+    def _driver(self) -> DriverSteps:
+        return DriverSteps(self.features)
+
+    # What the tangent leaves out
+
+    @property
+    def _remainder(self) -> Remainder:
+        return Remainder(
+            self.features,
+            self._driver,
+            self.step,
+            self.terms,
+            self._higher_order,
+            self.hedged.scale,
+        )
+
+    def price(self) -> Tensor:
+        return self._to_maturity.value + self._to_maturity.curvature
+
+    def tangent(self, stop: Tensor | None) -> Tangent[Tensor]:
+        if stop is None:
+            return self._to_maturity
+        return self._remainder.parts(self.stopped_value(stop), stop)
+
+    @cached_property
+    def _to_maturity(self) -> Tangent[Tensor]:
+        return self._remainder.parts(super().price(), None)
+
+    def bounds(self, stop: Tensor, allowed: Tensor) -> Bounds[Tensor]:
+        right, exercise = self.problem.exercise, self.features.proceeds
+        assert exercise is not None
+        linear, side = super().bounds(stop, allowed), right.sign
+
+        def ruled(n: int, held: Tensor) -> Tensor:
+            return exercise[n].where(stop[n], held)
+
+        def projected(n: int, held: Tensor) -> Tensor:
+            return right.better(exercise[n], held).where(allowed[n], held)
+
+        def with_remainder(decide: Callable[[int, Tensor], Tensor], sign: int) -> Tensor:
+            return self.with_today(self._remainder.recursion(decide, sign, self._inner))
+
+        # A convex driver's remainder is never negative, and a concave one's never positive.
+        convexity = self.problem.driver.convexity
+        return Bounds(
+            linear.rule if convexity * side > 0 else with_remainder(ruled, -side),
+            linear.dual if convexity * side < 0 else with_remainder(projected, side),
+        )
+
+    # Inner paths
+
+    def expected(self, inner: Continuations, value: Tensor, rows: slice) -> Expected:
+        outer, n, readings = self.step, inner.start, inner.readings
+
+        def own(series: Tensor | float) -> Tensor | float:
+            if not isinstance(series, Tensor):
+                return series
+            return series[n, rows, None] if series.shape[1] > 1 else series[n]
+
+        def branched(series: Tensor | None) -> Tensor | None:
+            return None if series is None else inner.by_origin(series[0])
+
+        start = outer.start.part(n, rows)
+        step = TangentStep(
+            start.part(slice(None), None),
+            self._driver.inner_plane(n, rows, readings, start.y, start.z),
+            outer.y[n, rows, None],
+            outer.z[n, rows, None],
+            inner.by_origin(inner.dw)[:, :, None],
+            outer.dt[n],
+            own(outer.alive),
+            branched(readings.flows),
+            branched(readings.waiting),
+            own(outer.earned),
+            own(outer.weighted),
+        )
+        worth = (step.log_discount + step.log_weight).exp() * (inner.by_origin(value) + step.income)
+        miss = worth - step.control - step.y
+        z = (step.known_discount[..., None] * step.z)[:, 0]
+        return Expected(
+            step.y[:, 0] + miss.mean(1), z + (miss[..., None] * step.shock).mean(1) / step.dt
+        )
+
+    def nested(self, martingale: Tensor, expected: Expected) -> Self:
+        twin = super().nested(martingale, expected)
+        twin._inner = expected
+        return twin
 
 
-def _mean_growth(x: Tensor) -> Tensor:
-    """(e^x - 1) / x."""
-    return torch.where(x.abs() > 1e-6, x.expm1() / x, 1)
+class UnweightedScheme(TangentScheme):
+    """With no change of measure on any path."""
 
-
-def _gradient(
-    scheme: HeunScheme, n: int, y: Tensor, z: Tensor, mix: float = 0
-) -> tuple[Tensor, Tensor, Tensor]:
-    """f (B, V) and the gradients of its sum in y and z, with value v weighted by 1 + mix * v."""
-    with torch.inference_mode(False), torch.enable_grad():
-        y, z = y.clone().requires_grad_(), z.clone().requires_grad_()
-        f = scheme.rate_of_change(n, y, z)
-        if not f.requires_grad:
-            return f, torch.zeros_like(y), torch.zeros_like(z)
-        weights = 1 + mix * torch.arange(y.shape[1], device=y.device)
-        a, b = torch.autograd.grad((f * weights).sum(), (y, z), materialize_grads=True)
-    return f.detach(), a / weights, b / weights[:, None]
-
-
-def _is_coupled(scheme: HeunScheme, y: Tensor) -> bool:
-    """Whether the driver of one value reads another, which makes the gradients depend on `mix`."""
-    last = scheme.grid.steps - 1
-    for n in {0, last // 2, last}:
-        plain, mixed = (_gradient(scheme, n, y[n], scheme.z[n], mix)[1:] for mix in (0, 1))
-        if not all(torch.allclose(p, m, 1e-3, 1e-6) for p, m in zip(plain, mixed, strict=True)):
-            return True
-    return False
-
-
-def _root(scheme: HeunScheme, y0: Tensor, scale: Tensor) -> Tensor:
-    """(B, V) whose mean zeroes the batch's mean mismatch, by Newton's method.
-
-    Each is one path's own Newton step, so their spread gives the root's standard error.
-    """
-
-    def mismatch(y0: Tensor) -> Tensor:
-        return scheme.forward(y0)[-1] - scheme.features.terminal
-
-    bumps = (1e-2 * (y0.abs() + scale)).clamp(min=1e-12).diag()
-    for _ in range(_NEWTON_STEPS):
-        gap = mismatch(y0)
-        slope = torch.stack([(mismatch(y0 + b) - gap).mean(0) / b.sum() for b in bumps])
-        samples = y0 - gap @ torch.linalg.inv(slope)
-        y0 = samples.mean(0)
-    return samples
+    def _capped(self, step: TangentStep) -> TangentStep:
+        return replace(step, weighted=0.0)

@@ -82,8 +82,8 @@ class _Barrier(Vanilla):
         if not self.continuous:
             return twin
         # Values must be linear in the chance of survival, and a decision must not need the truth.
-        linear = problem.discount_rate is not None and self._unchanged
-        linear &= isinstance(self, KnockOut) or not problem.exercise.early
+        plain = problem.discount_rate is not None and not problem.exercise.early
+        linear = self._unchanged and (isinstance(self, KnockOut) or plain)
         twin.smoothed = linear and bridge in (Process.bridge_extreme, Market.bridge_extreme)
         return twin
 

@@ -95,7 +95,7 @@ class Payoff(Component):
     def terminates(self, paths: Paths) -> Tensor | None:
         """(B, F+1) whether the contract ends on each fine date, once that date's flow is paid.
 
-        Under plain discounting it may be the chance of that, with flows as expected amounts.
+        It may be the chance of that, with flows as expected amounts.
         """
         return None
 

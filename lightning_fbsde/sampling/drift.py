@@ -1,0 +1,66 @@
+"""A drift added to W, which puts the paths where a strong driver takes the solution."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.tensors import Constant
+
+# The log of how far from its usual size a pull may be before its gain stops changing.
+_WIDEST = 2.5
+
+
+class DriftCoefficients(NamedTuple):
+    """h = pull (|pull|^2 / usual)^power, where pull = level + slope W in each component.
+
+    Attributes:
+        level, slope: (..., noise).
+        power, log_usual: (..., 1).
+    """
+
+    level: Tensor
+    slope: Tensor
+    power: Tensor
+    log_usual: Tensor
+
+    @classmethod
+    def unpacked(cls, table: Tensor) -> "DriftCoefficients":
+        """From the fields side by side, (..., 2 noise + 2)."""
+        noise = table.shape[-1] // 2 - 1
+        return cls(*table.split([noise, noise, 1, 1], -1))
+
+    def parts(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """W (..., noise) -> the pull, and the log of its relative size (..., 1)."""
+        pull = torch.addcmul(self.level, self.slope, w)
+        size = pull.square().sum(-1, keepdim=True).log() - self.log_usual
+        return pull, size.clamp(-_WIDEST, _WIDEST)
+
+    def at(self, w: Tensor) -> Tensor:
+        pull, size = self.parts(w)
+        return pull * (self.power * size).exp()
+
+
+class SamplingDrift:
+    """Over each step, W drifts at a rate h that depends on W at the step's start.
+
+    The drawn noise is then W less its drift, and the same Y solves the BSDE with the driver
+    f - z h in that noise. So any drift leaves the price as it is.
+
+    table: (N, 2 noise + 2) each step's `DriftCoefficients`.
+    """
+
+    def __init__(self, table: Tensor) -> None:
+        self._table = Constant(table.clone())
+
+    def applied(self, grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor]:
+        """Drawn increments (B, F, noise) -> those of W, and h (N, B, noise)."""
+        fine = dw.unflatten(1, (grid.steps, -1))
+        w, drifts = torch.zeros_like(dw[:, 0]), []
+        steps = (*DriftCoefficients.unpacked(self._table.like(dw)), fine.sum(2).unbind(1))
+        for *coefficients, step, span in zip(*steps, grid.spans(dw), strict=True):
+            drifts.append(DriftCoefficients(*coefficients).at(w))
+            w = torch.addcmul(w + step, drifts[-1], span)
+        drift, spans = torch.stack(drifts), grid.fine_spans(dw).reshape(grid.steps, -1, 1)
+        return torch.addcmul(fine, drift.transpose(0, 1)[:, :, None], spans).flatten(1, 2), drift
