@@ -127,15 +127,16 @@ class Model(nn.Module):
         self.value.fit(scheme.held(y), features, risk)
         return scheme.with_today(y[0]).mean(0)
 
-    def steer(self, pilot: Callable[[], Batch]) -> None:
+    def steer(self, pilot: Callable[[], Batch]) -> Tensor | None:
         """Move the paths towards where a strong driver needs them, and scale the networks there.
 
         pilot: draws a batch in the form that `adapt` then gives.
+        Returns the estimate (V,) that training will see there; None if nothing moved.
         """
         batch = pilot()
         scheme = self.scheme(self.inputs(batch.features), batch)
         if not (isinstance(scheme, TangentScheme) and self.steering.fit(scheme)):
-            return
+            return None
         features = (batch := pilot()).features
         self.inputs.fit(features)
         if (standing := self.martingale.standing) is not None:
@@ -146,3 +147,4 @@ class Model(nn.Module):
         scheme = self.scheme(inputs, batch).for_training()
         realised = scheme.held(scheme.backward(self.stop(inputs, features)))
         self.value.centre(realised, inputs, features)
+        return scheme.with_today(realised[0]).mean(0)

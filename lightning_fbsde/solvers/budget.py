@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 
+from lightning_fbsde.estimation.bias.driver import network_bias
 from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.pathwise import gap_between
 
@@ -99,9 +100,8 @@ class TrainingBudget:
         gap, aim = gap_between(pilot), evaluation.widest_gap(y0.mean)
         if tangent := pilot.tangent:
             # No training removes the error of the steps, so the rest need not be far smaller.
-            stepping = tangent.curvature.mean.abs()
-            gap = gap + 3 * (tangent.probe.mean.abs() - stepping).relu() + tangent.doubt.mean
-            aim = torch.maximum(aim, stepping)
+            gap = gap + 2 * network_bias(tangent) + tangent.doubt.mean
+            aim = torch.maximum(aim, tangent.curvature.mean.abs())
         excess = float((gap / aim.clamp(min=1e-300)).max())
         if evaluation.greeks:
             paths, excess = _GREEK_PATHS * paths, _GREEK_GAP * excess

@@ -30,6 +30,9 @@ class ForwardSigSolver(SigSolver):
         self.register_buffer("y0_start", y0.clone())
         self.y0_shift = nn.Parameter(torch.zeros_like(y0))
 
+    def moved_to(self, y0: Tensor) -> None:
+        self.y0_start += y0 - self.trained_y0
+
     @property
     def trained_y0(self) -> Tensor:
         return self.y0_start + self.model.scale * self.y0_shift

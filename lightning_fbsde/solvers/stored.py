@@ -59,6 +59,9 @@ class StoredModel(LightningModule):
     def start_at(self, y0: Tensor) -> None:
         """Called once the model is built, with the pilot batch's estimate (V,)."""
 
+    def moved_to(self, y0: Tensor) -> None:
+        """Called when the sampling drift has changed, with the new pilot's estimate (V,)."""
+
     def start_from(self, path: Any) -> None:
         """Take the first weights from a checkpoint, whose market, terms or maturity may differ.
 
@@ -178,7 +181,8 @@ class StoredModel(LightningModule):
             return self.source.batch(Purpose.PILOT, _STEERING_PILOT + self.global_step, size)
 
         with full_precision(self.device):
-            self.model.steer(pilot)
+            if (y0 := self.model.steer(pilot)) is not None:
+                self.moved_to(y0)
 
     # Checkpoints
 

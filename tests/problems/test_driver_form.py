@@ -4,6 +4,7 @@ import torch
 import lightning_fbsde as fbsde
 from benchmarks.own import Hazard
 from lightning_fbsde import BlackScholes, CreditRisk, Problem, SettingError, Vanilla
+from lightning_fbsde.sampling.seeds import Purpose
 from tests.helpers import solve
 
 
@@ -70,9 +71,11 @@ def test_a_driver_that_branches_on_time_is_called_step_by_step():
         Own(lambda t, y, z: -0.2 * y if t < 0.45 else 0 * y),
         Own(lambda t, y, z: torch.where(t < 0.45, -0.2, 0) * y),
     )
-    looped, at_once = (solve(bermudan(each), iterations=3, paths=200) for each in drivers)
+    looped, at_once = (solve(bermudan(each), iterations=3, paths=20) for each in drivers)
     assert not looped.problem.driver_form.vectorises and at_once.problem.driver_form.vectorises
-    assert looped.estimate.y0 == pytest.approx(at_once.estimate.y0, rel=1e-4)
+    looped.load_state_dict(at_once.state_dict())
+    batches = (each.source.batch(Purpose.EVALUATE, 0, 50) for each in (looped, at_once))
+    torch.testing.assert_close(looped.samples(next(batches)), at_once.samples(next(batches)))
 
 
 @pytest.mark.parametrize(

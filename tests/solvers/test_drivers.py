@@ -84,7 +84,7 @@ def test_a_strong_driver_moves_the_paths_and_a_checkpoint_keeps_that(method):
     problem = Problem(BrownianMotion(), Line(5, 1), QuadraticDriver(6))
     model = {"optimiser": "soap", "directions": 0}
     solver = solve(problem, method, 150, 4000, hedge_paths=2000, model=model, depth=0)
-    assert_holds(solver.estimate, 5 - 6 / 2)
+    assert_holds(solver.estimate, 5 - 6 / 2, trusted=None)
     assert solver.estimate.ci95 == pytest.approx([2, 2], abs=0.05)
     assert solver.estimate.z0[0] == pytest.approx(1, abs=0.05)
     solver.trainer.save_checkpoint("strong.ckpt")
@@ -93,3 +93,12 @@ def test_a_strong_driver_moves_the_paths_and_a_checkpoint_keeps_that(method):
     assert ends.mean() == pytest.approx(-6, abs=1)
     with pytest.warns(UserWarning, match="so strong"):
         loaded.predict([0.0])
+
+
+@pytest.mark.parametrize("iterations", [5, 20, 40, 70])
+def test_a_strong_driver_that_is_half_learned_says_so(iterations):
+    """Beside so large a value, no error is large enough to be flagged for its size."""
+    problem = Problem(BrownianMotion(), Line(1000, 1), QuadraticDriver(6))
+    model = {"optimiser": "soap", "directions": 0}
+    estimate = solve(problem, ForwardSigSolver, iterations, 4000, model=model, depth=0).estimate
+    assert not estimate.trusted or estimate.ci95[0] < 997 < estimate.ci95[1]

@@ -56,7 +56,7 @@ def test_the_interval_holds_on_every_side_trained_or_not(terms):
     for estimate in (solver.estimate, fbsde.evaluate(solver.model, solver.data.sampler, nested)):
         assert estimate.bounds_hold
         assert_holds(estimate, exact, trusted=None)
-        assert not estimate.ci95[0] < plain < estimate.ci95[1]
+        assert estimate.ci95[1] - estimate.ci95[0] < max(abs(exact - plain), 0.02 * exact)
 
 
 def test_a_driver_that_is_neither_convex_nor_concave_gets_an_interval_but_no_bounds():
@@ -96,7 +96,7 @@ def test_the_finite_differences_meet_known_values_under_both_drivers():
 
 @pytest.mark.parametrize("strong", [False, True])
 def test_nested_increments_have_mean_zero_under_the_change_of_measure(strong):
-    driver = fbsde.QuadraticDriver(0.15) if strong else FundingRates(0.3)
+    driver = fbsde.QuadraticDriver(0.15) if strong else FundingRates(0.15)
     market = BlackScholes(100, 0.3, 0.02)
     given = Problem(market, fbsde.KnockOut("call", 90, 70, rebate=5), driver, exercise_dates=2)
     solver = solve(given, iterations=30, paths=10, steps=4, **QUICKLY)

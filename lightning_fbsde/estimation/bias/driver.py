@@ -2,7 +2,10 @@
 
 from torch import Tensor
 
+from lightning_fbsde.estimation.moments import Moments
 from lightning_fbsde.estimation.pathwise import Measured
+from lightning_fbsde.model.schemes.base import Tangent
+from lightning_fbsde.tensors import reciprocal_or_zero
 
 # The margin on a measured bias that is not added to the estimate.
 _MARGIN = 1.5
@@ -23,6 +26,18 @@ def driver_bias(measured: Measured, steps: int) -> tuple[Tensor, Tensor]:
     both = tangent.drift.mean.abs() * min(3 / steps, 1) + tangent.doubt.mean
     if measured.bounds:
         return both + _MARGIN * (-curvature).relu(), both + _MARGIN * curvature.relu()
-    seen = curvature.abs()
-    both = both + seen / 2 + _MARGIN * (tangent.probe.mean.abs() - seen).relu()
+    both = both + curvature.abs() / 2 + network_bias(tangent)
     return both, both
+
+
+def network_bias(tangent: Tangent[Moments]) -> Tensor:
+    """(V,) the part of the probe that the curvature does not explain, with a margin.
+
+    An error in Z is also one in df/dz, and so in where the paths are looked at. The probe sees only
+    the places that they reach. So the margin grows as exp(u), where u is the integral of the
+    squared error in df/dz. For f = k |z|^2 / 2, the probe is k miss / 2, and u is k^2 miss.
+    """
+    probe = tangent.probe.mean.abs()
+    excess = (probe - tangent.curvature.mean.abs()).relu()
+    u = 4 * probe * excess * reciprocal_or_zero(tangent.miss.mean)
+    return _MARGIN * excess * u.clamp(max=10).exp()

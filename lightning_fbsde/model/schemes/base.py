@@ -30,6 +30,7 @@ class Tangent(NamedTuple, Generic[Sample]):
         curvature: what the moves of Y and Z over each step add, beyond the tangent.
         probe: what errors in Y and Z of the size of the hedge's miss would add. It is zero with
             early exercise, where the bounds cover those errors.
+        miss: the integral of the squared error in Z that the probe assumes.
         spread: the variance of the log of the change of measure along the path, which is the
             integral of |df/dz - sampling drift|^2.
     """
@@ -39,6 +40,7 @@ class Tangent(NamedTuple, Generic[Sample]):
     doubt: Sample
     curvature: Sample
     probe: Sample
+    miss: Sample
     spread: Sample
 
 

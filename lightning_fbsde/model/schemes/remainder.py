@@ -78,12 +78,14 @@ class Remainder:
             after = (1 - step.weighted) * going
             miss = (self.terms.deflator[:-1] * self._slips(stop) * after).sum(0)
             doubt = doubt + miss.abs() * ((variance * after).sum(0) * math.pi / 2).sqrt()
+        probe, error = self._probe() if stop is None else (0 * value, 0 * value)
         return Tangent(
             value=value,
             drift=(deflator * drift).sum(0),
             doubt=doubt,
             curvature=(deflator * self._at_ends(stop) * half).sum(0),
-            probe=self._probe() if stop is None else 0 * value,
+            probe=probe,
+            miss=error,
             spread=variance.sum(0),
         )
 
@@ -111,8 +113,9 @@ class Remainder:
         remainder = (self.driver.each(y, z, end=True) - step.end.at(y, z)).nan_to_num(0)
         return remainder if alive is None else remainder * alive[1:]
 
-    def _probe(self) -> Tensor:
-        """(B, V). The hedge's miss has no known direction or date, so it is spread evenly."""
+    def _probe(self) -> tuple[Tensor, Tensor]:
+        """`Tangent.probe` and `miss`. The miss has no known direction or date, so it is spread
+        evenly."""
         step, start = self.step, self.step.start
         discount = bounded_exp(so_far(step.log_discount))
         dy = (discount[:-1] * self._slips(None)).flip(0).cumsum(0).flip(0) / discount[:-1]
@@ -124,4 +127,5 @@ class Remainder:
             dy = dy / self.features.alive[:-1].clamp(min=0.1)
         up, down = (self.driver.each(start.y + s * dy, start.z + s * dz) for s in (1, -1))
         bend = ((up + down) / 2 - start.f).nan_to_num(0)
-        return (self.terms.deflator[:-1] * bend * step.alive * step.dt).sum(0)
+        weights = self.terms.deflator[:-1] * step.alive * step.dt
+        return (weights * bend).sum(0), (weights * size.square()).sum(0)
