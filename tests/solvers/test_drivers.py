@@ -95,10 +95,12 @@ def test_a_strong_driver_moves_the_paths_and_a_checkpoint_keeps_that(method):
         loaded.predict([0.0])
 
 
-@pytest.mark.parametrize("iterations", [5, 20, 40, 70])
-def test_a_strong_driver_that_is_half_learned_says_so(iterations):
-    """Beside so large a value, no error is large enough to be flagged for its size."""
-    problem = Problem(BrownianMotion(), Line(1000, 1), QuadraticDriver(6))
+@pytest.mark.parametrize(("strength", "iterations"), [(3, 20), (4, 45), (6, 50), (6, 60), (8, 70)])
+def test_a_strong_driver_that_is_half_learned_says_so(strength, iterations):
+    """Beside so large a value, the error is too small to be flagged for its size."""
+    problem = Problem(BrownianMotion(), Line(100, 1), QuadraticDriver(strength))
     model = {"optimiser": "soap", "directions": 0}
-    estimate = solve(problem, ForwardSigSolver, iterations, 4000, model=model, depth=0).estimate
-    assert not estimate.trusted or estimate.ci95[0] < 997 < estimate.ci95[1]
+    estimate = solve(problem, ForwardSigSolver, iterations, model=model, depth=0).estimate
+    exact = 100 - strength / 2
+    assert abs(estimate.y0 - exact) > 5 * estimate.stderr
+    assert estimate.ci95[0] < exact < estimate.ci95[1]

@@ -127,5 +127,6 @@ class Remainder:
             dy = dy / self.features.alive[:-1].clamp(min=0.1)
         up, down = (self.driver.each(start.y + s * dy, start.z + s * dz) for s in (1, -1))
         bend = ((up + down) / 2 - start.f).nan_to_num(0)
-        weights = self.terms.deflator[:-1] * step.alive * step.dt
+        # The miss depends on the whole path, so it takes the whole path's change of measure.
+        weights = discount[:-1] * bounded_exp(step.log_weight.sum(0)) * step.alive * step.dt
         return (weights * bend).sum(0), (weights * size.square()).sum(0)
