@@ -35,6 +35,17 @@ def test_the_custom_sde_matches_quantlib():
     assert -1 < ours["delta"][2][0] < ours["delta"][0][0] < 0
 
 
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("credit_forward", 4.4224), ("default_risk_d100", 57.3), ("funding_d100", 21.17)],
+)
+def test_the_nonlinear_examples_are_near_their_values_after_a_few_steps(name, value):
+    """Y0's error is of second order in the networks', so a brief run is close already."""
+    brief = {"trainer.max_steps": 30, "data.steps": 10, "evaluation.max_paths": 4000}
+    ours = run(EXAMPLES / f"{name}.yaml", **brief)
+    assert abs(ours["y0"] - value) < SIGMAS * ours["stderr"] + ours["bias"] < 0.25 * value
+
+
 def test_hedging_along_a_path(monkeypatch):
     run(**{**BRIEFLY, "trainer.max_steps": 200})
     monkeypatch.setattr(sys, "argv", ["", "out/checkpoints/last.ckpt"])

@@ -5,7 +5,7 @@ import os
 import sys
 from pathlib import Path
 
-from tests.helpers import QUICK, ROOT, flags, result, run_process
+from tests.helpers import QUICK, ROOT, checkpoint, flags, result, run_process
 
 SCRIPT = """
 import json, sys
@@ -30,6 +30,19 @@ RUNS = {
     "repriced": {"weights_from": "ranked", "evaluate_only": "true", "problem.process.spot": 90},
     "refined": {"config": "heston_call", "data.substeps": 1, "trainer.val_check_interval": 2},
     "nonlinear": {"config": "hjb_d100", "loss_margin": 1e-12, "trainer.max_steps": 2},
+    "steered": {
+        "config": "hjb_d100",
+        "problem.process.dimension": 2,
+        "problem.driver.strength": 200,
+        "trainer.max_steps": 8,
+    },
+    "reflected": {
+        "config": "funding_bermudan",
+        "problem.exercise_dates": 2,
+        "evaluation.greeks": "[delta]",
+        "evaluation.exposure": "true",
+        **NESTED,
+    },
     "own": {"config": ROOT / "examples" / "drawdown.yaml", "data.substeps": 2},
 }
 
@@ -44,3 +57,4 @@ def test_fitting_pricing_and_risk_give_a_process_group_no_cpu_tensor():
     )
     assert all(result(name)["world_size"] == 2 and result(name)["y0"] > 0 for name in RUNS)
     assert Path("american/history.csv").exists() and result("american")["dual_bound"] == "nested"
+    assert checkpoint("steered")["state_dict"]["model.steering.coefficients"].any()

@@ -109,6 +109,7 @@ def test_a_checkpoint_from_another_problem_names_the_difference():
         "format_1/embedding",
         "format_2/note",
         "format_3/asian",
+        "format_4/steered",
     ],
 )
 class TestStoredFormats:
