@@ -87,11 +87,7 @@ class Shift:
         found = []
         for k in orders:
             both, correction = measured[k - 1].value, measured[k - 1].correction.mean[0].abs()
-            value, noise, rule = (
-                both.mean[0],
-                both.stderr[0],
-                (both.mean.abs() - both.stderr)[1].relu(),
-            )
+            value, noise, rule = both.mean[0], both.stderr[0], _from_the_gap(both)
             left = correction * (10 * correction / value.abs().clamp(min=1e-300)).clamp(max=1)
             rounding = 1e-7 * price.y0.mean.abs() / stencil.step**k
             bias = torch.stack([left, rule, doubt / scale**k / self.assets**0.5, rounding]).norm(
@@ -110,8 +106,14 @@ class Shift:
 
     def _chosen(self, paths: int) -> tuple[Stencil, Task]:
         stencil = Stencil(_SHARES[0] * self.scale)
+        if self.what == "time":
+            return stencil, self._in_time(stencil)
         if self.what != "spot":
-            return stencil, (self._in_time if self.what == "time" else self._in_market)(stencil)
+            if self.context.problem.exercise.early:
+                # The frozen hedge widens the gap less in a nearer market, but jumps are noisier.
+                sizes = (stencil, Stencil(_SHARES[1] * self.scale))
+                stencil = min(sizes, key=lambda each: self._foreseen_error(each, paths))
+            return stencil, self._in_market(stencil)
         widest = spot_stencil(self.context.problem, self.asset, stencil.step, self.scale)
         for attempt, share in enumerate(_SHARES):
             stencil = widest._replace(step=widest.step * share / _SHARES[0])
@@ -121,6 +123,13 @@ class Shift:
             if self.smooth:
                 break
         return stencil, task
+
+    def _foreseen_error(self, stencil: Stencil, paths: int) -> float:
+        """That of the first derivative on so many paths, from pilot paths."""
+        task = self._in_market(stencil)
+        both = next(self.context.measure(Purpose.PILOT_ESTIMATE, paths // 4 + 2, task, 8))[0].value
+        noise = both.stderr[0] * (both.paths / paths) ** 0.5
+        return float(noise.hypot(_from_the_gap(both)).norm())
 
     def _value(self, sampler: Sampler, noise: Noise) -> Tensor:
         """(B, 2, V): the value under the rule, and the gap between the bounds."""
@@ -162,6 +171,11 @@ def final_spreads(context: EvaluationContext) -> list[float]:
     ends = context.source.batch(Purpose.PILOT, 0, 256).features.x[-1]
     low, high = ends.quantile(ends.new_tensor([0.16, 0.84]), 0)
     return ((high - low) / 2).tolist()
+
+
+def _from_the_gap(both: Moments) -> Tensor:
+    """(V,) the part of the gap's derivative that is not noise."""
+    return (both.mean.abs() - both.stderr)[1].relu()
 
 
 def _sees_kink(measured: Derivatives[Moments]) -> bool:

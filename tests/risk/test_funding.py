@@ -10,6 +10,7 @@ from lightning_fbsde.risk.history import hedge_along
 from tests.helpers import SIGMAS, assert_holds, solve
 
 RATE = 0.2
+FAST = {"optimiser": "soap", "learning_rate": 0.05}
 
 
 def call(spot=100, maturity=1.0):
@@ -19,8 +20,7 @@ def call(spot=100, maturity=1.0):
 @pytest.fixture(scope="module")
 def solver():
     problem = Problem(BlackScholes(100, 0.3, 0.02), Vanilla(), fbsde.FundingRates(RATE))
-    model = {"optimiser": "soap", "learning_rate": 0.05}
-    return solve(problem, iterations=150, paths=100, steps=12, depth=0, model=model)
+    return solve(problem, iterations=150, paths=100, steps=12, depth=0, model=FAST)
 
 
 def evaluated(solver, **settings):
@@ -39,6 +39,14 @@ def test_greeks(solver):
         assert abs(value - true) < SIGMAS * stderr < 0.2 * abs(true), name
     # The borrowing rate stays, and nothing is lent.
     assert abs(greeks["rho"]["value"]) < SIGMAS * greeks["rho"]["stderr"] < 0.05 * exact.rho()
+
+
+def test_vega_with_a_right_to_exercise_that_is_never_used():
+    market, driver = BlackScholes(100, 0.3, 0.02), fbsde.FundingRates(RATE)
+    problem = Problem(market, Vanilla(), driver, exercise_dates=3)
+    settings = {"model": FAST, "evaluation": {"greeks": ["vega"]}}
+    vega = solve(problem, paths=8000, steps=12, depth=0, **settings).estimate.greeks["vega"]
+    assert abs(vega["value"][0] - call().vega()) < SIGMAS * vega["stderr"][0] < 0.3 * call().vega()
 
 
 def test_a_scenario_and_the_exposure(solver):
