@@ -99,7 +99,8 @@ class Price:
     @cached_property
     def _driver_sides(self) -> tuple[Tensor, Tensor]:
         """Below the interval and above it. Exercise today may be so good that it does not count."""
-        below, above = driver_bias(self.sampled, self.context.sampler.grid.steps)
+        steps, driver = self.context.sampler.grid.steps, self.context.problem.driver
+        below, above = driver_bias(self.sampled, steps, driver.convexity)
         held, best = self.held.bounds, self.measured.bounds
         if not (held and best):
             return below, above

@@ -100,6 +100,7 @@ def test_a_concave_driver_gives_an_upper_bound_for_any_weights(iterations):
     bound = estimate.driver_bound
     assert bound.side == "upper" and exact < bound.value + SIGMAS * bound.stderr
     assert_holds(estimate, exact, trusted=None)
+    assert estimate.ci95[1] < bound.value + SIGMAS * bound.stderr
     assert iterations or not estimate.trusted
 
 

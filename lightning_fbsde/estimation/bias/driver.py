@@ -1,5 +1,6 @@
 """The error that a nonlinear driver leaves in the estimate from its tangent."""
 
+import torch
 from torch import Tensor
 
 from lightning_fbsde.estimation.moments import Moments
@@ -11,13 +12,13 @@ from lightning_fbsde.tensors import reciprocal_or_zero
 _MARGIN = 1.5
 
 
-def driver_bias(measured: Measured, steps: int) -> tuple[Tensor, Tensor]:
+def driver_bias(measured: Measured, steps: int, convexity: int) -> tuple[Tensor, Tensor]:
     """Each (V,): how far it may put the truth below the estimates, and above them.
 
     The trapezoid rule leaves of `drift` a part that shrinks with the step. With early exercise the
     bounds leave out `curvature`, which counts on its own side. Otherwise it is in the estimate, and
     `probe` measures the same thing in another way: half of the first is in doubt, and all of what
-    only the second sees.
+    only the second sees. But the truth cannot pass the tangent of a convex or concave driver.
     """
     tangent = measured.tangent
     if tangent is None:
@@ -26,8 +27,10 @@ def driver_bias(measured: Measured, steps: int) -> tuple[Tensor, Tensor]:
     both = tangent.drift.mean.abs() * min(3 / steps, 1) + tangent.doubt.mean
     if measured.bounds:
         return both + _MARGIN * (-curvature).relu(), both + _MARGIN * curvature.relu()
-    both = both + curvature.abs() / 2 + network_bias(tangent)
-    return both, both
+    doubted = curvature.abs() / 2 + network_bias(tangent)
+    bounded = torch.minimum(doubted, curvature.abs())
+    below, above = (both + (bounded if convexity * side > 0 else doubted) for side in (1, -1))
+    return below, above
 
 
 def network_bias(tangent: Tangent[Moments]) -> Tensor:
