@@ -150,6 +150,15 @@ def stopped(
     return float(value[700])
 
 
+def heston_vanilla(rate: float, *parameters: float) -> float:
+    """A one-year call with spot and strike 100. parameters: v0, kappa, theta, xi and rho."""
+    model = ql.HestonProcess(
+        curve(rate), curve(0), ql.QuoteHandle(ql.SimpleQuote(100)), *parameters
+    )
+    option = ql.VanillaOption(payoff("call", 100), european())
+    return priced(option, ql.AnalyticHestonEngine(ql.HestonModel(model))).NPV()
+
+
 def heston_up_and_out(points: int = 30) -> float:
     """`heston_call` knocked out at 120, by finite differences on two grids, extrapolated."""
     rate, kappa, theta, xi, rho, strike, barrier = 0.03, 1.5, 0.04, 0.5, -0.7, 100, 120

@@ -52,12 +52,7 @@ def test_the_greeks_of_a_bermudan_put():
 
 def test_hestons_vega_is_in_the_root_of_v0():
     def price(root):
-        spot = ql.QuoteHandle(ql.SimpleQuote(100))
-        model = ql.HestonProcess(
-            oracles.curve(0), oracles.curve(0), spot, root**2, 1.5, 0.04, 0.5, -0.7
-        )
-        option = ql.VanillaOption(oracles.payoff("call", 100), oracles.european())
-        return oracles.priced(option, ql.AnalyticHestonEngine(ql.HestonModel(model))).NPV()
+        return oracles.heston_vanilla(0, root**2, 1.5, 0.04, 0.5, -0.7)
 
     greeks = solve(
         Problem(fbsde.Heston(), Vanilla()), iterations=40, evaluation={"greeks": ["vega"]}

@@ -13,6 +13,7 @@ from lightning_fbsde import (
     Driver,
     ForwardSigSolver,
     FundingRates,
+    Heston,
     Payoff,
     Problem,
     QuadraticDriver,
@@ -104,3 +105,16 @@ def test_a_strong_driver_that_is_half_learned_says_so(strength, iterations):
     exact = 100 - strength / 2
     assert abs(estimate.y0 - exact) > 5 * estimate.stderr
     assert estimate.ci95[0] < exact < estimate.ci95[1]
+
+
+def test_funding_a_minimum_variance_hedge_also_moves_hestons_variance():
+    market = Heston(100, 0.02, v0=0.09, kappa=2, theta=0.09, xi=0.3, rho=-0.7)
+    model = {"optimiser": "soap", "learning_rate": 0.05}
+    solver = solve(Problem(market, Vanilla(), FundingRates(0.14)), paths=8000, depth=0, model=model)
+    # The call always borrows, which adds rho xi (R - r) to the variance's drift.
+    moved, unmoved = (
+        oracles.heston_vanilla(0.14, 0.09, 2, theta, 0.3, -0.7)
+        for theta in (0.09 - 0.7 * 0.3 * 0.12 / 2, 0.09)
+    )
+    assert_holds(solver.estimate, moved, trusted=None)
+    assert solver.estimate.ci95[1] < unmoved
