@@ -1,6 +1,5 @@
 """The networks of a solver, put together."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 
@@ -127,17 +126,14 @@ class Model(nn.Module):
         self.value.fit(scheme.held(y), features, risk)
         return scheme.with_today(y[0]).mean(0)
 
-    def steer(self, pilot: Callable[[], Batch]) -> Tensor | None:
-        """Move the paths towards where a strong driver needs them, and scale the networks there.
-
-        pilot: draws a batch in the form that `adapt` then gives.
-        Returns the estimate (V,) that training will see there; None if nothing moved.
-        """
-        batch = pilot()
+    def steer(self, batch: Batch) -> bool:
+        """Move the paths towards where a strong driver needs them. Says whether they moved."""
         scheme = self.scheme(self.inputs(batch.features), batch)
-        if not (isinstance(scheme, TangentScheme) and self.steering.fit(scheme)):
-            return None
-        features = (batch := pilot()).features
+        return isinstance(scheme, TangentScheme) and self.steering.fit(scheme)
+
+    def rescale(self, batch: Batch) -> Tensor:
+        """Scale the networks to paths that moved. Gives the estimate (V,) that training sees."""
+        features = batch.features
         self.inputs.fit(features)
         if (standing := self.martingale.standing) is not None:
             # A strong driver magnifies any noise in Z, such as that of a scale for each component.

@@ -244,7 +244,7 @@ class SigSolver(StoredModel, ABC):
             with torch.no_grad():
                 budget.review(step, self._context(), self.data.batch_size)
         if self.problem.discount_rate is None and budget.may_steer(step, last):
-            self._steer()
+            self._steer(budget.may_rescale(step, last))
 
     def on_train_start(self) -> None:
         value = set(self.model.value.parameters())

@@ -25,7 +25,7 @@ _STALLED, _SOONEST_STALL = 0.85, 200
 _SAFE_GAP = 0.95
 # Differences need this many times the paths of a price, and a gap this many times as small.
 _GREEK_PATHS, _GREEK_GAP = 12, 5
-# The steps between reviews of the sampling drift double at this step, at twice it, and so on.
+# The steps between reviews of the sampling drift double at this step and at twice it.
 _STEERING_ROUND = 48
 # A pilot estimate of its own, apart from those of the estimate.
 _PILOT = 1 << 16
@@ -49,6 +49,8 @@ class _Progress(NamedTuple):
 _PROGRESS = {"adam": _Progress(100, 2.5, 1.6, 35), "soap": _Progress(25, 3.0, 2.0, 20)}
 # Assets that differ leave a nested gap this many times as wide.
 _UNLIKE = 2.3
+# Under a nonlinear driver, the nested bound leaves a gap about this many times as narrow.
+_NESTING_GAIN = 6
 
 
 @dataclass
@@ -79,13 +81,15 @@ class TrainingBudget:
         return step >= (self.reviews[-1][0] * _REVIEW_GROWTH if self.reviews else _FIRST_REVIEW)
 
     def may_steer(self, step: int, max_steps: int) -> bool:
-        """Whether to review the sampling drift: ever more seldom, and not in the last steps."""
+        """Whether to review the sampling drift. It follows Z until shortly before the end."""
+        every = _WARM_UP << min(step // _STEERING_ROUND, 2)
+        end = max_steps if max_steps >= 0 else self.end or math.inf
+        return 0 < step < end - every and step % every == 0
+
+    def may_rescale(self, step: int, max_steps: int) -> bool:
+        """Whether the networks' scales may follow the drift. Later that undoes what they learnt."""
         late = self.end is not None if max_steps < 0 else step * (1 + _ANNEALING) > max_steps
-        return (
-            step > 0
-            and step % (_WARM_UP << (step // _STEERING_ROUND).bit_length()) == 0
-            and not late
-        )
+        return step < 2 * _STEERING_ROUND and not late
 
     def over(self, step: int) -> bool:
         return self.end is not None and step >= self.end
@@ -125,6 +129,9 @@ class TrainingBudget:
             tight = step**2 * share >= progress.nested_gap * (
                 _UNLIKE if context.model.inputs.unlike else 1
             )
+            if not context.problem.driver_form.linear:
+                # Inner paths remove only some of what the networks' errors put into the remainder.
+                tight &= excess <= _NESTING_GAIN * progress.gap_gain or self._stalled(2)
         else:
             # One review can be lucky.
             recent = math.sqrt(excess * self.reviews[-2:][0][2])

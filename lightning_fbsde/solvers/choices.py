@@ -76,7 +76,7 @@ def _networks(problem: Problem, ranked: bool) -> dict[str, Any]:
     model: dict[str, Any] = {
         "optimiser": "soap",
         # A strong driver magnifies the jitter of Z.
-        "learning_rate": round(0.05 / min(max(problem.driver_form.strength / 6, 1), 25) ** 0.5, 3),
+        "learning_rate": round(0.05 / min(max(problem.driver_form.strength / 8, 1), 12), 3),
         "hidden": [32, 32],
         "value_hidden": [32, 32] if problem.exercise.early else [16, 16],
         "directions": 2 if 1 < noise <= 10 else 1,

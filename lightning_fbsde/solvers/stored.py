@@ -172,7 +172,7 @@ class StoredModel(LightningModule):
         self.start_at(y0)
 
     @torch.no_grad()
-    def _steer(self) -> None:
+    def _steer(self, rescale: bool) -> None:
         """On pilot paths, which are the same on every rank."""
         size = min(self._size, _STEERING_PATHS)
 
@@ -181,8 +181,9 @@ class StoredModel(LightningModule):
             return self.source.batch(Purpose.PILOT, _STEERING_PILOT + self.global_step, size)
 
         with full_precision(self.device):
-            if (y0 := self.model.steer(pilot)) is not None:
-                self.moved_to(y0)
+            if self.model.steer(pilot()) and rescale:
+                self.moved_to(self.model.rescale(pilot()))
+        self._adapted = (None, None)
 
     # Checkpoints
 

@@ -52,3 +52,22 @@ def test_training_goes_on_if_its_last_steps_leave_the_gap_too_wide(gap, extended
     with torch.no_grad():
         budget.review(31, solver._context(), 128)
     assert (not budget.over(32)) == (budget.rate(32) > 0) == extended
+
+
+@pytest.mark.parametrize(("driver", "ends"), [(None, True), (fbsde.FundingRates(0.1), False)])
+def test_inner_paths_do_not_excuse_a_wide_gap_under_a_nonlinear_driver(driver, ends):
+    market = fbsde.BlackScholes(100, 0.2, 0.05, 0.1, assets=2)
+    problem = fbsde.Problem(market, fbsde.MaxCall(100), driver, exercise_dates=2)
+    solver = solve(problem, iterations=0, paths=500, tolerance=0.002, model={"inner_paths": 2})
+    budget = TrainingBudget()
+    with torch.no_grad():
+        budget.review(190, solver._context(), 128)
+    assert (budget.end is not None) == ends
+
+
+def test_the_sampling_drift_follows_training_after_the_scales_are_fixed():
+    budget = TrainingBudget(end=400)
+    steps = [step for step in range(400) if budget.may_steer(step, -1)]
+    assert steps[0] < 10 and 350 < steps[-1] < 390
+    assert TrainingBudget().may_rescale(40, -1) and not TrainingBudget().may_rescale(200, -1)
+    assert not TrainingBudget().may_rescale(40, 50)
