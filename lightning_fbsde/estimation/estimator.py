@@ -19,6 +19,7 @@ from lightning_fbsde.estimation.diagnostics import (
 from lightning_fbsde.estimation.estimate import NORMAL_95, Bound, DriverBound, Estimate
 from lightning_fbsde.estimation.hedge import initial_hedge
 from lightning_fbsde.estimation.moments import Moments
+from lightning_fbsde.estimation.pathwise import gap_between
 from lightning_fbsde.estimation.price import Price
 from lightning_fbsde.model.stopping import StoppingRule
 from lightning_fbsde.sampling.batch import Batch
@@ -31,6 +32,8 @@ _PATIENCE = 16
 _HALF_WIDTH = 2.8
 # The standard error need not come nearer than this to that of the side calculations.
 _SIDE_MARGIN = 1.2
+# Nor nearer than this share of a gap that the user did not ask for.
+_GAP_SHARE = 0.05
 
 
 class Estimator:
@@ -148,7 +151,7 @@ class Estimator:
         met = self.price.largest_stderr <= torch.maximum(
             allowed, _SIDE_MARGIN * self.price.side_noise
         )
-        return self._ended or bool((met & (allowed > 0) | self._unbeatable).all())
+        return self._ended or bool(((met | self._swamped) & (allowed > 0) | self._unbeatable).all())
 
     @property
     def _narrow(self) -> bool:
@@ -158,7 +161,18 @@ class Estimator:
         reached = price.y0.stderr <= torch.maximum(room, _SIDE_MARGIN * price.side_noise)
         # With less room than this, the bias fills the interval whatever the noise.
         hopeless = (room < allowed / 4) & (price.side_noise < allowed / 2)
-        return bool(((reached | hopeless) & (price.unseen <= NORMAL_95 * allowed)).all())
+        settled = reached | hopeless | self._swamped
+        return bool((settled & (price.unseen <= NORMAL_95 * allowed)).all())
+
+    @property
+    def _swamped(self) -> Tensor:
+        """(V,) whether the max-projection, for want of a nested bound, leaves too wide a gap for
+        more paths to matter."""
+        price, evaluation = self.price, self.context.evaluation
+        floor = _GAP_SHARE * (gap_between(price.measured) - evaluation.widest_gap(price.y0.mean))
+        unasked = self.gap is None and evaluation.dual_bound != "max_projection"
+        noise = torch.maximum(price.largest_stderr, evaluation.largest_error(price.y0.mean))
+        return (noise < floor) & unasked
 
     @property
     def _sample_diagnostics(self) -> list[str]:

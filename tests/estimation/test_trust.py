@@ -42,6 +42,15 @@ def test_an_exercise_region_finer_than_the_grid_is_named(volatility):
         assert not estimate.trusted and "finer than the grid" in estimate.warnings[-1]
 
 
+def test_paths_are_not_spent_on_noise_that_the_gap_swamps():
+    options = {"tolerance": 1e-4, "paths": 60_000, "evaluation": {"dual_bound": "auto"}}
+    # So many dates leave no room for a nested bound within these paths.
+    estimate = solve(PUT, iterations=0, steps=50, substeps=1, **options).estimate
+    assert estimate.dual_bound == "max_projection" and estimate.paths < 60_000
+    assert not estimate.trusted and any("far apart" in text for text in estimate.warnings)
+    assert_holds(estimate, 4.48667, trusted=None)
+
+
 @pytest.mark.parametrize(("bound", "trusted"), [("max_projection", True), ("nested", False)])
 def test_bounds_far_apart_are_trusted_only_if_the_user_chose_them(bound, trusted):
     put = Problem(PUT.process, PUT.payoff, exercise_dates=4)
