@@ -132,8 +132,10 @@ class Price:
 
     @property
     def either_way(self) -> Tensor:
-        """The part of the bias whose sign is not known."""
-        return self.refinement.bias + torch.minimum(*self._driver_sides)
+        """What the bias adds to each side, apart from what only stretches the bounds one way."""
+        below, above = self._driver_sides
+        driver = torch.minimum(below, above) if self.held.bounds else (below + above) / 2
+        return self.refinement.bias + driver
 
     @property
     def bias(self) -> Tensor:

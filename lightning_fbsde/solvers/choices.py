@@ -102,6 +102,8 @@ def _driver_steps(problem: Problem, ranked: bool) -> int:
     form, wide = problem.driver_form, problem.process.noise_size > 10
     # Inner paths start from every step, so they make steps dear.
     least, most = (2, 6) if ranked and problem.exercise.early else (5, 20 if wide else 40)
+    if not (problem.exercise.early or wide or form.linear):
+        least = 10  # Steps are cheap here, and their error is most of the interval.
     return 10 * round(min(max(90 * form.bend, 0.36 * form.strength, least), most))
 
 
