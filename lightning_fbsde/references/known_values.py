@@ -112,6 +112,10 @@ def _table() -> list[tuple[Problem, Reference]]:
             Problem(BlackScholes(100, 0.3, 0.01), FloatingLookback(), FundingRates(0.05)),
             Reference(23.7884, "closed form at the borrowing rate"),
         ),
+        (
+            Problem(BlackScholes(100, 0.25, 0.02, 0.08), Vanilla(), FundingRates(0.07), 2, 10),
+            Reference(11.8911, "finite differences", 3e-4),
+        ),
         (Problem(diffusion, LogSquaredNorm(), QuadraticDriver()), Reference(4.59016, "quadrature")),
         (
             Problem(diffusion, InverseSquaredNorm(), AllenCahn(), maturity=0.3),

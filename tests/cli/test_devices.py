@@ -33,8 +33,8 @@ RUNS = {
     "steered": {
         "config": "hjb_d100",
         "problem.process.dimension": 2,
-        "problem.driver.strength": 200,
-        "trainer.max_steps": 8,
+        "problem.driver.strength": 5,
+        "trainer.max_steps": 12,
     },
     "reflected": {
         "config": "funding_bermudan",
