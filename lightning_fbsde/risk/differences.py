@@ -118,16 +118,18 @@ class Shift:
         for attempt, share in enumerate(_SHARES):
             stencil = widest._replace(step=widest.step * share / _SHARES[0])
             task = self._in_market(stencil)
-            look = self.context.measure(Purpose.PILOT_ESTIMATE, paths // 4 + 2, task, 8 + attempt)
-            self.smooth = not _sees_kink(next(look))
+            self.smooth = not _sees_kink(self._pilot(task, paths, attempt))
             if self.smooth:
                 break
         return stencil, task
 
+    def _pilot(self, task: Task, paths: int, attempt: int = 0) -> Derivatives[Moments]:
+        """A first look, on paths that are not reported."""
+        return next(self.context.measure(Purpose.PILOT_ESTIMATE, paths // 4 + 2, task, 8 + attempt))
+
     def _foreseen_error(self, stencil: Stencil, paths: int) -> float:
         """That of the first derivative on so many paths, from pilot paths."""
-        task = self._in_market(stencil)
-        both = next(self.context.measure(Purpose.PILOT_ESTIMATE, paths // 4 + 2, task, 8))[0].value
+        both = self._pilot(self._in_market(stencil), paths).first.value
         noise = both.stderr[0] * (both.paths / paths) ** 0.5
         return float(noise.hypot(_from_the_gap(both)).norm())
 

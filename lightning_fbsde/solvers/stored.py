@@ -177,13 +177,13 @@ class StoredModel(LightningModule):
         size = min(self._size, _STEERING_PATHS)
 
         def pilot() -> Batch:
-            self._adapted = (None, None)
             return self.source.batch(Purpose.PILOT, _STEERING_PILOT + self.global_step, size)
 
         with full_precision(self.device):
-            if self.model.steer(pilot()) and rescale:
-                self.moved_to(self.model.rescale(pilot()))
-        self._adapted = (None, None)
+            if self.model.steer(pilot()):
+                self._adapted = (None, None)  # That sampler has the old drift.
+                if rescale:
+                    self.moved_to(self.model.rescale(pilot()))
 
     # Checkpoints
 
