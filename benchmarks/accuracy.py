@@ -14,7 +14,7 @@ from pathlib import Path
 import torch
 import yaml
 
-from benchmarks import cases, drivers, records
+from benchmarks import cases, drivers, memory, records
 from benchmarks.cases import Case, Known, Result
 from benchmarks.pages import hardware, publish, table
 from lightning_fbsde.cli.main import main as command
@@ -25,7 +25,8 @@ GROUPS = {
     "biased": cases.biased,
     "drivers": drivers.nonlinear,
     "strengths": drivers.strengths,
-    "depths": records.depths,
+    "memory": memory.chosen,
+    "depths": memory.compared,
     "tuned": lambda: [*cases.tuned(), *cases.others()],
     "paper": cases.paper,
     "changed": cases.changed,

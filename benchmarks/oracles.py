@@ -263,3 +263,23 @@ def funded_best_of(paths: int = 2000, steps: int = 20) -> tuple[float, float, fl
         gains[1] += math.exp(-lending * t) * spread * np.maximum(*ends) * dt
         lent += dt * (own > 0)
     return (*(today + gains.mean(1)), gains[1].std() / paths**0.5)
+
+
+def path_dependent_volatility_put(paths: int) -> tuple[float, float]:
+    """The put of examples/path_dependent_volatility.yaml with no early exercise, and its error."""
+    days, maturity, rate = 100, 0.4, 0.04
+    day, random = maturity / days, np.random.default_rng(0)
+    older = [(1 + np.arange(days + 1) * day / 0.02) ** -0.5]
+    older.append((1 + np.arange(days + 1) * day / 0.05) ** -0.6)
+    trend_kernel, activity_kernel = (-np.diff(tail) / day for tail in older)
+    # Each return is added to the sums of all later days.
+    trend, activity = np.zeros((days, paths)), np.outer(older[1][:days], np.full(paths, 0.2**2))
+    price = np.full(paths, 100 * math.exp(rate * maturity))
+    for n in range(days):
+        volatility = np.clip(0.04 - 0.1 * trend[n] + 0.7 * np.sqrt(activity[n]), 0.02, 1.5)
+        change = volatility * math.sqrt(day) * random.standard_normal(paths)
+        price *= 1 + change
+        trend[n + 1 :] += np.outer(trend_kernel[: days - n - 1], change)
+        activity[n + 1 :] += np.outer(activity_kernel[: days - n - 1], change**2)
+    paid = math.exp(-rate * maturity) * np.maximum(100 - price, 0)
+    return float(paid.mean()), float(paid.std() / math.sqrt(paths))

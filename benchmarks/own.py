@@ -1,8 +1,9 @@
 """Classes as a user would write them."""
 
+import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_fbsde import Driver, Paths, Payoff
+from lightning_fbsde import Driver, Paths, Payoff, Schedule
 
 
 class CallSpread(Payoff):
@@ -21,6 +22,20 @@ class GeometricAsianCall(Payoff):
 
     def exercise(self, paths: Paths) -> Tensor:
         return (self.state(paths)[..., 0] - 100).relu()
+
+
+class MovingAverageCall(Payoff):
+    """`MovingAverage` with no `state`, so that the networks must find the window in the path."""
+
+    nonnegative = True
+
+    def __init__(self, window: int = 10, fixings: int = 50) -> None:
+        self.window, self.fixings = window, Schedule(fixings)
+
+    def exercise(self, paths: Paths) -> Tensor:
+        fixed = paths.on_dates(self.fixings, paths.x[..., 0])
+        lead = fixed[:, self.window - 1 :] - fixed.unfold(1, self.window, 1).mean(2)
+        return paths.at_steps(paths.spread(self.fixings, F.pad(lead.relu(), (self.window - 1, 0))))
 
 
 class Unit(Payoff):

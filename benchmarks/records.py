@@ -78,29 +78,3 @@ def records() -> list[Case]:
         return beats(result, known, (0.1033 - 0.0008, 1), 0.005 * result["y0"], 1e-4)
 
     return [*cases, Case("rough_bergomi_put", rough, paper="at least 0.1033 ± 0.0008", aim="0.5%")]
-
-
-def depths() -> list[Case]:
-    """The same short training at each depth, with nothing else that remembers the path."""
-    common = {
-        "trainer.max_steps": 400,
-        "evaluation.dual_bound": "nested",
-        "evaluation.tolerance": 0.002,
-        "evaluation.max_paths": 200_000,
-        "evaluation.hedge_paths": 0,
-    }
-    own = {
-        "fbm_stopping": {"problem.process.forecasts": 0},
-        "rough_bergomi_put": {"problem.process.forecasts": 0},
-        "lookback": {
-            "problem.exercise_dates": 10,
-            "problem.payoff.kind": "put",
-            "problem.process.volatility": 0.3,
-            "problem.process.rate": 0.08,
-        },
-    }
-    return [
-        Case(config, None, f"depth {depth}", {**common, **more, "data.depth": depth}, seeds=(0,))
-        for config, more in own.items()
-        for depth in (0, 2, 4)
-    ]

@@ -5,7 +5,7 @@ problem:
     class_path: lightning_fbsde.FractionalBrownianMotion
     init_args:
       hurst: 0.1
-      forecasts: 7  # With 0, the networks must find the past in the signature: set data.depth 4.
+      forecasts: 7  # With 0, the networks need data.depth 1 and data.memory to see the past.
   payoff:
     class_path: lightning_fbsde.StateValue
   maturity: 1.0

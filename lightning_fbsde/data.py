@@ -18,6 +18,8 @@ from lightning_fbsde.sampling.source import Request, Source
 from lightning_fbsde.settings import SettingError, count, flag
 from lightning_fbsde.signatures.backend import BackendName, load_backend
 from lightning_fbsde.signatures.expanding import ExpandingSignature
+from lightning_fbsde.signatures.fading import FadingSignature
+from lightning_fbsde.signatures.memory import Memory, scales_of
 
 _VALIDATION_PATHS = 1024
 
@@ -46,6 +48,8 @@ class PathDataModule(LightningDataModule):
         signature_backend: the library that signs.
         evaluation: how the final estimate is made.
         seed: by default, the one last given to `seed_everything`.
+        memory: time scales in years. The networks also get the signature with its past faded at
+            each; null for the expanding signature alone.
     """
 
     def __init__(
@@ -60,9 +64,14 @@ class PathDataModule(LightningDataModule):
         signature_backend: BackendName = "auto",
         evaluation: Evaluation | None = None,
         seed: int | None = None,
+        memory: list[float] | None = None,
     ) -> None:
         super().__init__()
         signature = ExpandingSignature(depth, log_signature, signature_backend)
+        self._scales = scales_of(memory)
+        if self._scales:
+            fading = Memory(self._scales, problem.maturity)
+            signature = FadingSignature(depth, log_signature, signature_backend, memory=fading)
         if signature_backend != "auto":
             load_backend(signature_backend, "cpu")
         self.sampler = Sampler(
@@ -93,6 +102,7 @@ class PathDataModule(LightningDataModule):
             **self._least,
             "batch_size": self.batch_size,
             "depth": signature.depth,
+            "memory": list(self._scales) or None,
             "log_signature": signature.log,
             "raw_path": self.sampler.raw_path,
             "signature_backend": signature.backend,

@@ -23,6 +23,7 @@ from lightning_fbsde.problems.payoffs.asian import BasketAsian
 from lightning_fbsde.problems.payoffs.barrier import KnockIn, KnockOut
 from lightning_fbsde.problems.payoffs.base import Payoff
 from lightning_fbsde.problems.payoffs.lookback import FixedLookback, FloatingLookback
+from lightning_fbsde.problems.payoffs.moving_average import MovingAverage
 from lightning_fbsde.problems.payoffs.notes import Autocallable, ReverseConvertible
 from lightning_fbsde.problems.payoffs.quadratic import SquaredIntegral
 from lightning_fbsde.problems.payoffs.radial import InverseSquaredNorm, LogSquaredNorm
@@ -79,6 +80,7 @@ __all__ = [
     "LossMargin",
     "Market",
     "MaxCall",
+    "MovingAverage",
     "NonFiniteError",
     "PathDataModule",
     "Paths",

@@ -35,6 +35,13 @@ def test_the_custom_sde_matches_quantlib():
     assert -1 < ours["delta"][2][0] < ours["delta"][0][0] < 0
 
 
+def test_path_dependent_volatility_matches_plain_monte_carlo():
+    european = {"problem.exercise_dates": "null", "trainer.max_steps": 30}
+    ours = run(EXAMPLES / "path_dependent_volatility.yaml", **{**BRIEFLY, **european})
+    value, error = oracles.path_dependent_volatility_put(20_000)
+    assert abs(ours["y0"] - value) < SIGMAS * math.hypot(ours["stderr"], error) < 0.07 * value
+
+
 @pytest.mark.parametrize(
     ("name", "value"),
     [("credit_forward", 4.4224), ("default_risk_d100", 57.3), ("funding_d100", 21.17)],

@@ -127,15 +127,14 @@ class SolverCLI(LightningCLI):
             return {}
         given = self._parse([item for item in argv if not item.startswith("--print_config")])
         problem, model = self._problem(given), given.model.init_args
-        chosen = choices(
-            problem,
-            keep_signature=bool(model.get("embedding")) or model.get("state_inputs") is False,
-        )
-        if problem.reads_grid and any(
-            item.startswith(("--data.steps", "--data.substeps")) for item in argv
-        ):
-            # These dates may be part of the contract, so the other count keeps its default.
-            del chosen["data"]["steps"], chosen["data"]["substeps"]
+        stated = {
+            key: given.data[key]
+            for key in ("steps", "substeps", "depth", "memory")
+            if given.data[key] != self.parser.get_default(f"data.{key}")
+            or any(item.startswith(f"--data.{key}") for item in argv)
+        }
+        keep_signature = bool(model.get("embedding")) or model.get("state_inputs") is False
+        chosen = choices(problem, keep_signature, stated)
         return {section: chosen[section] for section in unstated}
 
     def _parse(self, argv: list[str]) -> Any:

@@ -11,6 +11,7 @@ from lightning_fbsde.problems.checks import check_problem
 from lightning_fbsde.sampling.memory import Footprint
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.settings import SettingError, as_list, choice, count, flag
+from lightning_fbsde.signatures.expanding import ExpandingSignature
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Architecture:
     def adapt(self, sampler: Sampler) -> Sampler:
         """The same paths: ranked, or left unsigned if the model embeds them first."""
         if self.ranks:
-            unsigned = replace(sampler.signature, depth=0)
+            unsigned = ExpandingSignature(0, backend=sampler.signature.backend)
             return replace(
                 sampler, signature=unsigned, precomputes_signature=True, ranks=self.ranks
             )

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lightning_fbsde.model.embedding import Embedding
+from lightning_fbsde.model.noise_inputs import NoiseInputs
 from lightning_fbsde.model.scaling import StepScaler
 from lightning_fbsde.problems.processes.base import Market
 from lightning_fbsde.sampling.batch import PathFeatures
@@ -16,7 +17,7 @@ from lightning_fbsde.tensors import full_precision, joined
 
 
 class StepInputs(nn.Module):
-    """The signature of the path so far, then the running states, standardised.
+    """The signature of the path so far, then the running states and any faded noise, standardised.
 
     Ranked paths give the leading assets' scores and traits in place of the signature and X. These
     inputs are the same under any relabelling of the assets.
@@ -42,6 +43,10 @@ class StepInputs(nn.Module):
         self.to(example.x)
         self.size = self._gather(example).shape[2]
         self.scaler = StepScaler(self.steps, self.size)
+        self.noise = None
+        if example.faded_noise is not None:
+            self.noise = NoiseInputs(self.steps, self.size, example.faded_noise.shape[2])
+            self.size += example.faded_noise.shape[2]
 
     @property
     def unlike(self) -> bool:
@@ -52,25 +57,39 @@ class StepInputs(nn.Module):
         if self.embedding is not None:
             ends = (torch.cat([piece[:, i] for piece in pilot.path]) for i in (0, -1))
             self.embedding.fit(*ends)
-        self.scaler.fit(self._gather(pilot))
+        self.scaler.fit(gathered := self._gather(pilot))
+        if self.noise is not None:
+            self.noise.fit(self.scaler(gathered), pilot)
 
     def forward(self, features: PathFeatures) -> Tensor:
         """(N, B, size)."""
         with full_precision(features.x.device):
-            return self.scaler(self._gather(features))
+            return self._scaled(self._gather(features), features, slice(None))
 
     def at(self, step: int, snapshot: PathFeatures) -> Tensor:
         """(1, B, size), from a history that holds one date alone, with its signature."""
         assert snapshot.signature is not None
-        return self.scaler(
-            self._join(snapshot.signature, snapshot, slice(None)), slice(step, step + 1)
-        )
+        gathered = self._join(snapshot.signature, snapshot, slice(None))
+        return self._scaled(gathered, snapshot, slice(step, step + 1))
+
+    def embedded(self, point: Tensor | None) -> Tensor | None:
+        """(state,) -> the same after any embedding."""
+        if point is None or self.embedding is None:
+            return point
+        return self.embedding(point[None, None])[0, 0]
+
+    def _scaled(self, gathered: Tensor, features: PathFeatures, steps: slice) -> Tensor:
+        shown = self.scaler(gathered, steps)
+        if self.noise is None:
+            return shown
+        return joined([shown, self.noise(shown, features, steps)], 2)
 
     def _gather(self, features: PathFeatures) -> Tensor:
         signature = features.signature
         if self.embedding is not None:
             path = torch.cat([self.embedding(piece) for piece in features.path])
-            signature = features.transform(path, self.steps, features.grid.clock(path))
+            clock, origin = features.grid.clock(path), self.embedded(features.origin)
+            signature = features.transform(path, self.steps, clock, origin)
         assert signature is not None
         return self._join(signature, features, slice(-1))
 

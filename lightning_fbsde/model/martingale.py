@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple, cast
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lightning_fbsde.model.architecture import Architecture
@@ -41,6 +42,12 @@ class Hedge(NamedTuple):
     size: Tensor
     knot: Tensor
     tilt: Tensor
+
+    def without_squares(self) -> "Hedge":
+        """The same, with no term in u^2 - 1."""
+        if not self.size.numel():
+            return self
+        return self._replace(size=F.pad(self.size[..., 1:], (1, 0)))
 
 
 class Martingale(nn.Module):

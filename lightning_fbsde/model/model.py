@@ -88,9 +88,14 @@ class Model(nn.Module):
         with full_precision(outputs.device):
             return self.martingale.hedge(outputs, features)
 
-    def scheme(self, inputs: Tensor, batch: Batch, continuation: Tensor | None = None) -> Scheme:
-        """continuation: the value network's (N, B, V), if it is at hand."""
+    def scheme(
+        self, inputs: Tensor, batch: Batch, continuation: Tensor | None = None, squares: bool = True
+    ) -> Scheme:
+        """continuation: the value network's (N, B, V), if it is at hand.
+        squares: whether the martingale has its terms in u^2 - 1.
+        """
         features, hedge = batch.features, self.hedge(inputs, batch.features)
+        hedge = hedge if squares else hedge.without_squares()
 
         @cache
         def held() -> Tensor:

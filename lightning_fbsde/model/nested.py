@@ -12,10 +12,11 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
+from lightning_fbsde.model.inner_inputs import InnerInputs
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.model.schemes.base import Scheme
 from lightning_fbsde.model.schemes.linear import Expected, LinearScheme
-from lightning_fbsde.sampling.batch import Batch, PathFeatures
+from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.inner_paths import InnerPaths
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.workers import in_parallel
@@ -82,39 +83,17 @@ class Nested:
         return self._better(proceeds, held) if step in self._decisions else held
 
     def _expected(self, inner: InnerPaths, rows: slice) -> Expected:
-        sampler, inputs, grid = inner.sampler, self.model.inputs, inner.sampler.grid
-        transform, z = sampler.signature, self.scheme.z.detach()[:, rows, 0]
-
-        def signed_path(x: Tensor, whole: bool = False) -> Tensor:
-            if transform.depth == 0:
-                return x
-            x = sampler.to_sign(x, whole)
-            return x if inputs.embedding is None else inputs.embedding(x)
-
-        so_far = replace(transform, log=False)(
-            signed_path(inner.origin.x, True), grid.steps, grid.clock(z)
-        )
+        grid, z = inner.sampler.grid, self.scheme.z.detach()[:, rows, 0]
+        faded = self.scheme.features.faded_noise
+        inputs = InnerInputs(self.model.inputs, inner, None if faded is None else faded[:, rows])
         means = []
         for start, end in pairwise(self.dates):
             drawn = inner.draw(start, end, z[start])
             assert drawn.readings.proceeds is not None
             value = drawn.readings.proceeds[0]
             if end < grid.steps:
-                clock = grid.window(start, end).fine_times(z) / grid.maturity
-                signature = transform.extended(
-                    so_far[start], drawn.by_origin(signed_path(drawn.x)), clock
-                )
-                there = PathFeatures(
-                    **vars(drawn.readings),
-                    problem=sampler.problem,
-                    grid=grid,
-                    transform=transform,
-                    signature=signature.flatten(0, 1)[None],
-                    path=[],
-                )
-                held = self.model.value.at(
-                    inputs.at(end, there), slice(end, end + 1), there, slice(None)
-                )
+                reached, there = inputs.at_end(drawn)
+                held = self.model.value.at(reached, slice(end, end + 1), there, slice(None))
                 value = self._value(end, value, held[0])
             means.append(self.scheme.expected(drawn, value, rows))
         return _gathered(means, torch.stack)

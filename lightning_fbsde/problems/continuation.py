@@ -18,7 +18,7 @@ from lightning_fbsde.problems.time.grid import TimeGrid
 
 @dataclass
 class WindowPaths(Paths):
-    """Paths from a later step date on. `past` holds each running statistic's state (B,) there."""
+    """Paths from a later step date on. `past` holds each running statistic's state there."""
 
     past: Mapping[Key, Tensor] = field(kw_only=True)
 
@@ -50,14 +50,14 @@ class RefinedPaths(Paths):
         return min(readings, key=lambda r: float(r.series[:, ::ratio].dist(series))).values
 
 
-def running_states(paths: Paths) -> dict[Key, Tensor] | None:
-    """(B, N+1) for each statistic that was read; None if two that differ share a key."""
-    states = {}
+def running_values(paths: Paths) -> dict[Key, Tensor] | None:
+    """The values of each statistic that was read; None if two that differ share a key."""
+    values = {}
     for key, (first, *others) in paths.readings.items():
         if not all(torch.equal(first.values, other.values) for other in others):
             return None
-        states[key] = key[0].states(first.values, paths.grid)
-    return states
+        values[key] = first.values
+    return values
 
 
 def keeps_apart(payoff: Payoff, process: Process, grid: TimeGrid, start: list[float]) -> bool:
@@ -71,4 +71,4 @@ def keeps_apart(payoff: Payoff, process: Process, grid: TimeGrid, start: list[fl
             getattr(type(payoff), method)(payoff, paths)
     except RuntimeError:  # As from a class that works in float64 alone. Whole paths serve any.
         return False
-    return running_states(paths) is not None
+    return running_values(paths) is not None

@@ -1,5 +1,6 @@
-"""Whether a user's payoff makes the fine dates of `data` a part of its contract."""
+"""What trial paths show of the dates that a user's payoff reads."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -7,9 +8,12 @@ from lightning_fbsde.problems.continuation import RefinedPaths
 from lightning_fbsde.problems.freezing import frozen
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.problems.settlement import settle
+from lightning_fbsde.problems.settlement import paid_by_date, settle
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.tensors import full_precision
+
+# With fewer distinct amounts than this among the trial's payments, their agreement shows little.
+_FEWEST_AMOUNTS = 8
 
 
 def fine_date_warnings(problem: Problem, grid: TimeGrid, like: Tensor) -> list[str]:
@@ -22,6 +26,7 @@ def fine_date_warnings(problem: Problem, grid: TimeGrid, like: Tensor) -> list[s
     ]
 
 
+@torch.no_grad()
 def reads_fine_dates(problem: Problem, grid: TimeGrid, like: Tensor) -> bool:
     """Whether what a user's class pays changes with the path on dates that it does not name.
 
@@ -29,24 +34,75 @@ def reads_fine_dates(problem: Problem, grid: TimeGrid, like: Tensor) -> bool:
     """
     if problem.windowed:
         return False
+    named = torch.zeros(grid.fine_steps + 1, 1, dtype=torch.bool, device=like.device)
+    named[[0, -1, *grid.positions(problem.payoff.value_jump_times()).tolist()]] = True
+    named[[step * grid.substeps for step in problem.exercise.steps(grid)]] = True
+    with full_precision(like.device):
+        problem, paths = _trial(problem, grid, like)
+        before, x = _payments(problem, paths), paths.x.where(named, paths.x.roll(1, 0))
+        return _differ(
+            before, _payments(problem, RefinedPaths(paths.process, grid, x, finer=paths))
+        )
+
+
+@torch.no_grad()
+def pays_alike(problem: Problem, grid: TimeGrid, other: TimeGrid) -> bool:
+    """Whether the payoff is seen to be the same contract on two grids.
+
+    Paths on the first are interpolated to the dates of the other.
+    """
+    problem, paths = _trial(problem, grid, torch.empty(0))
+    places = np.interp(other.dates, grid.dates, np.arange(grid.fine_steps + 1)).round(6)
+    left, right = torch.tensor(np.stack([np.floor(places), np.ceil(places)])).long()
+    x = paths.x[:, left].lerp(paths.x[:, right], paths.x.new_tensor(places % 1)[:, None])
+    uniform = None if paths.uniform is None else paths.uniform[:, right[1:] - 1]
+    before = _payments(problem, paths)
+    after = _payments(problem, Paths(paths.process, other, x, uniform))
+    return len(before.unique()) >= _FEWEST_AMOUNTS and not _differ(before, after)
+
+
+@torch.no_grad()
+def reads_its_past(problem: Problem, grid: TimeGrid) -> bool:
+    """False if the payoff is seen to pay on the day's state alone, half way and at maturity."""
+    problem, paths = _trial(problem, grid, torch.empty(0))
+    whole = settle(problem, paths)
+    if whole.flows is not None or whole.alive is not None or len(whole.terminal.unique()) == 1:
+        return True
+    decisions = problem.exercise.steps(grid)
+    for step in (*decisions[len(decisions) // 2 :][:1], grid.steps):
+        today = (torch.arange(grid.fine_steps + 1) == step * grid.substeps)[:, None]
+        x = paths.x.where(today, paths.x.roll(1, 0))
+        before, after = (
+            paid.terminal if paid.exercise is None or step == grid.steps else paid.exercise[:, step]
+            for paid in (whole, settle(problem, Paths(paths.process, grid, x, paths.uniform)))
+        )
+        if _differ(before, after):
+            return True
+    return False
+
+
+def _trial(problem: Problem, grid: TimeGrid, like: Tensor) -> tuple[Problem, Paths]:
+    """A frozen copy of the problem, and some of its paths."""
     problem, generator = frozen(problem, like), torch.Generator().manual_seed(0)
-    process, decisions = problem.process, [*problem.exercise.steps(grid), grid.steps]
+    process = problem.process
     size = max(8, min(512, 2**22 // (grid.fine_steps * process.noise_size)))
     dw = torch.randn(size, grid.fine_steps, process.noise_size, generator=generator).to(like)
     uniform = torch.rand(size, grid.fine_steps, generator=generator).to(like)
-    named = torch.zeros(grid.fine_steps + 1, 1, dtype=torch.bool, device=like.device)
-    named[[0, *grid.positions(problem.payoff.value_jump_times()).tolist()]] = True
-    named[[step * grid.substeps for step in decisions]] = True
+    x = process.simulate(grid, dw * grid.fine_spans(like).sqrt()[:, None]).to(like.dtype)
+    return problem, Paths(process, grid, x, uniform if problem.payoff.continuous else None)
 
-    def paid(paths: Paths) -> Tensor:
-        own = settle(problem, paths)
-        early = None if own.exercise is None else own.exercise[:, decisions[:-1]]
-        parts = (own.terminal, own.flows, early)
-        return torch.cat([part.flatten(1) for part in parts if part is not None], 1)
 
-    with torch.no_grad(), full_precision(like.device):
-        x = process.simulate(grid, dw * grid.fine_spans(like).sqrt()[:, None]).to(like.dtype)
-        paths = Paths(process, grid, x, uniform if problem.payoff.continuous else None)
-        before = paid(paths)
-        after = paid(RefinedPaths(process, grid, x.where(named, x.roll(1, 0)), finer=paths))
+def _payments(problem: Problem, paths: Paths) -> Tensor:
+    """(B, k) what maturity and each exercise date pay; the flows' sum, and its moment in time."""
+    own, decisions = settle(problem, paths), problem.exercise.steps(paths.grid)
+    parts = [own.terminal]
+    if own.exercise is not None:
+        parts.append(own.exercise[:, decisions])
+    if own.flows is not None:
+        flows, elapsed = paid_by_date(problem, paths), paths.grid.fine_times(paths.x)[:, None]
+        parts += [(flows * (elapsed / problem.maturity) ** power).sum(1) for power in (0, 1)]
+    return torch.cat([part.flatten(1) for part in parts], 1)
+
+
+def _differ(before: Tensor, after: Tensor) -> bool:
     return bool(((after - before).abs() > 1e-5 * before.abs().max()).any())

@@ -1,6 +1,6 @@
 """A batch of paths, as a payoff or a driver reads it."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -10,7 +10,14 @@ from torch import Tensor
 
 from lightning_fbsde.problems.bridge import Bridge
 from lightning_fbsde.problems.processes.base import Process
-from lightning_fbsde.problems.statistics import Average, Integral, Reduction, Running, Statistic
+from lightning_fbsde.problems.statistics import (
+    Average,
+    Integral,
+    Latest,
+    Reduction,
+    Running,
+    Statistic,
+)
 from lightning_fbsde.problems.time.calendar import Schedule
 from lightning_fbsde.problems.time.grid import TimeGrid
 
@@ -104,6 +111,21 @@ class Paths:
         """(B, F+1) -> (B, N+1): the time average from 0."""
         return self._read((Average(), name), series)
 
+    def moving_averages(
+        self,
+        schedule: Schedule,
+        series: Tensor,
+        windows: Sequence[int],
+        past: Sequence[float] = (),
+        name: Hashable = None,
+    ) -> Tensor:
+        """(B, F+1) -> (B, N+1, k): for each of k windows, the mean of that many latest fixings.
+
+        past: those before today, oldest first. The oldest value known stands in for any missing.
+        """
+        latest = Latest(schedule, max(windows), tuple(past[-max(windows) :]))
+        return latest.means(self._read((latest, name), series), self.grid, windows)
+
     def running_minimum(self, continuous: bool = False) -> Tensor:
         """(B, N+1) the first price's minimum so far. `continuous` needs `Payoff.continuous`."""
         key = ("minimum", continuous)
@@ -160,7 +182,7 @@ class Paths:
         return values
 
     def _values(self, key: Key, series: Tensor) -> Tensor:
-        return key[0].update(key[0].start(series), series, self.grid)
+        return key[0].update(key[0].start(series, self.grid), series, self.grid)
 
     def _positions(self, schedule: Schedule) -> Tensor:
         whole = self.x.new_empty(0, dtype=torch.long)

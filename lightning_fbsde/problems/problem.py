@@ -166,6 +166,13 @@ class Problem(Component):
         return keeps_apart(self.payoff, self.process, self._grid(4, 2), self.start_state)
 
     @property
+    def hides_noise(self) -> bool:
+        """Whether the past matters, and the signed path has too few components to show its W."""
+        process = self.process
+        shown = process.signed_size or len(self.start_state)
+        return not process.markovian and process.noise_size > shown
+
+    @property
     def start_prices(self) -> list[float]:
         """What payoffs read as today's prices."""
         return self.start_state[: self.process.price_count]

@@ -1,9 +1,9 @@
-"""Running statistics of a path. Each is a start and an update, with one number a path as its state,
-so a path can be continued from any step date."""
+"""Running statistics of a path. Each is a start and an update, with a tensor as its state, so a
+path can be continued from any step date."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,6 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_fbsde.problems.time.calendar import Schedule
 from lightning_fbsde.problems.time.grid import TimeGrid
 
 Reduction = Literal["sum", "prod", "min", "max"]
@@ -26,17 +27,17 @@ _REDUCTIONS: dict[str, tuple[Callable[..., Tensor], Callable[[Tensor], Tensor]]]
 class Statistic(ABC):
     """A quantity of a series (B, F+1) so far."""
 
-    def start(self, series: Tensor) -> Tensor:
-        """(B,) its state today."""
+    def start(self, series: Tensor, grid: TimeGrid) -> Tensor:
+        """(B, ...) its state today."""
         return series[:, 0]
 
     @abstractmethod
     def update(self, state: Tensor, series: Tensor, grid: TimeGrid) -> Tensor:
-        """(B, N+1) its values, from its state (B,) on the grid's first date."""
+        """Its values, usually (B, N+1), from its state on the grid's first date."""
 
-    def states(self, values: Tensor, grid: TimeGrid) -> Tensor:
-        """What `update` returned -> (B, N+1) the state at each step date."""
-        return values
+    def state(self, values: Tensor, grid: TimeGrid, step: int) -> Tensor:
+        """What `update` returned -> its state at a step date."""
+        return values[:, step]
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,51 @@ class Running(Statistic):
         later = reduced(series[:, 1:], 1 if self.fine else grid.substeps, self.how)
         return _REDUCTIONS[self.how][1](torch.cat([state[:, None], later], 1))
 
-    def states(self, values: Tensor, grid: TimeGrid) -> Tensor:
-        return values[:, :: grid.substeps] if self.fine else values
+    def state(self, values: Tensor, grid: TimeGrid, step: int) -> Tensor:
+        return values[:, step * grid.substeps if self.fine else step]
+
+
+@dataclass(frozen=True)
+class Latest(Statistic):
+    """The last `length` fixings of a schedule, oldest first.
+
+    Its values (B, length + m) are those on the grid's first date, and then the m that follow.
+    Before today come `past`, and before those the oldest value known.
+    """
+
+    schedule: Schedule
+    length: int
+    past: tuple[float, ...] = ()
+
+    def start(self, series: Tensor, grid: TimeGrid) -> Tensor:
+        today = series[:, :1].expand(-1, grid.reached(self.schedule.times)[0])
+        known = torch.cat([series.new_tensor(self.past).expand(len(series), -1), today], 1)
+        oldest = (known if known.shape[1] else series)[:, :1]
+        return torch.cat([oldest.expand(-1, self.length), known], 1)[:, -self.length :]
+
+    def update(self, state: Tensor, series: Tensor, grid: TimeGrid) -> Tensor:
+        def positions() -> np.ndarray:
+            first, *_, last = grid.reached(self.schedule.times)
+            return grid.positions(self.schedule.times[first:last])
+
+        later = grid.constant((self, "positions"), positions, series.new_empty(0, dtype=torch.long))
+        return torch.cat([state, series[:, later]], 1)
+
+    def state(self, values: Tensor, grid: TimeGrid, step: int) -> Tensor:
+        reached = grid.reached(self.schedule.times)
+        return values.narrow(1, reached[step] - reached[0], self.length)
+
+    def means(self, values: Tensor, grid: TimeGrid, lengths: Sequence[int]) -> Tensor:
+        """(B, N+1, k) the mean of the last few fixings, for each of k `lengths`."""
+
+        def ends() -> np.ndarray:
+            reached = grid.reached(self.schedule.times)
+            return (self.length + reached - reached[0])[:, None] - np.array([0, *lengths])
+
+        at = grid.constant((self, *lengths), ends, values.new_empty(0, dtype=torch.long))
+        # In float32, differences of a long running sum would lose the latest moves.
+        sums = F.pad(values.double().cumsum(1), (1, 0))[:, at]
+        return ((sums[..., :1] - sums[..., 1:]) / (at[:, :1] - at[:, 1:])).to(values.dtype)
 
 
 @dataclass(frozen=True)
@@ -63,7 +107,7 @@ class Integral(Statistic):
     leading bias from prices. One substep leaves no area to scale.
     """
 
-    def start(self, series: Tensor) -> Tensor:
+    def start(self, series: Tensor, grid: TimeGrid) -> Tensor:
         return torch.zeros_like(series[:, 0])
 
     def update(self, state: Tensor, series: Tensor, grid: TimeGrid) -> Tensor:
@@ -74,7 +118,7 @@ class Integral(Statistic):
 class Average(Integral):
     """The time average from today."""
 
-    def start(self, series: Tensor) -> Tensor:
+    def start(self, series: Tensor, grid: TimeGrid) -> Tensor:
         return series[:, 0]
 
     def update(self, state: Tensor, series: Tensor, grid: TimeGrid) -> Tensor:

@@ -28,6 +28,9 @@ class PathFeatures(Readings):
         signature: (N, B, size) of the path so far, unless the solver signs it.
         path: pieces (b, points, state) of the paths, if the solver signs them.
         sampling_drift: (N, B, noise) the drift that W was given over each step, if any.
+        origin: (state,) `Sampler.signed_origin`, if the solver signs the paths.
+        faded_noise: (N, B, K * noise) the faded sums of dW, if the sampler has a `noise_memory`
+            and the paths came with their noise.
     """
 
     problem: Problem
@@ -36,6 +39,8 @@ class PathFeatures(Readings):
     signature: Tensor | None
     path: list[Tensor]
     sampling_drift: Tensor | None = None
+    origin: Tensor | None = None
+    faded_noise: Tensor | None = None
 
 
 @dataclass
@@ -60,12 +65,12 @@ class Origin(NamedTuple):
     Attributes:
         noise: that of W, with any sampling drift (N, b, noise) in it.
         x: (b, F+1, state).
-        states: (b, N+1) for each running statistic; None if they do not tell the whole past.
+        running: the values of each running statistic; None if they do not tell the whole past.
     """
 
     noise: Noise
     x: Tensor
-    states: dict[Key, Tensor] | None
+    running: dict[Key, Tensor] | None
     sampling_drift: Tensor | None = None
 
 
@@ -128,7 +133,7 @@ def concatenate(records: list[Record]) -> Record:
         parts = [getattr(record, field.name) for record in records]
         if field.name == "path":
             whole[field.name] = [piece for part in parts for piece in part]
-        elif not isinstance(parts[0], Tensor) or len(parts) == 1:
+        elif not isinstance(parts[0], Tensor) or len(parts) == 1 or parts[0].ndim == 1:
             whole[field.name] = parts[0]
         else:
             whole[field.name] = torch.cat(parts) if parts[0].ndim == 2 else joined(parts, 1)

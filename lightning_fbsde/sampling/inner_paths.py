@@ -21,6 +21,7 @@ class Continuations(NamedTuple):
         x: (B * J, f+1, state).
         dw: (B * J, noise) the whole Brownian increment, less any sampling drift.
         readings: at the step `end`, with the flows from `start` on.
+        moves: (B, J, f, noise) the increments of W that drove them.
     """
 
     start: int
@@ -29,6 +30,7 @@ class Continuations(NamedTuple):
     x: Tensor
     dw: Tensor
     readings: Readings
+    moves: Tensor
 
     def by_origin(self, series: Tensor) -> Tensor:
         """(B * J, ...) -> (B, J, ...)."""
@@ -60,14 +62,16 @@ class InnerPaths:
             process, Past(grid, window, start * grid.substeps, outer_x, outer.dw), dw
         )
         readings = self._read(start, end, x, noise.uniform)
-        return Continuations(start, end, count, x, noise.dw.sum(1), readings)
+        return Continuations(start, end, count, x, noise.dw.sum(1), readings, dw)
 
     def _read(self, start: int, end: int, x: Tensor, uniform: Tensor | None) -> Readings:
-        sampler, (outer, outer_x, states, _) = self.sampler, self.origin
+        sampler, (outer, outer_x, running, _) = self.sampler, self.origin
         problem, grid, first = sampler.problem, sampler.grid, start * sampler.grid.substeps
-        if states is not None:
-            count = sampler.branches
-            past = {key: each[:, start].repeat_interleave(count) for key, each in states.items()}
+        if running is not None:
+            past = {
+                key: key[0].state(values, grid, start).repeat_interleave(sampler.branches, 0)
+                for key, values in running.items()
+            }
             later = WindowPaths(problem.process, grid.window(start, end), x, uniform, past=past)
             return read(problem, later, sampler.ranks, slice(-1, None))
         if outer.uniform is not None and uniform is not None:

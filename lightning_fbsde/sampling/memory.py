@@ -11,7 +11,6 @@ from torch import Tensor
 from lightning_fbsde.sampling.sampler import CHUNK, Sampler
 from lightning_fbsde.sampling.seeds import PIECES
 from lightning_fbsde.settings import SettingError
-from lightning_fbsde.signatures.algebra import signature_size
 
 # Copies alive at once, counting temporaries and gradients.
 _COPIES = 4
@@ -37,16 +36,19 @@ class Footprint:
 
     @property
     def signature_size(self) -> int:
-        return signature_size(self.signed_dimension + 1, self.sampler.signature.depth)
+        sampler = self.sampler
+        noise = len(sampler.noise_memory or ()) * sampler.problem.process.noise_size
+        return sampler.signature.terms(self.signed_dimension) + noise
 
     def numbers_per_path(self, like: Tensor) -> int:
         grid, noise = self.sampler.grid, self.sampler.problem.process.noise_size
         kept = _COPIES * grid.steps * (self.signature_size + self.width + 4 * noise)
-        fine = grid.fine_steps * noise
+        fine, signed = grid.fine_steps * noise, grid.fine_steps * (self.signed_dimension + 1)
+        faded = (self.sampler.signature.passes - 1) * signed
         # A CPU simulates a few pieces of the batch at a time.
-        kept += _COPIES * fine * (_PIECES_AT_ONCE if like.is_cpu else PIECES) // PIECES
+        kept += _COPIES * (fine + faded) * (_PIECES_AT_ONCE if like.is_cpu else PIECES) // PIECES
         if not self.sampler.precomputes_signature:
-            kept += fine + _COPIES * grid.fine_steps * (self.signed_dimension + 1)
+            kept += fine + _COPIES * (signed + faded)
         return kept
 
     def bytes(self, paths: int, like: Tensor) -> int:
@@ -67,9 +69,11 @@ class Footprint:
         advice = f"lower {setting}, data.steps, data.substeps or model.hidden"
         if self.signature_size > self.width + 4 * self.sampler.problem.process.noise_size:
             shrink = "set model.embedding to linear" if self.sampler.precomputes_signature else None
+            scales = self.sampler.signature.passes - 1
+            faded = f", with the {scales} scale(s) of data.memory," if scales else ""
             advice = (
                 f"a {self.signed_dimension}-dimensional signature at data.depth "
-                f"{self.sampler.signature.depth} has {self.signature_size:,} terms; "
+                f"{self.sampler.signature.depth}{faded} has {self.signature_size:,} terms; "
                 f"{shrink or 'lower model.embedding_size'}, or lower data.depth or {setting}"
             )
         raise SettingError(

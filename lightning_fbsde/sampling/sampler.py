@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.problems.component import declares
-from lightning_fbsde.problems.continuation import RefinedPaths, running_states
+from lightning_fbsde.problems.continuation import RefinedPaths, running_values
 from lightning_fbsde.problems.freezing import frozen
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
@@ -20,8 +20,9 @@ from lightning_fbsde.sampling.drift import SamplingDrift
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.readings import read, time_first
 from lightning_fbsde.sampling.workers import in_parallel
-from lightning_fbsde.signatures.algebra import signature_size
 from lightning_fbsde.signatures.expanding import ExpandingSignature
+from lightning_fbsde.signatures.fading import FadingSignature
+from lightning_fbsde.signatures.memory import Memory, step_spans
 from lightning_fbsde.tensors import full_precision
 
 # Numbers simulated at a time on a CPU, so that they stay in cache.
@@ -57,8 +58,8 @@ class Sampler:
             networks, and a payoff that reads the grid, still see the grid's own dates.
         ranks: how many leading assets stand for all; see `Payoff.ranking`.
         branches: how many continuations will be drawn from each path at a time.
-        origin: where the paths of training started, if elsewhere. Signed paths start there and
-            jump, so that the networks still find the state in the signature.
+        origin: where the paths of training started, if elsewhere. The expanding signature
+            starts there and jumps, so that the networks still find the state in it.
         drift: what is added to W, under a strong driver.
     """
 
@@ -83,6 +84,12 @@ class Sampler:
         return self.simulated.fine_steps * self.problem.process.noise_size
 
     @property
+    def signature_numbers(self) -> int:
+        """About the terms of one path's signatures, over all steps."""
+        terms = self.signature.terms(self.problem.process.noise_size)
+        return self.grid.steps * terms * self.precomputes_signature
+
+    @property
     def windows(self) -> list[int]:
         """The steps between which inner paths run. Only discounting can skip those with no
         decision: any other driver needs Y and Z on each."""
@@ -96,6 +103,13 @@ class Sampler:
         problem = self.problem
         quick = problem.process.continues_quickly and problem.continuable
         return self.numbers // (len(self.windows) - 1 if quick else 1) + _NETWORK_NUMBERS
+
+    @property
+    def noise_memory(self) -> Memory | None:
+        """The scales at which the networks also see W, if the signed path cannot show all of it."""
+        if not (isinstance(self.signature, FadingSignature) and self.precomputes_signature):
+            return None
+        return self.signature.memory if self.problem.hides_noise else None
 
     def on(self, like: Tensor) -> "Sampler":
         """The same, with the problem's own tensors frozen and moved to suit `like`."""
@@ -153,10 +167,14 @@ class Sampler:
         )
         features, increments = self.observe(paths), Increments(total, area, time_first(gains, dw))
         features.sampling_drift = drift
+        if self.noise_memory:
+            moves = replace(noise, dw=dw).summed(self.refinement)
+            spans = step_spans(moves, grid.steps, self.grid.clock(dw))
+            features.faded_noise = self.noise_memory.sums(moves, spans)
         if not self.branches:
             return Batch(features, increments)
-        states = running_states(paths) if self.problem.continuable else None
-        return Batch(features, increments, [Origin(replace(noise, dw=dw), x, states, drift)])
+        running = running_values(paths) if self.problem.continuable else None
+        return Batch(features, increments, [Origin(replace(noise, dw=dw), x, running, drift)])
 
     def observe(self, paths: Paths) -> PathFeatures:
         """Everything that can be read off paths on the simulated grid."""
@@ -165,11 +183,11 @@ class Sampler:
             if self.refinement > 1 and problem.reads_grid:
                 paths = self._at_named_dates(paths, x)
             readings = read(problem, paths, self.ranks)
-            # Below depth 2, the dates within a step leave no trace.
-            path = x if self.signature.depth > 1 else readings.x.transpose(0, 1)
+            path = x if self.signature.reads_substeps else readings.x.transpose(0, 1)
             path = self.to_sign(path) if self.signature.depth else path
+            origin = self.signed_origin(x)
             signature = (
-                self.signature(path, grid.steps, grid.clock(x))
+                self.signature(path, grid.steps, grid.clock(x), origin)
                 if self.precomputes_signature
                 else None
             )
@@ -181,12 +199,15 @@ class Sampler:
                 transform=self.signature,
                 signature=signature,
                 path=fine,
+                origin=origin,
             )
 
-    def to_sign(self, x: Tensor, whole: bool = True) -> Tensor:
-        """(B, points, state) as the signature takes it. whole: whether it starts today."""
-        if whole and self.origin is not None:
-            x = torch.cat([x.new_tensor(self.origin).expand(len(x), 1, -1), x[:, 1:]], 1)
+    def signed_origin(self, like: Tensor) -> Tensor | None:
+        """(state,) `origin` as the signature takes it."""
+        return None if self.origin is None else self.to_sign(like.new_tensor([[self.origin]]))[0, 0]
+
+    def to_sign(self, x: Tensor) -> Tensor:
+        """(B, points, state) as the signature takes it."""
         process = self.problem.process
         x = x if process.takes_any_strides else x.contiguous()
         return (x if self.raw_path else process.coordinates(x))[..., : process.signed_size]
@@ -211,11 +232,9 @@ class Sampler:
         return RefinedPaths(finer.process, self.grid, x, finer=finer)
 
     def _piece_sizes(self, size: int, most: int, like: Tensor) -> list[int]:
-        process = self.problem.process
-        features = signature_size(process.noise_size + 1, self.signature.depth)
         # The networks' many short operations gain more from large pieces than from the cache.
-        each_step = features * self.precomputes_signature + _NETWORK_NUMBERS // 2
-        numbers = size * max(self.numbers, self.grid.steps * each_step)
+        inputs = self.signature_numbers + self.grid.steps * _NETWORK_NUMBERS // 2
+        numbers = size * max(self.numbers, inputs)
         if self.branches:
             numbers = max(numbers, size * self.branches * self.branch_numbers)
         chunk = CHUNK * (_LOOPED if self.problem.steps_in_python else 1)

@@ -1,1 +1,1 @@
-"""Signatures of expanding windows. Nothing here imports Lightning."""
+"""Signatures of the path so far, expanding and fading. Nothing here imports Lightning."""

@@ -4,16 +4,13 @@ from dataclasses import dataclass
 from typing import get_args
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_fbsde.settings import choice, count, flag
-from lightning_fbsde.signatures.algebra import levels, outer, signature_size
+from lightning_fbsde.signatures.algebra import levels, signature_size
 from lightning_fbsde.signatures.backend import BackendName, load_backend
+from lightning_fbsde.signatures.chain import chained, followed
 from lightning_fbsde.tensors import joined
-
-# Up to this many steps, a triangular matrix product is faster than cumsum.
-_LONGEST_PRODUCT = 64
 
 
 @dataclass(frozen=True)
@@ -34,47 +31,80 @@ class ExpandingSignature:
         flag("data.log_signature", self.log)
         choice("data.signature_backend", self.backend, get_args(BackendName))
 
+    @property
+    def reads_substeps(self) -> bool:
+        """Below depth 2, the dates within a step leave no trace."""
+        return self.depth > 1
+
+    @property
+    def passes(self) -> int:
+        """How many signatures it takes of each segment."""
+        return 1
+
     def size(self, dimension: int) -> int:
         """How many features a path with `dimension` components gives."""
         return signature_size(dimension + 1, self.depth, self.log)
 
-    def __call__(self, path: Tensor, steps: int, clock: Tensor | None = None) -> Tensor:
-        """(B, F+1, dimension) -> (N, B, size). clock: (F+1,) from 0 to 1, if time is uneven."""
+    def terms(self, dimension: int) -> int:
+        """How many numbers it holds on the way to them."""
+        return signature_size(dimension + 1, self.depth)
+
+    def __call__(
+        self, path: Tensor, steps: int, clock: Tensor | None = None, origin: Tensor | None = None
+    ) -> Tensor:
+        """(B, F+1, dimension) -> (N, B, size).
+
+        clock: (F+1,) from 0 to 1, if time is uneven.
+        origin: (dimension,) a point that takes the place of the paths' first.
+        """
+        return self.features(self.states(path, steps, clock, origin), path.shape[2])
+
+    def states(
+        self, path: Tensor, steps: int, clock: Tensor | None = None, origin: Tensor | None = None
+    ) -> Tensor:
+        """The same, in the form that `extended` can carry on: (N, B, terms)."""
         size, _, dimension = path.shape
         if steps == 1 or self.depth == 0:
-            return path.new_zeros(steps, size, self.size(dimension))
+            return path.new_zeros(steps, size, signature_size(dimension + 1, self.depth))
+        if origin is not None:
+            path = torch.cat([origin.expand(size, 1, -1), path[:, 1:]], 1)
         if self.depth == 1:
             return _first_level(path, steps, clock)
-        backend = load_backend(self.backend, path.device.type)
         # Signatures ignore translation, so every segment's clock can start at zero.
-        duration = 1 / steps if clock is None else _segments(clock[None, :, None], steps)[..., 0]
-        signed = backend.sign(_segments(path, steps), duration, self.depth)
-        windows = _chain(levels(signed, dimension + 1, self.depth))
-        if not self.log:
-            return windows
-        logs = backend.logarithm(windows[1:].flatten(0, 1), dimension + 1, self.depth)
-        return F.pad(logs.unflatten(0, (steps - 1, size)), (0, 0, 0, 0, 1, 0))
+        duration = 1 / steps if clock is None else segments(clock[None, :, None], steps)[..., 0]
+        return chained(self.signed(segments(path, steps), duration))
 
     def extended(self, before: Tensor, path: Tensor, clock: Tensor) -> Tensor:
-        """(B, J, size): signatures (B, size) carried on along paths (B, J, points, dimension).
+        """(B, J, terms): states (B, terms) carried on along paths (B, J, points, dimension).
 
         clock: (points,) their times.
         """
         if self.depth == 0:
             return path.new_zeros(*path.shape[:2], 0)
-        backend, channels = load_backend(self.backend, path.device.type), path.shape[3] + 1
-        left = levels(before[:, None], channels, self.depth)
-        right = levels(backend.sign(path, clock, self.depth), channels, self.depth)
-        joined = [
-            sum((outer(left[j], right[k - 1 - j]) for j in range(k)), left[k] + right[k])
-            for k in range(self.depth)
-        ]
-        whole = torch.cat(joined, 2)
-        if not self.log:
-            return whole
-        return backend.logarithm(whole.flatten(0, 1), channels, self.depth).unflatten(
-            0, whole.shape[:2]
-        )
+        left = levels(before[:, None], path.shape[3] + 1, self.depth)
+        if self.depth == 1:
+            time = (clock[-1] - clock[0]).expand(*path.shape[:2], 1)
+            return left[0] + torch.cat([time, path[:, :, -1] - path[:, :, 0]], 2)
+        return followed(left, self.signed(path, clock))
+
+    def features(self, states: Tensor, dimension: int) -> Tensor:
+        """(..., terms) -> (..., size)."""
+        if not self.log or self.depth < 2:
+            return states
+        backend = load_backend(self.backend, states.device.type)
+        logs = backend.logarithm(states.flatten(0, -2), dimension + 1, self.depth)
+        return logs.unflatten(0, states.shape[:-1])
+
+    def signed(self, path: Tensor, duration: float | Tensor) -> list[Tensor]:
+        """The backend's signatures of (K, B, points, dimension), as levels."""
+        signed = load_backend(self.backend, path.device.type).sign(path, duration, self.depth)
+        return levels(signed, path.shape[3] + 1, self.depth)
+
+
+def segments(path: Tensor, steps: int) -> Tensor:
+    """(B, F+1, dimension) -> a view (N-1, B, M+1, dimension)."""
+    substeps = (path.shape[1] - 1) // steps
+    return path[:, :-substeps].unfold(1, substeps + 1, substeps).permute(1, 0, 3, 2)
 
 
 def _first_level(path: Tensor, steps: int, clock: Tensor | None) -> Tensor:
@@ -84,34 +114,3 @@ def _first_level(path: Tensor, steps: int, clock: Tensor | None) -> Tensor:
         clock = torch.linspace(0, 1, steps + 1, dtype=path.dtype, device=path.device)
     time = clock[: -1 : (len(clock) - 1) // steps] - clock[0]
     return joined([time[:, None, None].expand(-1, len(path), 1), x - x[:1]], 2)
-
-
-def _segments(path: Tensor, steps: int) -> Tensor:
-    """(B, F+1, dimension) -> a view (N-1, B, M+1, dimension)."""
-    substeps = (path.shape[1] - 1) // steps
-    return path[:, :-substeps].unfold(1, substeps + 1, substeps).permute(1, 0, 3, 2)
-
-
-def _chain(segments: list[Tensor]) -> Tensor:
-    """Levels of each segment (N-1, B, channels^k) -> signatures from time 0, (N, B, size).
-
-    By Chen's identity, a level's growth over a segment involves only lower levels of the path
-    before it, so each level is one cumulative sum.
-    """
-    windows: list[Tensor] = []
-    for k, growth in enumerate(segments):
-        for j, level in enumerate(windows):
-            right = segments[k - 1 - j][..., None, :]
-            blocks = growth.unflatten(2, (level.shape[2], -1))
-            growth = torch.addcmul(blocks, level[:-1, ..., None], right).flatten(2)
-        windows.append(_sums_before(growth))
-    return torch.cat(windows, 2)
-
-
-def _sums_before(growth: Tensor) -> Tensor:
-    """(N-1, B, k) -> (N, B, k): entry n sums the entries before n."""
-    length = len(growth)
-    if length > _LONGEST_PRODUCT:
-        return F.pad(growth.cumsum(0), (0, 0, 0, 0, 1, 0))
-    earlier = growth.new_ones(length + 1, length).tril(-1)
-    return (earlier @ growth.flatten(1)).unflatten(1, growth.shape[1:])

@@ -29,7 +29,7 @@ from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.source import Request, Source
 from lightning_fbsde.settings import NonFiniteError, SettingError, choice, positive
-from lightning_fbsde.solvers.budget import TrainingBudget
+from lightning_fbsde.solvers.budget import TrainingBudget, squares_wait
 from lightning_fbsde.solvers.optimiser import Optimiser, Schedule, optimiser, scheduled
 from lightning_fbsde.solvers.stored import StoredModel
 from lightning_fbsde.tensors import reciprocal_or_zero
@@ -197,7 +197,8 @@ class SigSolver(StoredModel, ABC):
         inputs = model.inputs(batch.features)
         continuation = model.value(inputs, batch.features)
         held = continuation.detach()
-        scheme = model.scheme(inputs, batch, held)
+        waits = squares_wait(batch.features, self.global_step)
+        scheme = model.scheme(inputs, batch, held, squares=not waits)
         fit = self.fit_batch(scheme.for_training(), held)
         realised = fit.realised.detach()
         if batch.origins:

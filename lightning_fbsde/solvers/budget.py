@@ -12,8 +12,10 @@ import torch
 from lightning_fbsde.estimation.bias.driver import network_bias
 from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.pathwise import gap_between
+from lightning_fbsde.sampling.batch import PathFeatures
+from lightning_fbsde.signatures.fading import FadingSignature
 
-_WARM_UP = 4
+_WARM_UP, _KINKS_FIRST = 4, 60
 _FIRST_REVIEW, _REVIEW_GROWTH, _LAST_REVIEW = 20, 1.3, 1200
 # A path costs this many times as much to train on as to evaluate.
 _TRAINING_COST = 8
@@ -49,6 +51,8 @@ class _Progress(NamedTuple):
 _PROGRESS = {"adam": _Progress(100, 2.5, 1.6, 35), "soap": _Progress(25, 3.0, 2.0, 20)}
 # Assets that differ leave a nested gap this many times as wide.
 _UNLIKE = 2.3
+# Faded sums miss some of the past. That part of the gap stays, so the last steps gain less.
+_REMEMBERED = 0.7
 # Under a nonlinear driver, the nested bound leaves a gap about this many times as narrow.
 _NESTING_GAIN = 6
 
@@ -118,6 +122,8 @@ class TrainingBudget:
         self.reviews.append([step, paths, excess])
 
         progress = _PROGRESS[self.optimiser]
+        if isinstance(context.sampler.signature, FadingSignature):
+            progress = progress._replace(gap_gain=_REMEMBERED * progress.gap_gain)
         spent = step * (1 + _ANNEALING) * _TRAINING_COST * batch_size * context.source.world_size
         # A scheme with a bias is also evaluated on finer grids.
         dearer = 1 if context.problem.process.exact_steps else 3
@@ -148,3 +154,13 @@ class TrainingBudget:
             return False
         earlier = min(review[column] for review in self.reviews if review[0] <= step / 2)
         return min(review[column] for review in self.reviews[-3:]) > _STALLED * earlier
+
+
+def squares_wait(features: PathFeatures, step: int) -> bool:
+    """Whether the martingale's kinks still train without its squares.
+
+    Until the networks have found the exercise boundary in the faded past, a square less a kink in
+    the wrong tail fits about as well as the right kink, and training would settle there.
+    """
+    fades = isinstance(features.transform, FadingSignature)
+    return fades and features.problem.exercise.early and step < _KINKS_FIRST

@@ -29,7 +29,7 @@ from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.solvers.budget import TrainingBudget
 
-FORMAT = 4
+FORMAT = 5
 # Where a run folder keeps it.
 CHECKPOINT = "checkpoints/last.ckpt"
 # The checkpoint's entry that describes the solver.
@@ -117,9 +117,10 @@ def description(checkpoint: Any) -> dict[str, Any]:
 
 def require_same(saved: dict[str, Any], current: dict[str, Any], name: str = "ckpt_path") -> None:
     """Raise unless weights trained under the description `saved` also serve `current`."""
-    # Before format 3 there was only Adam, whose state no other optimiser can take up.
+    # What older formats could not state. No other optimiser can take up Adam's state.
     settings = {"optimiser": "adam", **saved["model"]["init_args"]}
-    saved = {**saved, "model": {**saved["model"], "init_args": settings}}
+    data = {"memory": None, **saved["data"]}
+    saved = {**saved, "model": {**saved["model"], "init_args": settings}, "data": data}
     found = [
         line
         for section in ("problem", "model", "data")

@@ -1,5 +1,6 @@
 """Our choice of grid, solver and networks for a problem."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -10,21 +11,40 @@ from lightning_fbsde.problems.fine_dates import reads_fine_dates
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import Payoff
 from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.solvers.memory_choices import fading, needs_memory, short_steps
 
 # Above this many noises, a signature of the whole state is too large to pay its way.
 _MOST_SIGNED = 4
+_DEFAULT_COUNTS = {"steps": 20, "substeps": 5}
 
 
-def choices(problem: Problem, keep_signature: bool = False) -> dict[str, dict[str, Any]]:
+def choices(
+    problem: Problem, keep_signature: bool = False, stated: Mapping[str, Any] | None = None
+) -> dict[str, dict[str, Any]]:
     """The `data` and `model` sections of a config, from the problem alone.
 
     keep_signature: keep the signature, because the user's own settings rest on it.
+    stated: those of `steps`, `substeps`, `depth` and `memory` that the user has set.
     """
+    stated = stated or {}
+    keep_signature |= bool(stated.get("memory"))
     ranked = _ranked(problem) and not keep_signature
     adapted = problem.driver_form.coupled and not problem.exercise.early
     solver = "ForwardSigSolver" if adapted else "BackwardSigSolver"
-    model = {"class_path": f"lightning_fbsde.{solver}", "init_args": _networks(problem, ranked)}
-    return {"data": _data(problem, ranked, keep_signature), "model": model}
+    networks, data = _networks(problem, ranked), _data(problem, ranked, keep_signature)
+    counts = {key: stated[key] for key in _DEFAULT_COUNTS if key in stated}
+    if counts and problem.reads_grid:
+        data |= _DEFAULT_COUNTS  # These dates may be part of the contract.
+    data |= counts
+    if not ranked and needs_memory(problem, grid := problem.grid(data["steps"], data["substeps"])):
+        if not counts and _bermudan(problem):
+            data |= short_steps(problem, grid, 1 + (problem.windowed and _integrates(problem)))
+        grid = problem.grid(data["steps"], data["substeps"])
+        data |= fading(problem, grid, networks.get("embedding_size", 0), stated.get("depth"))
+    return {
+        "data": data,
+        "model": {"class_path": f"lightning_fbsde.{solver}", "init_args": networks},
+    }
 
 
 def accelerator() -> str:
@@ -115,6 +135,12 @@ def _needs_its_dates(problem: Problem) -> bool:
         return reads_fine_dates(problem, problem.grid(50, 2), torch.empty(0))
     except Exception:  # The checks before training say what is wrong with the class.
         return True
+
+
+def _bermudan(problem: Problem) -> bool:
+    """Whether it has listed exercise dates and plain discounting, which leave the steps free."""
+    right = problem.exercise
+    return right.early and not right.any_time and problem.discount_rate is not None
 
 
 def _ranked(problem: Problem) -> bool:

@@ -13,7 +13,13 @@ from lightning_fbsde.cli.shipped import shipped_configs
 from lightning_fbsde.references import known_values
 from tests.helpers import QUICK, ROOT, TRAIN, assert_same_weights, flags, result, run, run_process
 
-ONLY_BOUNDS = ("rough_bergomi_put", "max_call_d100", "reverse_convertible_d5", "fbm_stopping")
+ONLY_BOUNDS = (
+    "rough_bergomi_put",
+    "max_call_d100",
+    "reverse_convertible_d5",
+    "fbm_stopping",
+    "moving_average",
+)
 PROBLEMS = [name for name in shipped_configs() if not name.startswith("overlays")]
 
 

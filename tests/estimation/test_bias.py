@@ -26,6 +26,21 @@ def test_euler_steps_are_refined_or_their_bias_is_stated(refine):
     assert (estimate.refinement > 1) == refine == (estimate.bias < 0.03 * 6.3)
 
 
+class FlipsOnFinerGrids(BlackScholes):
+    """The same law on any grid, but a hedge that was learnt on the coarsest fails on the others."""
+
+    def simulate(self, grid, dw):
+        return super().simulate(grid, dw if grid.substeps == 1 else -dw)
+
+
+def test_a_hedge_that_suits_finer_paths_less_does_not_raise_the_lower_bound():
+    problem = Problem(FlipsOnFinerGrids(36, 0.2, 0.06), Vanilla("put", 40), exercise_dates=4)
+    estimate = solve(problem, iterations=40, paths=8000, steps=4, substeps=1, depth=0).estimate
+    exact = oracles.stopped(36, 0.2, 0.06, lambda s: np.maximum(40 - s, 0), 4, 1)
+    assert estimate.refinement > 1
+    assert estimate.lower.value - SIGMAS * estimate.lower.stderr <= exact
+
+
 def test_a_users_payoff_keeps_its_dates_and_has_its_integral_refined():
     seen = set()
 

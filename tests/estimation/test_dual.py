@@ -67,6 +67,7 @@ SMALL = BlackScholes([100, 90], [0.2, 0.4], 0.05, correlation=0.3, cash_dividend
         (SMALL, fbsde.ReverseConvertible(3, 2, 0.8), {"ranks": 2}),
         (fbsde.Heston(), fbsde.KnockOut("put", 100, 80, rebate=5), {}),
         (fbsde.RoughBergomi(), fbsde.FloatingLookback("put"), {}),
+        (BlackScholes(), fbsde.MovingAverage("call", 3, 7, [90]), {}),
     ],
 )
 def test_every_increment_has_mean_zero(process, payoff, model):
@@ -146,7 +147,7 @@ def test_continuations_do_not_depend_on_the_order_of_calls(named):
     problem = Problem(BlackScholes(), TwoMaxima(named), exercise_dates=2)
     sampler = replace(fbsde.PathDataModule(problem, 2, 3).sampler, branches=2)
     (origin,) = sampler.sample(5, [0], torch.empty(0)).origins
-    *_, x, _, readings = InnerPaths(sampler, origin).draw(1, 2, torch.ones(5, 1))
-    whole = torch.cat([origin.x[:, :3].repeat_interleave(2, 0), x], 1)
-    torch.testing.assert_close(readings.terminal, whole.amax(1) - whole.amin(1))
+    drawn = InnerPaths(sampler, origin).draw(1, 2, torch.ones(5, 1))
+    whole = torch.cat([origin.x[:, :3].repeat_interleave(2, 0), drawn.x], 1)
+    torch.testing.assert_close(drawn.readings.terminal, whole.amax(1) - whole.amin(1))
     assert problem.continuable == named

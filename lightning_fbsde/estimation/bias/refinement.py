@@ -17,7 +17,7 @@ from lightning_fbsde.settings import SettingError
 
 # Each comparison is with a grid this many times as fine.
 RATIO = 4
-# Normal draws allowed in one comparison, for each of `evaluation.max_paths`.
+# Normal draws, or signature terms, allowed in one comparison for each of `evaluation.max_paths`.
 _WORK = 100
 _MOST_FINE_STEPS = 6400
 # What refining by `RATIO` leaves of the bias: at first order, at order one half, and at worst.
@@ -121,11 +121,13 @@ def _changes(context: EvaluationContext, level: int, side: int, first: int) -> I
 
     def task(sampler: Sampler, noise: Noise) -> Tensor:
         coarse, fine = coarse_and_fine(sampler, noise, RATIO, side)
-        finer = torch.stack([context.samples(batch).y0 for batch in fine]).mean(0)
-        return finer - context.samples(coarse).y0
+        # Not the dual bound's: that also rises because the hedge suits the finer paths less.
+        finer = torch.stack([context.samples(batch).attained for batch in fine]).mean(0)
+        return finer - context.samples(coarse).attained
 
     fine, most = context.refined(RATIO * level), context.evaluation.max_paths
-    paths = min(most, max(context.size, _WORK * most // fine.sampler.numbers))
+    cost = max(fine.sampler.numbers, fine.sampler.signature_numbers)
+    paths = min(most, max(context.size, _WORK * most // cost))
     return fine.measure(Purpose.REFINE, paths, task, first)
 
 

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.problems.paths import Paths
-from lightning_fbsde.problems.payoffs.base import Edge, Kind
+from lightning_fbsde.problems.payoffs.base import Edge, Kind, past_values
 from lightning_fbsde.problems.payoffs.vanilla import Basket
 from lightning_fbsde.problems.time.calendar import Schedule, Times
-from lightning_fbsde.settings import SettingError, as_list, number
+from lightning_fbsde.settings import SettingError
 
 
 class BasketAsian(Basket):
@@ -35,10 +35,8 @@ class BasketAsian(Basket):
         past_fixings: list[float] | None = None,
     ) -> None:
         super().__init__(kind, strike, weights)
-        name, past = "problem.payoff.past_fixings", as_list(past_fixings)
-        if past is None and past_fixings is not None:
-            raise SettingError(f"{name} must be a list of the values fixed, got {past_fixings!r}")
-        self.past_fixings = [number(name, value) for value in past or []]
+        name = "problem.payoff.past_fixings"
+        self.past_fixings = past = past_values(past_fixings)
         if fixings is not None:
             self.fixings = Schedule(fixings, "problem.payoff.fixings", f"; put its value in {name}")
             if not (len(self.fixings) or past):

@@ -174,6 +174,13 @@ def some_dates(times: Times, name: str) -> Schedule:
     return schedule
 
 
+def past_values(past_fixings: list[float] | None) -> list[float]:
+    name, past = "problem.payoff.past_fixings", as_list(past_fixings)
+    if past is None and past_fixings is not None:
+        raise SettingError(f"{name} must be a list of the values fixed, got {past_fixings!r}")
+    return [number(name, value) for value in past or []]
+
+
 def watched(paths: Paths, monitoring: str | Schedule, event: Tensor) -> Tensor:
     """`event` (B, F+1), on the dates that are monitored."""
     return event & paths.is_date(monitoring) if isinstance(monitoring, Schedule) else event

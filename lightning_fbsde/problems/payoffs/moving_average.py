@@ -1,0 +1,73 @@
+"""Options struck at a moving average."""
+
+import numpy as np
+from torch import Tensor
+
+from lightning_fbsde.problems.paths import Paths
+from lightning_fbsde.problems.payoffs.base import (
+    Kind,
+    Payoff,
+    past_values,
+    require_one_price,
+    sign_of,
+)
+from lightning_fbsde.problems.processes.base import Process
+from lightning_fbsde.problems.time.calendar import MOST_DATES, Schedule, Times
+from lightning_fbsde.settings import SettingError, count
+
+# The networks see a longer window through this many of its partial sums.
+_MOST_SUMS = 16
+
+
+class MovingAverage(Payoff):
+    """(X - A)+ for a call, (A - X)+ for a put, where A is the mean of the last `window` fixings.
+
+    A fixing on the date counts. It pays nothing until `window` fixings are made.
+
+    Args:
+        kind: call or put.
+        window: how many fixings the mean takes.
+        fixings: their schedule.
+        past_fixings: prices fixed before today, oldest first.
+    """
+
+    nonnegative = True
+    windowed = True
+
+    def __init__(
+        self,
+        kind: Kind = "call",
+        window: int = 10,
+        fixings: Times = 50,
+        past_fixings: list[float] | None = None,
+    ) -> None:
+        self.sign = sign_of(kind)
+        self.kind = kind.strip().lower()
+        self.window = count("problem.payoff.window", window, 1, MOST_DATES)
+        self.past_fixings = past_values(past_fixings)
+        self.fixings = Schedule(
+            fixings, "problem.payoff.fixings", "; put its value in problem.payoff.past_fixings"
+        )
+        if self.window > len(self.fixings) + len(self.past_fixings):
+            raise SettingError(
+                f"problem.payoff.window is {window}, but there are {len(self.fixings)} fixings and "
+                f"{len(self.past_fixings)} past_fixings, so it could never pay"
+            )
+
+    def check(self, process: Process) -> None:
+        require_one_price(self, process)
+
+    def exercise(self, paths: Paths) -> Tensor:
+        full = paths.count(self.fixings) + len(self.past_fixings) >= self.window
+        return (self.sign * self.state(paths)[..., 0]).relu() * full
+
+    def state(self, paths: Paths) -> Tensor:
+        """X - A now, and after some more fixings if the price stays where it is."""
+
+        def compute() -> Tensor:
+            price = paths.x[..., 0]
+            kept = np.unique(np.linspace(self.window, 1, _MOST_SUMS).round().astype(int))[::-1]
+            means = paths.moving_averages(self.fixings, price, kept.tolist(), self.past_fixings)
+            return (paths.at_steps(price)[..., None] - means) * price.new_tensor(kept / self.window)
+
+        return paths.once((self, "state"), compute)
