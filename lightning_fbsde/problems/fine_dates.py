@@ -63,10 +63,13 @@ def pays_alike(problem: Problem, grid: TimeGrid, other: TimeGrid) -> bool:
 
 @torch.no_grad()
 def reads_its_past(problem: Problem, grid: TimeGrid) -> bool:
-    """False if the payoff is seen to pay on the day's state alone, half way and at maturity."""
+    """False if the payoff is seen to pay on the day's state alone, half way and at maturity; or if
+    it is `windowed`, and asks for no running quantity."""
     problem, paths = _trial(problem, grid, torch.empty(0))
     whole = settle(problem, paths)
-    if whole.flows is not None or whole.alive is not None or len(whole.terminal.unique()) == 1:
+    if problem.windowed:
+        return bool(paths.readings)
+    if whole.flows is not None or whole.alive is not None or not whole.terminal.any():
         return True
     decisions = problem.exercise.steps(grid)
     for step in (*decisions[len(decisions) // 2 :][:1], grid.steps):

@@ -69,7 +69,8 @@ class Latest(Statistic):
 
     def start(self, series: Tensor, grid: TimeGrid) -> Tensor:
         today = series[:, :1].expand(-1, grid.reached(self.schedule.times)[0])
-        known = torch.cat([series.new_tensor(self.past).expand(len(series), -1), today], 1)
+        past = grid.constant((self, "past"), lambda: np.array(self.past), series)
+        known = torch.cat([past.expand(len(series), -1), today], 1)
         oldest = (known if known.shape[1] else series)[:, :1]
         return torch.cat([oldest.expand(-1, self.length), known], 1)[:, -self.length :]
 

@@ -37,8 +37,7 @@ class Memory:
         Returns the mean over each piece of exp(-(the time to its segment's end) / scale),
         (K, n, M); and each segment's age, which is its length over the scale, (K, n).
         """
-        rates = spans.new_tensor([min(self.maturity / scale, 1e20) for scale in self.scales])
-        ages = (rates[:, None, None] * spans).clamp(min=1e-20)
+        ages = (self._rates.like(spans)[:, None, None] * spans).clamp(min=1e-20)
         later = F.pad(ages[..., 1:], (0, 1)).flip(2).cumsum(2).flip(2)
         return faded(later) * -torch.expm1(-ages) / ages, ages.sum(2)
 
@@ -65,6 +64,11 @@ class Memory:
         """
         by_scale = sums.mT.reshape(len(sums), len(self), -1)
         return (self._whitening.like(sums) @ by_scale).reshape(sums.mT.shape).mT
+
+    @cached_property
+    def _rates(self) -> Constant:
+        """(K,) how many of each scale the maturity is, within the range of float32."""
+        return Constant([min(self.maturity / scale, 1e20) for scale in self.scales])
 
     @cached_property
     def _whitening(self) -> Constant:

@@ -15,6 +15,7 @@ from lightning_fbsde import (
     SigSolver,
     Vanilla,
 )
+from lightning_fbsde.cli.main import main
 from tests.helpers import ROOT, lookback, result, run, simulate, solve, trainer
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -101,6 +102,13 @@ def test_a_checkpoint_from_another_problem_names_the_difference():
         SigSolver.load_from_checkpoint("saved.ckpt", problem=lookback(volatility=0.5))
 
 
+def test_a_checkpoint_from_before_fading_memory_refuses_to_resume_with_it(capsys):
+    folder = FIXTURES / "format_3" / "asian"
+    given = ["--ckpt_path", str(folder / "last.ckpt"), "--data.depth=1", "--data.memory=[0.1]"]
+    assert main(["--config", str(folder / "config.yaml"), *given]) == 2
+    assert "data.memory is None there and [0.1] here" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     "name",
     [
@@ -110,6 +118,7 @@ def test_a_checkpoint_from_another_problem_names_the_difference():
         "format_2/note",
         "format_3/asian",
         "format_4/steered",
+        "format_5/rough",
     ],
 )
 class TestStoredFormats:

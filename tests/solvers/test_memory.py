@@ -132,7 +132,7 @@ class SeldomPays(OnFineDates):
         # The past adds nothing to these.
         (BlackScholes(), fbsde.MovingAverage(), 50, (50, 2), 0, False),
         (BlackScholes(), Straddle(), 10, (20, 5), 2, False),
-        (fbsde.Heston(), Vanilla(), 10, (20, 4), 0, False),
+        (fbsde.Heston(), Vanilla("call", 1000), 10, (20, 4), 0, False),
     ],
 )
 def test_our_choices(process, payoff, dates, grid, depth, fades):

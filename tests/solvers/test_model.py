@@ -14,6 +14,7 @@ from lightning_fbsde import (
     Heston,
     KnockOut,
     MaxCall,
+    MovingAverage,
     PathDataModule,
     Problem,
     RoughBergomi,
@@ -41,6 +42,12 @@ SETUPS = {
     "max_call": (Problem(CORRELATED, MaxCall(), None, 1, 4), BackwardSigSolver, {"directions": 3}),
     "heston": (Problem(Heston(), KnockOut(), exercise_dates=5), BackwardSigSolver, {}),
     "rough": (Problem(RoughBergomi(), Vanilla("put", 1)), BackwardSigSolver, {"directions": 2}),
+    "fading_rough": (
+        Problem(RoughBergomi(), MovingAverage("put", 3, 10, [1.1])),
+        BackwardSigSolver,
+        {},
+    ),
+    "fading_embedded": (Problem(CORRELATED, Basket()), ForwardSigSolver, {"embedding": "linear"}),
     "quadratic": (
         Problem(BrownianMotion(3), SquaredIntegral()),
         BackwardSigSolver,
@@ -55,7 +62,8 @@ def solver(request):
     problem, method, model = SETUPS[request.param]
     solver = method(problem, hidden=[8], value_hidden=[8], **model)
     log = request.param == "quadratic"
-    solver.attach(PathDataModule(problem, 20, 2, 16, log_signature=log, seed=0))
+    memory = [0.1, 0.5] if request.param.startswith("fading") else None
+    solver.attach(PathDataModule(problem, 20, 2, 16, log_signature=log, seed=0, memory=memory))
     generator = torch.Generator().manual_seed(0)
     for parameter in solver.parameters():
         parameter.data += 0.1 * torch.randn(parameter.shape, generator=generator)

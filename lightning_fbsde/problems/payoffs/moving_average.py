@@ -14,6 +14,7 @@ from lightning_fbsde.problems.payoffs.base import (
 from lightning_fbsde.problems.processes.base import Process
 from lightning_fbsde.problems.time.calendar import MOST_DATES, Schedule, Times
 from lightning_fbsde.settings import SettingError, count
+from lightning_fbsde.tensors import Constant
 
 # The networks see a longer window through this many of its partial sums.
 _MOST_SUMS = 16
@@ -53,6 +54,9 @@ class MovingAverage(Payoff):
                 f"problem.payoff.window is {window}, but there are {len(self.fixings)} fixings and "
                 f"{len(self.past_fixings)} past_fixings, so it could never pay"
             )
+        # How many of the window's fixings are still in it, now and on some later dates.
+        kept = np.linspace(window, 1, min(window, _MOST_SUMS)).round()
+        self._kept, self._shares = kept.astype(int).tolist(), Constant(kept / window)
 
     def check(self, process: Process) -> None:
         require_one_price(self, process)
@@ -66,8 +70,7 @@ class MovingAverage(Payoff):
 
         def compute() -> Tensor:
             price = paths.x[..., 0]
-            kept = np.unique(np.linspace(self.window, 1, _MOST_SUMS).round().astype(int))[::-1]
-            means = paths.moving_averages(self.fixings, price, kept.tolist(), self.past_fixings)
-            return (paths.at_steps(price)[..., None] - means) * price.new_tensor(kept / self.window)
+            means = paths.moving_averages(self.fixings, price, self._kept, self.past_fixings)
+            return (paths.at_steps(price)[..., None] - means) * self._shares.like(price)
 
         return paths.once((self, "state"), compute)
