@@ -51,8 +51,9 @@ class _Progress(NamedTuple):
 _PROGRESS = {"adam": _Progress(100, 2.5, 1.6, 35), "soap": _Progress(25, 3.0, 2.0, 20)}
 # Assets that differ leave a nested gap this many times as wide.
 _UNLIKE = 2.3
-# Faded sums miss some of the past. That part of the gap stays, so the last steps gain less.
-_REMEMBERED = 0.7
+# With fading memory the gap falls too slowly to judge a stall, and the last steps gain this share
+# as much. From this review on, the nested bound narrows it for less than more training would.
+_FADING_GAIN, _FADING_REVIEW = 0.7, 600
 # Under a nonlinear driver, the nested bound leaves a gap about this many times as narrow.
 _NESTING_GAIN = 6
 
@@ -122,8 +123,6 @@ class TrainingBudget:
         self.reviews.append([step, paths, excess])
 
         progress = _PROGRESS[self.optimiser]
-        if isinstance(context.sampler.signature, FadingSignature):
-            progress = progress._replace(gap_gain=_REMEMBERED * progress.gap_gain)
         spent = step * (1 + _ANNEALING) * _TRAINING_COST * batch_size * context.source.world_size
         # A scheme with a bias is also evaluated on finer grids.
         dearer = 1 if context.problem.process.exact_steps else 3
@@ -140,8 +139,10 @@ class TrainingBudget:
                 tight &= excess <= _NESTING_GAIN * progress.gap_gain or self._stalled(2)
         else:
             # One review can be lucky.
-            recent = math.sqrt(excess * self.reviews[-2:][0][2])
-            tight = max(excess, recent) <= progress.gap_gain or self._stalled(2)
+            recent = max(excess, math.sqrt(excess * self.reviews[-2:][0][2]))
+            tight = recent <= progress.gap_gain or self._stalled(2)
+            if isinstance(context.sampler.signature, FadingSignature):
+                tight = recent <= _FADING_GAIN * progress.gap_gain or step >= _FADING_REVIEW
         # Nothing measures the error of values along paths, so they get all the steps there are.
         tight &= not (evaluation.path_values or evaluation.exposure)
         if (precise and tight) or step >= _LAST_REVIEW:
