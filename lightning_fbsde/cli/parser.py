@@ -20,7 +20,7 @@ from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError, count
 from lightning_fbsde.solvers.base import SigSolver
-from lightning_fbsde.solvers.choices import accelerator, choices
+from lightning_fbsde.solvers.choices import accelerator, data_section, model_section
 
 
 class _ListConfigs(argparse.Action):
@@ -127,15 +127,18 @@ class SolverCLI(LightningCLI):
             return {}
         given = self._parse([item for item in argv if not item.startswith("--print_config")])
         problem, model = self._problem(given), given.model.init_args
-        stated = {
-            key: given.data[key]
-            for key in ("steps", "substeps", "depth", "memory")
-            if given.data[key] != self.parser.get_default(f"data.{key}")
-            or any(item.startswith(f"--data.{key}") for item in argv)
-        }
-        keep_signature = bool(model.get("embedding")) or model.get("state_inputs") is False
-        chosen = choices(problem, keep_signature, stated)
-        return {section: chosen[section] for section in unstated}
+        keep_signature = bool(model.get("embedding") or given.data.memory)
+        keep_signature |= model.get("state_inputs") is False
+        chosen = {"model": model_section(problem, keep_signature)} if "model" in unstated else {}
+        if "data" in unstated:
+            stated = {
+                key: given.data[key]
+                for key in ("steps", "substeps", "depth")
+                if given.data[key] != self.parser.get_default(f"data.{key}")
+                or any(item.startswith(f"--data.{key}") for item in argv)
+            }
+            chosen["data"] = data_section(problem, keep_signature, **stated)
+        return chosen
 
     def _parse(self, argv: list[str]) -> Any:
         try:

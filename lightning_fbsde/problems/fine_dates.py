@@ -49,16 +49,19 @@ def reads_fine_dates(problem: Problem, grid: TimeGrid, like: Tensor) -> bool:
 def pays_alike(problem: Problem, grid: TimeGrid, other: TimeGrid) -> bool:
     """Whether the payoff is seen to be the same contract on two grids.
 
-    Paths on the first are interpolated to the dates of the other.
+    Paths on the first are interpolated to the dates of the other. Some move up to four times as far
+    as they should, to reach terms that seldom matter.
     """
-    problem, paths = _trial(problem, grid, torch.empty(0))
+    problem, paths = _trial(problem, grid, torch.empty(0), wildest=4)
     places = np.interp(other.dates, grid.dates, np.arange(grid.fine_steps + 1)).round(6)
     left, right = torch.tensor(np.stack([np.floor(places), np.ceil(places)])).long()
     x = paths.x[:, left].lerp(paths.x[:, right], paths.x.new_tensor(places % 1)[:, None])
     uniform = None if paths.uniform is None else paths.uniform[:, right[1:] - 1]
     before = _payments(problem, paths)
     after = _payments(problem, Paths(paths.process, other, x, uniform))
-    return len(before.unique()) >= _FEWEST_AMOUNTS and not _differ(before, after)
+    finite = before.isfinite().all(1) & after.isfinite().all(1)
+    before, after = before[finite], after[finite]
+    return len(before.unique()) >= _FEWEST_AMOUNTS and torch.allclose(before, after, 1e-4, 1e-6)
 
 
 @torch.no_grad()
@@ -84,12 +87,15 @@ def reads_its_past(problem: Problem, grid: TimeGrid) -> bool:
     return False
 
 
-def _trial(problem: Problem, grid: TimeGrid, like: Tensor) -> tuple[Problem, Paths]:
-    """A frozen copy of the problem, and some of its paths."""
+def _trial(
+    problem: Problem, grid: TimeGrid, like: Tensor, wildest: float = 1
+) -> tuple[Problem, Paths]:
+    """A frozen copy of the problem, and some paths, whose noise is scaled by up to `wildest`."""
     problem, generator = frozen(problem, like), torch.Generator().manual_seed(0)
     process = problem.process
     size = max(8, min(512, 2**22 // (grid.fine_steps * process.noise_size)))
     dw = torch.randn(size, grid.fine_steps, process.noise_size, generator=generator).to(like)
+    dw *= torch.linspace(1, wildest, size).to(like)[:, None, None]
     uniform = torch.rand(size, grid.fine_steps, generator=generator).to(like)
     x = process.simulate(grid, dw * grid.fine_spans(like).sqrt()[:, None]).to(like.dtype)
     return problem, Paths(process, grid, x, uniform if problem.payoff.continuous else None)

@@ -1,6 +1,5 @@
 """Our choice of grid, solver and networks for a problem."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -15,36 +14,36 @@ from lightning_fbsde.solvers.memory_choices import fading, needs_memory, short_s
 
 # Above this many noises, a signature of the whole state is too large to pay its way.
 _MOST_SIGNED = 4
-_DEFAULT_COUNTS = {"steps": 20, "substeps": 5}
 
 
-def choices(
-    problem: Problem, keep_signature: bool = False, stated: Mapping[str, Any] | None = None
-) -> dict[str, dict[str, Any]]:
-    """The `data` and `model` sections of a config, from the problem alone.
+def choices(problem: Problem) -> dict[str, dict[str, Any]]:
+    """The `data` and `model` sections of a config, from the problem alone."""
+    return {"data": data_section(problem), "model": model_section(problem)}
 
-    keep_signature: keep the signature, because the user's own settings rest on it.
-    stated: those of `steps`, `substeps`, `depth` and `memory` that the user has set.
-    """
-    stated = stated or {}
-    keep_signature |= bool(stated.get("memory"))
-    ranked = _ranked(problem) and not keep_signature
+
+def model_section(problem: Problem, keep_signature: bool = False) -> dict[str, Any]:
+    """keep_signature: keep the signature, because the user's own settings rest on it."""
     adapted = problem.driver_form.coupled and not problem.exercise.early
     solver = "ForwardSigSolver" if adapted else "BackwardSigSolver"
-    networks, data = _networks(problem, ranked), _data(problem, ranked, keep_signature)
-    counts = {key: stated[key] for key in _DEFAULT_COUNTS if key in stated}
-    if counts and problem.reads_grid:
-        data |= _DEFAULT_COUNTS  # These dates may be part of the contract.
-    data |= counts
-    if not ranked and needs_memory(problem, grid := problem.grid(data["steps"], data["substeps"])):
-        if not counts and _bermudan(problem):
-            data |= short_steps(problem, grid, 1 + (problem.windowed and _integrates(problem)))
-        grid = problem.grid(data["steps"], data["substeps"])
-        data |= fading(problem, grid, networks.get("embedding_size", 0), stated.get("depth"))
-    return {
-        "data": data,
-        "model": {"class_path": f"lightning_fbsde.{solver}", "init_args": networks},
-    }
+    networks = _networks(problem, _ranked(problem) and not keep_signature)
+    return {"class_path": f"lightning_fbsde.{solver}", "init_args": networks}
+
+
+def data_section(problem: Problem, keep_signature: bool = False, **stated: int) -> dict[str, Any]:
+    """stated: those of `steps`, `substeps` and `depth` that the user has set."""
+    ranked = _ranked(problem) and not keep_signature
+    data, depth = _data(problem, ranked, keep_signature), stated.pop("depth", None)
+    grid = problem.grid(data["steps"], data["substeps"])
+    if stated and problem.reads_grid:
+        data |= {"steps": 20, "substeps": 5}  # These dates may be part of the contract.
+    data |= stated
+    if ranked or not needs_memory(problem, grid):
+        return data
+    if not stated and _bermudan(problem):
+        substeps = 1 + (problem.windowed and _integrates(problem))
+        data |= short_steps(problem, grid, substeps, _needs_its_dates(problem))
+    embedded = _networks(problem, ranked).get("embedding_size", 0)
+    return data | fading(problem, problem.grid(data["steps"], data["substeps"]), embedded, depth)
 
 
 def accelerator() -> str:

@@ -35,18 +35,22 @@ def needs_memory(problem: Problem, grid: TimeGrid) -> bool:
         return True
 
 
-def short_steps(problem: Problem, grid: TimeGrid, substeps: int) -> dict[str, int]:
+def short_steps(
+    problem: Problem, grid: TimeGrid, substeps: int, same_dates: bool
+) -> dict[str, int]:
     """Steps with only that many substeps, if there are such for the same contract and market.
 
     What the path does within a step goes unhedged, and blurs the faded sums.
+
+    same_dates: whether the grid's fine dates are known to be part of the contract or the market.
     """
-    process = problem.process
     for steps in _step_counts(problem, grid, substeps):
         with suppress(Exception):
             other = problem.grid(steps, substeps)
             same = other.fine_steps == grid.fine_steps and np.allclose(other.dates, grid.dates)
-            market = same or process.continues_quickly  # Else its dates may be the model itself.
-            if market and (not problem.reads_grid or pays_alike(problem, grid, other)):
+            if same_dates and not same:
+                continue
+            if not problem.reads_grid or pays_alike(problem, grid, other):
                 return {"steps": steps, "substeps": substeps}
     return {}
 

@@ -24,7 +24,7 @@ def on_one_path(kind, window, fixed, price):
 @given(
     kind=st.sampled_from(["call", "put"]),
     window=st.integers(1, 6),
-    days=st.lists(st.integers(0, 12), min_size=1, max_size=8),
+    days=st.lists(st.integers(0, 12), max_size=8),
     past=st.lists(st.floats(80, 120), max_size=7),
 )
 def test_exercise_on_a_date_and_just_before_it_match_a_loop(kind, window, days, past):

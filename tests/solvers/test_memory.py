@@ -111,7 +111,12 @@ class Windowed(OnFineDates):
 
 class SeldomPays(OnFineDates):
     def exercise(self, paths):
-        return (super().exercise(paths) - 1000).relu()
+        return (super().exercise(paths) - 1e6).relu()
+
+
+class SeldomEnds(MovingAverageCall):
+    def exercise(self, paths):
+        return super().exercise(paths) * (paths.running(paths.x[..., 0], "max") < 250)
 
 
 @pytest.mark.parametrize(
@@ -127,6 +132,7 @@ class SeldomPays(OnFineDates):
         (OWN, Vanilla(), [0.123, 0.5], (21, 5), 2, True),
         (OWN, OnSteps(), 10, (20, 5), 2, True),
         (BlackScholes(), OnFineDates(), 10, (100, 1), 1, True),
+        (BlackScholes(), SeldomEnds(2, 10), 10, (100, 1), 1, True),
         (BlackScholes(), SeldomPays(), 10, (20, 5), 2, True),
         (BlackScholes(), GeometricAsianCall(), 10, (20, 5), 2, True),
         # The past adds nothing to these.
