@@ -4,15 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from lightning_fbsde.cli.book.pricing import solve_book as solve_book
     from lightning_fbsde.public import *  # noqa: F403
-    from lightning_fbsde.public import __all__ as __all__
+
+    __all__: list[str]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "solve_book":  # It parses configs, so it lies above the other public names.
+        return import_module(f"{__name__}.cli.book.pricing").solve_book
     # `from lightning_fbsde import settings` asks here first, and must not load everything.
     if name[0].isupper() or name in ("__all__", "evaluate", "reference", "solve"):
         public = import_module(f"{__name__}.public")
-        if name == "__all__" or name in public.__all__:
+        if name == "__all__":
+            return [*public.__all__, "solve_book"]
+        if name in public.__all__:
             return getattr(public, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -8,6 +8,11 @@ from pytorch_lightning.callbacks import ProgressBar
 from tqdm import tqdm
 
 
+def progress_bar(shown: bool, **options: Any) -> tqdm:
+    interval = 0.2 if sys.stderr.isatty() else 10  # A log file should not fill with redraws.
+    return tqdm(disable=not shown, mininterval=interval, dynamic_ncols=True, **options)
+
+
 class Progress(ProgressBar):
     """One bar over the iterations, with loss and Y_0; then a count of evaluation paths."""
 
@@ -55,10 +60,7 @@ class Progress(ProgressBar):
 
     def _open(self, **options: Any) -> None:
         self._close()
-        interval = 0.2 if sys.stderr.isatty() else 10  # A log file should not fill with redraws.
-        self._bar = tqdm(
-            disable=not self._enabled, mininterval=interval, dynamic_ncols=True, **options
-        )
+        self._bar = progress_bar(self._enabled, **options)
 
     def _advance(self, position: int, text: str) -> None:
         self._bar.set_postfix_str(text, refresh=False)

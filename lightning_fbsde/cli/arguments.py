@@ -1,7 +1,7 @@
 """Preparing the command line for the parser."""
 
 import sys
-from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass, field
 from importlib.machinery import PathFinder
 from pathlib import Path
@@ -10,13 +10,8 @@ from typing import Any
 import yaml
 
 from lightning_fbsde.callbacks.checkpoints import CONFIG_KEY
-from lightning_fbsde.cli.config_files import (
-    TEXT_KEYS,
-    clean,
-    find_config,
-    read_config,
-    require_small,
-)
+from lightning_fbsde.cli.command_line import CommandLine
+from lightning_fbsde.cli.config_files import TEXT_KEYS, clean, require_small
 from lightning_fbsde.cli.launch import MACHINE_KEYS
 from lightning_fbsde.cli.shipped import shipped_configs
 from lightning_fbsde.cli.untrusted import require_no_imports
@@ -48,24 +43,19 @@ class Arguments:
 
     @classmethod
     def prepare(cls, argv: list[str]) -> "Arguments":
-        self = cls()
-        options = list(_options(argv))
-        files = [
-            find_config(v) for key, v in options if key in ("-c", "--config") and v is not None
-        ]
-        configs = [read_config(file) for file in files]
-        given = dict(options)
+        return cls.of(CommandLine.read(argv))
+
+    @classmethod
+    def of(cls, line: CommandLine, folder: Path = Path()) -> "Arguments":
+        """folder: where the classes that flags name may lie, beside the working directory."""
+        self, guarded = cls(), line.guarded
+        files, configs = [f for f, _ in line.configs], [deepcopy(c) for _, c in line.configs]
         if files:
             self.name = (
                 files[0].resolve().parent.name if files[0].stem == "config" else files[0].stem
             )
-        guarded = any(config.get("no_imports") for config in configs)
-        if "--no_imports" in given:
-            guarded = str(given["--no_imports"]).lower() not in ("false", "no")
         for key, name in (("ckpt_path", "resumed"), ("weights_from", "repriced")):
-            stated = [config[key] for config in configs if config.get(key)]
-            path = given.get(f"--{key}", stated[-1] if stated else None)
-            if path in (None, "null"):
+            if not (path := line.stated(key)):
                 continue
             checkpoint = self.checkpoint(key, str(path))
             if any("problem" in config for config in configs):
@@ -81,18 +71,13 @@ class Arguments:
             break
         # Configs go first, so that an override wins wherever it stands.
         for file, config in zip(files, configs, strict=True):
-            if (
-                isinstance(history := config.get("history"), str)
-                and (file.parent / history).is_file()
-            ):
-                config["history"] = str((file.parent / history).resolve())
             self._add(config, file.resolve().parent, guarded)
-        for key, value in options:
+        for key, value in line.options:
             if value is None:
                 self.argv.append(key)
-            elif key not in ("-c", "--config"):
+            else:
                 name = key.lstrip("-")
-                self._make_importable({"class_path": value}, Path.cwd())
+                self._make_importable({"class_path": value}, folder)
                 self.argv.append(f"{key}={value if name in TEXT_KEYS else clean(name, value)}")
         return self
 
@@ -128,25 +113,6 @@ class Arguments:
             self.import_paths.append(path)
         if path not in sys.path:
             sys.path.append(path)
-
-
-def _options(argv: list[str]) -> Iterator[tuple[str, str | None]]:
-    """(option, value) pairs, from `--key value` and `--key=value` alike."""
-    rest = list(argv)
-    while rest:
-        key = rest.pop(0)
-        if key.startswith("-") and "=" in key:
-            key, _, value = key.partition("=")
-            yield key, value
-        elif (
-            key.startswith("-")
-            and rest
-            and not rest[0].startswith("--")
-            and rest[0] not in ("-c", "-h")
-        ):
-            yield key, rest.pop(0)
-        else:
-            yield key, None
 
 
 def _stored_config(checkpoint: dict[str, Any]) -> dict[str, Any]:

@@ -25,6 +25,8 @@ TEXT_KEYS = (
     "ckpt_path",
     "import_paths",
     "weights_from",
+    "book",
+    "book_decimal",
     "history",
     "history_columns",
     "history_date_column",
@@ -32,7 +34,7 @@ TEXT_KEYS = (
 )
 
 
-def find_config(name: str) -> Path:
+def find_config(name: str, setting: str = "--config") -> Path:
     """A file, or else the shipped config of that name."""
     if Path(name).exists() and not Path(name).is_dir():
         return Path(name)
@@ -43,7 +45,7 @@ def find_config(name: str) -> Path:
         name.removeprefix("configs/").removesuffix(".yaml"), shipped, 1
     )
     hint = f"Did you mean {close[0]}?" if close else "--list_configs shows the shipped ones."
-    raise SettingError(f"--config: there is no file or shipped config {name}. {hint}")
+    raise SettingError(f"{setting}: there is no file or shipped config {name}. {hint}")
 
 
 def read_config(path: Path) -> dict[str, Any]:

@@ -25,12 +25,12 @@ def explain(report: str, parser: ArgumentParser, argv: Iterable[str] = ()) -> st
     if name := _unknown_name(report, classes, argv):
         prefix = f"{setting}." if setting else ""
         if not classes:
-            return _unknown(prefix, name, _options(parser, prefix))
+            return unknown_setting(prefix, name, options_of(parser, prefix))
         name = name.partition(".")[0]  # The rest is a key of its value, such as a date.
         if others := _others_that_take(name, classes[-1]):
             own = classes[-1].rpartition(".")[2]
             return f"{prefix}{name}: {own} has no {name}; it is a setting of {', '.join(others)}"
-        return _unknown(prefix, name, _arguments(classes[-1]))
+        return unknown_setting(prefix, name, arguments_of(classes[-1]))
     if missing := re.search(r"arguments are required: (.+)", report):
         return f"{setting} needs {missing[1]}" if setting else f"give --config, or {missing[1]}"
     if wrong := re.search(r"dot import path string: (\S+)|has no attribute '(\w+)'", report):
@@ -62,7 +62,7 @@ def _unknown_name(report: str, classes: list[str], argv: Iterable[str]) -> str |
         return None
     # The parser took a curve for a section, and names its first time in place of the setting.
     curves = re.findall(r"(\w+)[=:][\s{]*[\d.]+:", " ".join(argv))
-    return next((name for name in curves if name not in _arguments(classes[-1])), None)
+    return next((name for name in curves if name not in arguments_of(classes[-1])), None)
 
 
 def _others_that_take(name: str, class_path: str) -> list[str]:
@@ -76,11 +76,11 @@ def _others_that_take(name: str, class_path: str) -> list[str]:
         for other in ours.__all__
         if isinstance(found := getattr(ours, other), type)
         and issubclass(found, kinds)
-        and name in _arguments(f"{ours.__name__}.{other}")
+        and name in arguments_of(f"{ours.__name__}.{other}")
     ]
 
 
-def _unknown(prefix: str, name: str, known: list[str]) -> str:
+def unknown_setting(prefix: str, name: str, known: list[str]) -> str:
     head = name.partition(".")[0]
     hint = _suggest(name, known, prefix) or _suggest(head, known, prefix)
     if not hint and prefix:
@@ -93,14 +93,14 @@ def _suggest(name: str, known: Iterable[str], prefix: str = "") -> str:
     return f". Did you mean {prefix}{close[0]}?" if close else ""
 
 
-def _options(parser: ArgumentParser, prefix: str) -> list[str]:
+def options_of(parser: ArgumentParser, prefix: str = "") -> list[str]:
     names = dict.fromkeys(action.dest for action in parser._actions)
     return [
         n.removeprefix(prefix) for n in names if n.startswith(prefix) and not n.endswith("help")
     ]
 
 
-def _arguments(class_path: str) -> list[str]:
+def arguments_of(class_path: str) -> list[str]:
     """The keys that a class takes, following `**kwargs` into its bases."""
     names: list[str] = []
     for cls in import_class(class_path, object).__mro__[:-1]:

@@ -1,112 +1,47 @@
-"""The LightningCLI: which settings exist, and how they become objects."""
+"""The LightningCLI: how settings become objects."""
 
 import argparse
 import json
 import secrets
-from importlib.metadata import version
 from typing import Any
 
-from jsonargparse import ActionYesNo, ArgumentParser, Namespace
-from pytorch_lightning import Trainer, seed_everything
+from jsonargparse import ArgumentParser, Namespace
+from pytorch_lightning import seed_everything
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
-import lightning_fbsde.public  # noqa: F401  The parser finds only loaded classes by bare name.
 from lightning_fbsde.cli.arguments import Arguments
-from lightning_fbsde.cli.launch import launched
 from lightning_fbsde.cli.messages import explain
-from lightning_fbsde.cli.shipped import shipped_configs
+from lightning_fbsde.cli.options import settings_parser, trainer_defaults
 from lightning_fbsde.data import PathDataModule
-from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError, count
 from lightning_fbsde.solvers.base import SigSolver
 from lightning_fbsde.solvers.choices import accelerator, data_section, model_section
 
 
-class _ListConfigs(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *args: Any, **kwargs: Any) -> None:
-        print("\n".join(shipped_configs()))
-        parser.exit()
-
-
 class SolverCLI(LightningCLI):
-    """Parses the settings and builds `model` and `datamodule`. `run` does the rest."""
+    """Parses the settings and builds `model` and `datamodule`. `run` does the rest.
+
+    parser: a `settings_parser` to use again, since building one takes a while.
+    """
 
     model: SigSolver
     datamodule: PathDataModule
 
-    def __init__(self, arguments: Arguments) -> None:
-        self.arguments = arguments
+    def __init__(self, arguments: Arguments, parser: LightningArgumentParser | None = None) -> None:
+        self.arguments, self.parser = arguments, parser or settings_parser()
         super().__init__(
             SigSolver,
             PathDataModule,
             save_config_callback=None,
-            trainer_defaults={
-                "accelerator": accelerator(),
-                "devices": 1,
-                **launched(),
-                "val_check_interval": 25,
-                "check_val_every_n_epoch": None,
-                "num_sanity_val_steps": 0,
-                "log_every_n_steps": 5,
-                "enable_model_summary": False,
-            },
-            seed_everything_default=0,
-            parser_kwargs={
-                "prog": "lightning-fbsde",
-                "description": "Solve a path-dependent forward-backward SDE with signatures. "
-                "--config takes a file or the name of a shipped config, and may be repeated.",
-                "usage": "%(prog)s --config FILE_OR_NAME [--section.key VALUE ...]",
-                "exit_on_error": False,
-                "allow_abbrev": False,
-                "version": version("lightning-fbsde"),
-                "dump_header": [f"lightning-fbsde {version('lightning-fbsde')}"],
-            },
+            trainer_defaults=trainer_defaults(),
             run=False,
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
         )
 
-    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument(
-            "--list_configs",
-            action=_ListConfigs,
-            nargs=0,
-            default=argparse.SUPPRESS,
-            help="List the shipped configs and exit.",
-        )
-        for key, kind, default, text in (
-            ("output_dir", str | None, None, "The run folder; by default a new one under runs/."),
-            ("ckpt_path", str | None, None, "Resume from this checkpoint."),
-            ("weights_from", str | None, None, "Start from the weights of this run or checkpoint."),
-            ("history", str | None, None, "A CSV of dated prices to value and hedge along."),
-            ("history_columns", list[str] | None, None, "Its columns, in the assets' order."),
-            ("history_date_column", str | None, None, "Its column of dates."),
-            ("history_day_first", bool | None, None, "Whether 03/04/2027 is in April."),
-            ("history_decimal", str | None, None, "Its decimal mark: point or comma."),
-            ("runs", int, 1, "Repeat over this many seeds, and report the mean."),
-            ("loss_margin", float | None, None, "Stop training once the loss is below this."),
-            ("checkpoint_every", int, 100, "Training steps between checkpoints."),
-            ("import_paths", list[str], [], "Folders that hold your own classes."),
-        ):
-            parser.add_argument(f"--{key}", type=kind, default=default, help=text)
-        for key, text in (
-            ("evaluate_only", "Evaluate ckpt_path or weights_from without training."),
-            ("no_imports", "Build only this package's classes from a config or checkpoint."),
-        ):
-            action = ActionYesNo(no_prefix="no_")
-            parser.add_argument(f"--{key}", action=action, nargs="?", default=False, help=text)
-        parser.add_class_arguments(Problem, "problem")
-        parser.add_class_arguments(PathDataModule, "data", skip={"seed"})
-        parser.add_subclass_arguments(
-            SigSolver, "model", default={"class_path": "lightning_fbsde.BackwardSigSolver"}
-        )
-        parser.add_class_arguments(Evaluation, "evaluation")
-        parser.add_lightning_class_args(Trainer, "trainer")
-        parser.set_defaults({f"trainer.{k}": v for k, v in self.trainer_defaults.items()})
-        parser.link_arguments("problem", "data.problem", apply_on="instantiate")
-        parser.link_arguments("evaluation", "data.evaluation", apply_on="instantiate")
-        parser.link_arguments("problem", "model.init_args.problem", apply_on="instantiate")
+    def setup_parser(self, *args: Any, **kwargs: Any) -> None:
+        """It is set up already."""
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         argv = self.arguments.argv
@@ -169,6 +104,13 @@ class SolverCLI(LightningCLI):
             while cause is not None and not isinstance(cause, SettingError):
                 cause = cause.__cause__
             raise cause or SettingError(explain(str(error), self.parser)) from None
+
+    def use_one_device(self, index: int) -> None:
+        """Whatever devices the settings name, take this one of the node's."""
+        trainer = self.config.trainer
+        on_cpu = trainer.accelerator == "cpu" or accelerator() == "cpu"
+        trainer.devices, trainer.num_nodes, trainer.strategy = 1 if on_cpu else [index], 1, "auto"
+        self.instantiate_classes()
 
     def resolved_config(self) -> str:
         """YAML that repeats this run from the start, in a folder of its own."""

@@ -1,7 +1,6 @@
 """One command, from parsed settings to the run folder."""
 
 import json
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -25,11 +24,9 @@ from lightning_fbsde.cli.parser import SolverCLI
 from lightning_fbsde.cli.results import single_result
 from lightning_fbsde.io.files import Location, join, locate, read, write
 from lightning_fbsde.io.prices import read_history
-from lightning_fbsde.reporting.contract import describe
 from lightning_fbsde.reporting.figures import exposure_figure, history_figure, save_figure
 from lightning_fbsde.reporting.results import Result
 from lightning_fbsde.reporting.seeds import mean_result
-from lightning_fbsde.reporting.summary import lines, summary
 from lightning_fbsde.reporting.tables import exposure_columns, history_columns, write_table
 from lightning_fbsde.risk.dated_states import DatedStates, dated_states
 from lightning_fbsde.risk.history import hedge_along, require_continuable
@@ -44,10 +41,13 @@ from lightning_fbsde.solvers.checkpoint import (
 
 
 class Run:
-    """Checks everything that can be checked, and only then creates the run folder."""
+    """Checks everything that can be checked. Nothing is written until it is called.
 
-    def __init__(self, cli: SolverCLI) -> None:
-        self.cli = cli
+    brief: leave out the progress bar, the convergence figure and TensorBoard's log.
+    """
+
+    def __init__(self, cli: SolverCLI, brief: bool = False) -> None:
+        self.cli, self.brief = cli, brief
         config = self.config = cli.config
         self.checkpoint = (
             cli.arguments.checkpoint("ckpt_path", config.ckpt_path) if config.ckpt_path else None
@@ -62,6 +62,7 @@ class Run:
             if not config.evaluate_only:
                 config.seed_everything = description(self.checkpoint)["seed"]
         cli.datamodule.trainer = self._trainer(Path())[0]
+        self.world_size = cli.datamodule.trainer.world_size
         check_launch(cli.datamodule.trainer)
         if not cli.datamodule.trainer.limit_test_batches:
             raise SettingError("trainer.limit_test_batches is 0, which leaves no paths to price on")
@@ -69,29 +70,27 @@ class Run:
 
         # Read now, so that a fault in the file costs no training.
         self.history = self._read_history() if config.history else None
+        self.current: Location = Path()
+
+    def claim_folder(self) -> Location:
+        config = self.config
         resumed = None if config.evaluate_only else config.ckpt_path or None
         # Other ranks write nothing, so they need not know the folder.
         claim = rank_zero_only(claim_folder, default=Path())
-        self.folder: Location = claim(config.output_dir, cli.arguments.name, resumed)
-        self.current = self.folder
+        return claim(config.output_dir, self.cli.arguments.name, resumed)
 
-    def __call__(self) -> None:
-        config = self.config
-        rank_zero_only(print)(lines(describe(self.cli.model.problem)), flush=True)
+    def __call__(self, folder: Location) -> Result:
+        config, self.current = self.config, folder
         if config.runs == 1:
-            result = self._solve()
-        else:
-            _write(join(self.folder, CONFIG), self.cli.resolved_config())
-            seeds = range(config.seed_everything, config.seed_everything + config.runs)
-            config.runs, results = 1, []
-            for config.seed_everything in seeds:
-                self.current = join(self.folder, f"seed_{config.seed_everything}")
-                results.append(self._solve())
-            result = mean_result(results)
-            _write_result(self.folder, result)
-        rank_zero_only(print)(f"{summary(result)}\n{'run folder':<15}{self.folder}", flush=True)
-        for text in result["warnings"]:
-            rank_zero_only(print)(f"warning: {text}", file=sys.stderr)
+            return self._solve()
+        _write(join(folder, CONFIG), self.cli.resolved_config())
+        seeds = range(config.seed_everything, config.seed_everything + config.runs)
+        config.runs, results = 1, []
+        for config.seed_everything in seeds:
+            self.current = join(folder, f"seed_{config.seed_everything}")
+            results.append(self._solve())
+        _write_result(folder, result := mean_result(results))
+        return result
 
     def _solve(self) -> Result:
         cli, folder, saved = self.cli, self.current, self.checkpoint
@@ -124,7 +123,8 @@ class Run:
         if self.config.evaluate_only and saved is None and trainer.checkpoint_callback:
             trainer.save_checkpoint(join(folder, CHECKPOINT), weights_only=False)
         if trainer.is_global_zero:
-            figure.draw(cli.model)
+            if not self.brief:
+                figure.draw(cli.model)
             self._write_tables(cli.model.to(trainer.strategy.root_device), folder)
         return result
 
@@ -178,15 +178,18 @@ class Run:
                 LastCheckpoint(join(folder, CHECKPOINT), config.checkpoint_every, text)
             )
         own_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
-        if options["enable_progress_bar"] is not False and not own_bar:
+        if options["enable_progress_bar"] is not False and not (own_bar or self.brief):
             callbacks.append(Progress())
         logger: Any = options["logger"]
+        if logger is None and self.brief:
+            logger = False
         if logger is None or logger is True:
             logger = TensorBoardLogger(str(folder), name="", version="", default_hp_metric=False)
         try:
             trainer = self.cli.instantiate_trainer(
                 callbacks=callbacks,
                 logger=logger,
+                enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
                 default_root_dir=options["default_root_dir"] or folder,
             )
         except (MisconfigurationException, ValueError, TypeError) as error:

@@ -70,6 +70,15 @@ def write(path: Location, content: bytes | str) -> None:
         partial.unlink(missing_ok=True)
 
 
+def move(source: Location, target: Location) -> None:
+    """A folder, to a place that is free on the same file system."""
+    if isinstance(source, Path):
+        Path(target).parent.mkdir(parents=True, exist_ok=True)
+        source.rename(target)
+    else:
+        _remote("mv", source, url_to_fs(str(target))[1], recursive=True)
+
+
 def _remote(action: str, url: Location, *args: Any, **options: Any) -> Any:
     system, path = url_to_fs(str(url))
     return getattr(system, action)(path, *args, **options)

@@ -1,11 +1,11 @@
-"""Reading a dated table as a broker or a spreadsheet exports it."""
+"""Reading a table as a broker or a spreadsheet exports it."""
 
 import csv
 import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +16,9 @@ from lightning_fbsde.io.encodings import decode
 from lightning_fbsde.settings import SettingError
 
 MOST_BYTES, MOST_ROWS = 20_000_000, 20_000
+SEPARATORS = ";\t|,"
 _MOST_HEADER_ROWS = 3
+_MARKS = {"point": (".", ","), "comma": (",", ".")}
 _NUMBER = re.compile(r"[-+]?\d[\d.,]*([eE][-+]?\d+)?")
 _ORNAMENT = re.compile(r"[\s'\u2019$\u20ac\xa3\xa5]|^[A-Z]{3}|[A-Z]{3}$")
 MISSING = {"", "-", ".", "null", "na", "n/a", "#n/a", "nan", "none"}
@@ -33,7 +35,7 @@ class Column:
         return " ".join(self.labels)
 
 
-def _read_text(setting: str, path: str) -> str:
+def read_text(setting: str, path: str) -> str:
     location = files.locate(path, setting)
     if not files.is_file(location):
         raise SettingError(f"{setting}: there is no file {path}")
@@ -50,28 +52,32 @@ def _read_text(setting: str, path: str) -> str:
         raise SettingError(f"{setting}: cannot read {path} as text: {error}") from error
 
 
+def split_lines(text: str, separator: str, strict: bool = False) -> Iterator[list[str]]:
+    """The cells of each line that has any. strict: a stray quote raises `csv.Error`."""
+    source = io.StringIO(text, newline=None)
+    for line in csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict):
+        if any(cells := [cell.strip() for cell in line]):
+            yield cells
+
+
 def read_table(setting: str, path: str) -> tuple[list[Column], list[list[str]]]:
     """The header and the rows of data, under the separator that gives the most of them.
 
     setting: the one that names the file, for errors.
     """
-    text = _read_text(setting, path)
+    text = read_text(setting, path)
 
     def split(separator: str) -> list[list[str]]:
-        reader = csv.reader(
-            io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True
-        )
         try:
-            lines = [[cell.strip() for cell in line] for line in reader]
+            return list(split_lines(text, separator))
         except csv.Error:
             return []
-        return [line for line in lines if any(line)]
 
     def is_data(line: list[str]) -> bool:
         dated = any(is_date(cell) or re.fullmatch(r"[3-7]\d{4}", cell) for cell in line)
         return dated and sum(is_date(cell) or is_number(cell) for cell in line) > 1
 
-    lines = max(map(split, ";\t|, "), key=lambda lines: sum(map(is_data, lines[:200])))
+    lines = max(map(split, SEPARATORS + " "), key=lambda lines: sum(map(is_data, lines[:200])))
     data = [i for i, line in enumerate(lines) if is_data(line)]
     if not data:
         raise SettingError(f"{setting}: no row holds a date and a price")
@@ -143,21 +149,29 @@ def find_column(setting: str, name: str, header: list[Column]) -> int:
     return found[0]
 
 
-def read_numbers(setting: str, rows: list[list[str]], decimal: str | None) -> np.ndarray:
-    cells = [_bare(cell) for row in rows for cell in row]
-    if wrong := [cell for row in rows for cell in row if not is_number(cell)]:
-        raise SettingError(f"{setting}: cannot read {wrong[0]!r} as a price")
-    if decimal not in (None, "point", "comma"):
-        raise SettingError(f"{setting}_decimal must be point or comma, got {decimal!r}")
-
-    def fits(point: str, group: str) -> bool:
+def readings(cell: str) -> dict[str, str]:
+    """A number in Python's notation, under each decimal mark that it fits: point and comma."""
+    cell, found = _bare(cell), {}
+    for name, (point, group) in _MARKS.items():
         pattern = rf"[-+]?(\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+)(\{point}\d*)?([eE][-+]?\d+)?"
-        return all(re.fullmatch(pattern, cell) for cell in cells)
+        if re.fullmatch(pattern, cell):
+            found[name] = cell.replace(group, "").replace(point, ".")
+    return found
 
-    readings = {"point": ".,", "comma": ",."}
-    possible = [
-        name for name, marks in readings.items() if fits(*marks) and decimal in (None, name)
-    ]
+
+def decimal_marks(setting: str, decimal: str | None) -> list[str]:
+    """Those that a file may use, given its `_decimal` setting."""
+    if decimal not in (None, *_MARKS):
+        raise SettingError(f"{setting}_decimal must be point or comma, got {decimal!r}")
+    return [decimal] if decimal else list(_MARKS)
+
+
+def read_numbers(setting: str, rows: list[list[str]], decimal: str | None) -> np.ndarray:
+    cells = [cell for row in rows for cell in row]
+    if wrong := [cell for cell in cells if not is_number(cell)]:
+        raise SettingError(f"{setting}: cannot read {wrong[0]!r} as a price")
+    read = list(map(readings, cells))
+    possible = [mark for mark in decimal_marks(setting, decimal) if all(mark in r for r in read)]
     if not possible:
         raise SettingError(
             f"{setting}: the prices do not all fit one decimal mark; see {setting}_decimal"
@@ -167,7 +181,4 @@ def read_numbers(setting: str, rows: list[list[str]], decimal: str | None) -> np
             f"{setting}: the comma in {example!r} may mark decimals or thousands; set "
             f"{setting}_decimal to comma or point"
         )
-    point, group = tuple(readings[possible[0]])
-    return np.array([float(cell.replace(group, "").replace(point, ".")) for cell in cells]).reshape(
-        len(rows), -1
-    )
+    return np.array([float(each[possible[0]]) for each in read]).reshape(len(rows), -1)

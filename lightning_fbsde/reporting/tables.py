@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,9 @@ import numpy as np
 from lightning_fbsde.io import files
 from lightning_fbsde.risk.dated_states import DatedStates
 from lightning_fbsde.risk.history import Hedging
+
+# Where a spreadsheet would start a formula, also if it splits cells at other marks than commas.
+_FORMULA = re.compile(r'(^|[;\t\r\n])(?=[\s"]*[=+\-@])')
 
 
 def by_value(name: str, series: Any) -> dict[str, np.ndarray]:
@@ -18,12 +22,19 @@ def by_value(name: str, series: Any) -> dict[str, np.ndarray]:
 
 def write_table(path: files.Location, columns: dict[str, Any]) -> None:
     text = io.StringIO()
-    rows = (
-        [f"{cell:.8g}" if isinstance(cell, float | np.floating) else cell for cell in row]
-        for row in zip(*columns.values(), strict=True)
-    )
+    rows = (map(_cell, row) for row in zip(*columns.values(), strict=True))
     csv.writer(text, lineterminator="\n").writerows([list(columns), *rows])
     files.write(path, text.getvalue())
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float | np.floating):
+        return f"{value:.8g}"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, list):
+        return f"[{', '.join(str(_cell(item)) for item in value)}]"
+    return _FORMULA.sub("\\1'", value) if isinstance(value, str) else value
 
 
 def exposure_columns(profile: dict[str, Any]) -> dict[str, Any]:

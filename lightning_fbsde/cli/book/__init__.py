@@ -1,0 +1,1 @@
+"""A book: many trades, priced in one process."""

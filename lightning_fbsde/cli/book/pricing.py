@@ -1,0 +1,143 @@
+"""Pricing each trade of a book as its own command would."""
+
+import gc
+import json
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pytorch_lightning.cli import LightningArgumentParser
+
+from lightning_fbsde.callbacks.progress import progress_bar
+from lightning_fbsde.callbacks.quiet import quiet_lightning
+from lightning_fbsde.cli.arguments import Arguments
+from lightning_fbsde.cli.book.columns import require_settings
+from lightning_fbsde.cli.book.folder import TABLE, BookFolder
+from lightning_fbsde.cli.book.ranks import Ranks
+from lightning_fbsde.cli.book.trades import Book
+from lightning_fbsde.cli.command_line import CommandLine
+from lightning_fbsde.cli.long_values import linear_parsing
+from lightning_fbsde.cli.options import settings_parser
+from lightning_fbsde.cli.parser import SolverCLI
+from lightning_fbsde.cli.run import Run
+from lightning_fbsde.estimation.diagnostics import UntrustedResult
+from lightning_fbsde.io import files
+from lightning_fbsde.io.book import Trade
+from lightning_fbsde.problems.component import plain
+from lightning_fbsde.reporting.book import Line, book_summary, failed, in_columns, priced
+from lightning_fbsde.reporting.results import Result
+from lightning_fbsde.reporting.tables import write_table
+from lightning_fbsde.settings import NonFiniteError, SettingError
+
+
+class PricedBook(NamedTuple):
+    lines: list[Line]
+    folder: BookFolder
+
+
+def solve_book(
+    book: str | PathLike[str],
+    config: str | PathLike[str] | None = None,
+    output_dir: str | PathLike[str] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> list[dict[str, Any]]:
+    """Price a CSV of trades into a run folder, as the command's `--book` does.
+
+    Args:
+        book: the file, with a column `name` and one for each setting that differs by trade.
+        config: a file or a shipped name, which every trade starts from.
+        output_dir: the run folder; by default one under runs/.
+        settings: flags for every trade, such as {"evaluation.greeks": ["delta"]}.
+        progress: show a progress bar.
+
+    Returns:
+        The rows of book.csv in order, each with its trade's `folder`. A trade that failed has an
+        `error`, and no price. If any failed or is not trusted, `UntrustedResult` is warned.
+    """
+    given = {"book": book, "config": config, "output_dir": output_dir}
+    argv = [f"--{key}={value}" for key, value in given.items() if value is not None]
+    for key, value in (settings or {}).items():
+        text = value if isinstance(value, str | PathLike) else json.dumps(plain(value))
+        argv.append(f"--{key}={text}")
+    with quiet_lightning(), linear_parsing():
+        lines, folder = price_book(CommandLine.read(argv), progress)
+    if not all(line["trusted"] for line in lines):
+        warnings.warn(f"{book}: {book_summary(lines)}", UntrustedResult, stacklevel=2)
+    return [{**line, "folder": str(folder.of(line["name"]))} for line in lines]
+
+
+def price_book(line: CommandLine, progress: bool = True) -> PricedBook:
+    book, ranks = Book.read(line), Ranks()
+    with ranks.alone():
+        require_settings(book, parser := settings_parser())
+        command = {
+            "book": book.path if "://" in book.path else str(Path(book.path).resolve()),
+            "configs": [str(file.resolve()) for file, _ in book.common.configs],
+            "flags": [list(option) for option in book.common.options],
+        }
+        claim = (line.stated("output_dir"), Path(book.path).stem, command)
+        folder = BookFolder(
+            files.locate(ranks.by_first(lambda: str(BookFolder.claim(*claim).path)))
+        )
+        desk, rows = _Desk(book, folder, parser, ranks.local_rank), len(book.trades)
+        progress &= str(line.stated("trainer.enable_progress_bar")).lower() != "false"
+        with progress_bar(progress and ranks.rank == 0, desc="pricing", total=rows) as bar:
+            for row in ranks.share(rows):
+                bar.update(ranks.report(row, desk.line(book.trades[row])) - bar.n)
+            lines = in_columns(ranks.lines(rows))
+            bar.update(rows - bar.n)
+        ranks.by_first(lambda: _write(lines, folder))
+    return PricedBook(lines, folder)
+
+
+def _write(lines: list[Line], folder: BookFolder) -> None:
+    columns = {key: [line[key] for line in lines] for key in lines[0]}
+    write_table(files.join(folder.path, TABLE), columns)
+    if not any(columns["error"]):
+        folder.close()
+
+
+@dataclass
+class _Desk:
+    """Prices the trades of one rank. local_rank: that of `Ranks`."""
+
+    book: Book
+    folder: BookFolder
+    parser: LightningArgumentParser
+    local_rank: int | None
+
+    def line(self, trade: Trade) -> Line:
+        try:
+            with self.book.arguments(trade) as arguments:
+                settings = [version("lightning-fbsde"), *arguments.import_paths, *arguments.argv]
+                if not (done := self.folder.finished(trade.name, settings)):
+                    self.folder.clear(trade.name)
+                    done = self._price(arguments, self.folder.of(trade.name))
+                    self.folder.record(trade.name, settings, done[1])
+            return priced(trade.name, *done)
+        except (SettingError, NonFiniteError) as error:
+            return failed(trade.name, str(error))
+        except Exception as error:  # A fault in one user's class must not cost the other trades.
+            return failed(trade.name, f"{type(error).__name__}: {error}")
+
+    def _price(self, arguments: Arguments, folder: files.Location) -> tuple[Result, list[str]]:
+        """The result, and what was said of the settings."""
+        gc.collect()  # A solver and its trainer refer to each other.
+        with warnings.catch_warnings(record=True) as said, quiet_lightning():
+            warnings.simplefilter("ignore", UntrustedResult)  # The result has these.
+            cli = SolverCLI(arguments, self.parser)
+            if self.local_rank is not None:
+                cli.use_one_device(self.local_rank)
+            run = Run(cli, brief=True)
+            if run.world_size > 1:
+                raise SettingError(
+                    "trainer.devices: a book prices each trade on one device. To share out the "
+                    "rows, start it with torchrun or srun"
+                )
+            result = run(folder)
+        return result, list(dict.fromkeys(str(warning.message) for warning in said))
