@@ -6,7 +6,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from lightning_fbsde.estimation.bias.refinement import RATIO, Refinement, refine
+from lightning_fbsde.estimation.bias.levels import RATIO
+from lightning_fbsde.estimation.bias.refinement import Refinement, refine
 from lightning_fbsde.estimation.bounds.nested_gap import nested_gap
 from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.diagnostics import (
@@ -28,8 +29,9 @@ from lightning_fbsde.sampling.seeds import Purpose
 # While the sample is in doubt, it grows to this many times what the tolerance needs, or
 # until enough paths have paid, if that is well within reach.
 _PATIENCE = 16
-# The half-width to aim for, noise and bias together, in units of the tolerance.
-_HALF_WIDTH = 2.8
+# The half-width to aim for, noise and bias together, in units of the tolerance. It is less
+# once the steps are refined, since most of the work is then done.
+_HALF_WIDTH, _REFINED_HALF_WIDTH = 2.8, 2.6
 # The standard error need not come nearer than this to that of the side calculations.
 _SIDE_MARGIN = 1.2
 # Nor nearer than this share of a gap that the user did not ask for.
@@ -37,7 +39,7 @@ _GAP_SHARE = 0.05
 
 
 class Estimator:
-    """Takes fresh batches of its `context` until it is `done`. `trainer.test` drives it too.
+    """Takes fresh batches of its `source` until it is `done`. `trainer.test` drives it too.
 
     Every choice, such as the refinement, is made first, on paths that are not reported.
     """
@@ -51,7 +53,7 @@ class Estimator:
         self.gap = None
         if problem.nests and context.evaluation.dual_bound != "max_projection":
             self.gap = nested_gap(context, pilot())
-        self.context = context
+        self.context, self.source = context, context.refined(self.refinement.own_factor).source
         today = context.source.batch(Purpose.PILOT, 0, 2).features
         self._ended = today.alive is not None and not today.alive[0].any()
         self._random = not (self._ended or torch.equal(today.x[:, 0], today.x[:, 1]))
@@ -66,7 +68,7 @@ class Estimator:
 
     def run(self) -> None:
         """Draw the batches here, where no Trainer does."""
-        source, evaluation = self.context.source, self.context.evaluation
+        source, evaluation = self.source, self.context.evaluation
         for index, size in enumerate(source.sizes(evaluation.max_paths, self.context.size)):
             self.update(source.batch(Purpose.EVALUATE, index, size))
             self.context.tick("scenario")
@@ -157,7 +159,8 @@ class Estimator:
     def _narrow(self) -> bool:
         """Where a bias takes up part of the interval, the noise makes room for it."""
         price, allowed = self.price, self.context.evaluation.largest_error(self.price.y0.mean)
-        room = (_HALF_WIDTH * allowed - price.either_way) / NORMAL_95
+        aim = _REFINED_HALF_WIDTH if self.refinement.factor > 1 else _HALF_WIDTH
+        room = (aim * allowed - price.either_way) / NORMAL_95
         reached = price.y0.stderr <= torch.maximum(room, _SIDE_MARGIN * price.side_noise)
         # With less room than this, the bias fills the interval whatever the noise.
         hopeless = (room < allowed / 4) & (price.side_noise < allowed / 2)

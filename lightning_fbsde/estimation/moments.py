@@ -21,6 +21,9 @@ class Moments(NamedTuple):
     def stderr(self) -> Tensor:
         return (self.variance / self.paths).sqrt()
 
+    def times(self, weight: float) -> "Moments":
+        return Moments(self.paths, weight * self.mean, weight**2 * self.variance)
+
     def plus(self, other: "Moments", weight: float = 1) -> "Moments":
         """This estimate plus a multiple of an independent one."""
         noise = self.paths * (weight * other.stderr) ** 2

@@ -72,7 +72,8 @@ class Martingale(nn.Module):
         self.values = values
         self.directions = directions = shape.directions
         self.noise = process.noise_size
-        self.held = process.hedging_assets if shape.asset_increments else 0
+        self.own_moves = shape.asset_increments
+        self.held = process.hedging_assets if self.own_moves else 0
         # dW is still needed for whatever the assets cannot hedge.
         self.loadings = self.held + (self.noise if self.noise > self.held else 0)
         # By rank, the networks speak of the leading assets, and of all assets alike.
@@ -142,9 +143,10 @@ class Martingale(nn.Module):
         return Hedge(z, linear, *self._higher_order(rest, features))
 
     def _first_order(self, hedge: Hedge, step: Increments) -> Tensor:
-        moves = step.gains if self.held and step.gains is not None else step.dw
+        noise = step.shocks if self.own_moves and step.shocks is not None else step.dw
+        moves = step.gains if self.held and step.gains is not None else noise
         if 0 < self.held < self.loadings:
-            moves = joined([moves, step.dw], 2)
+            moves = joined([moves, noise], 2)
         return _total(hedge.linear * moves[:, :, None])
 
     def _higher_order(

@@ -7,9 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_fbsde.problems.component import declares
 from lightning_fbsde.problems.processes.base import Process
 from lightning_fbsde.problems.statistics import Reduction, reduced
 from lightning_fbsde.problems.time.grid import TimeGrid
+
+# A step cannot plausibly reach both levels if its spread is under this share of their distance.
+_APART = 0.2
+_MOST_IMAGES = 9
 
 
 @dataclass
@@ -61,6 +66,32 @@ class Bridge:
         today = sign * (price[:, :1] - level) >= 0
         return torch.cat([today.to(price.dtype), torch.exp(-exponent.clamp(max=40))], 1)
 
+    def exit_chance(self, low: float, high: float) -> Tensor:
+        """The chance of a touch of either level: that of each, less the images in the other."""
+        before = set(self.used)
+        either = self.touch_chance(-1, low) + self.touch_chance(1, high)
+        if self.uniform is None or not declares(self.process, "exact_steps"):
+            return either.clamp(max=1)
+        self.used = before | {"corridor"}
+        scale = self.process.bridge_scale
+        width, (left, gaps, variance) = scale.level(high) - scale.level(low), self._gaps(-1, low)
+        reach = float(torch.as_tensor(variance).max()) ** 0.5 / width
+        if reach < _APART:
+            return either.clamp(max=1)
+        a, b = left.clamp(0, width), gaps[:, 1:].clamp(0, width)
+        for n in range(1, min(math.ceil(3 * reach), _MOST_IMAGES) + 1):
+            w = n * width
+            far = ((a + w) * (b + w), (width - a + w) * (width - b + w))
+            for sign, products in ((1, far), (-1, (w * (w + b - a), w * (w + a - b)))):
+                for product in products:
+                    either[:, 1:] += sign * torch.exp(-(2 * product / variance).clamp(max=40))
+        # A step that starts or ends outside, or is far longer than the corridor is wide.
+        inside = (a * (width - a) * b * (width - b) > 0) & (
+            variance < (width * _MOST_IMAGES / 3) ** 2
+        )
+        either[:, 1:] = either[:, 1:].where(inside, 1)
+        return either.clamp(0, 1)
+
     def touch_lead(self, sign: int, level: float) -> Tensor:
         """The mean time from the first touch to the end of the step, if there is a touch."""
         left, gaps, variance = self._gaps(sign, level)
@@ -87,13 +118,14 @@ class Bridge:
     def exact(self) -> bool:
         """Whether what was asked for has the right joint law, if the process's steps have.
 
-        One extreme or one barrier has. Two have not, unless no fine step can plausibly reach both.
+        One extreme, barrier or corridor has. Two barriers taken apart have not, unless no fine step
+        can plausibly reach both.
         """
-        if self.used != {"floor", "ceiling"}:
+        if self.used - {"corridor"} != {"floor", "ceiling"}:
             return len(self.used) <= 1 and "touches" not in self.used
         levels = self.x.new_tensor([self.levels[-1], self.levels[1]])
         width = self.process.bridge_scale.coordinate(levels).diff()
-        return bool((width**2 > 25 * self.process.step_variance(self.grid, self.x)).all())
+        return bool(((_APART * width) ** 2 > self.process.step_variance(self.grid, self.x)).all())
 
     def _gaps(self, sign: int, level: float) -> tuple[Tensor, Tensor, Tensor | float]:
         """How far inside a level the first price is: at the start of each fine step (B, F), and on
@@ -125,6 +157,9 @@ class RefinedBridge(Bridge):
 
     def touch_chance(self, sign: int, level: float) -> Tensor:
         return 1 - self._coarsened(1 - self.finer.touch_chance(sign, level), "prod")
+
+    def exit_chance(self, low: float, high: float) -> Tensor:
+        return 1 - self._coarsened(1 - self.finer.exit_chance(low, high), "prod")
 
     def any_below(self, levels: Tensor) -> Tensor:
         return self._coarsened(self.finer.any_below(levels), "max")

@@ -154,6 +154,11 @@ def declares(part: object, claim: str) -> bool:
     return getattr(part, claim) is True and known.isdisjoint(changed)
 
 
+def is_ours(definition: Any) -> bool:
+    """Whether a class or a function is defined in this package."""
+    return definition.__module__.partition(".")[0] == __name__.partition(".")[0]
+
+
 def require_own(name: str, path: Any) -> None:
     """Raise unless `path` names a public class of this package that writes no file."""
     package = __name__.partition(".")[0]

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.component import Component, declares
+from lightning_fbsde.problems.component import Component, declares, is_ours
 from lightning_fbsde.problems.continuation import keeps_apart
 from lightning_fbsde.problems.driver_form import DISCOUNTING, DriverForm, tried
 from lightning_fbsde.problems.drivers import Discounting, Driver
@@ -152,6 +152,11 @@ class Problem(Component):
         """Whether X or Y needs a loop over time, which wants many paths at once."""
         form = self.driver_form
         return self.process.steps_in_python or form.coupled or not form.vectorises
+
+    @property
+    def takes_any_strides(self) -> bool:
+        """Whether paths may come in any memory layout, since no user's class reads them."""
+        return all(is_ours(type(part)) for part in (self.process, self.payoff, self.driver))
 
     @property
     def windowed(self) -> bool:

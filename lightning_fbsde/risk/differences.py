@@ -82,8 +82,7 @@ class Shift:
             if precise and measured.first.value.paths >= evaluation.least_paths / self.assets:
                 break
         # The price's own doubt can change by as much as itself over the scale.
-        doubt = price.bias + gap_between(price.measured)
-        doubt = doubt + sum(change.mean.abs() for change in price.refinement.corrections[1:])
+        doubt = price.bias + gap_between(price.measured) + price.refinement.beyond_first
         found = []
         for k in orders:
             both, correction = measured[k - 1].value, measured[k - 1].correction.mean[0].abs()

@@ -52,11 +52,13 @@ class Increments:
         area: (N, B, noise) how early in the step it came: independent of dw and of the same
             law, or zero if there is one substep.
         gains: (N, B, assets) the discounted gain per unit of each asset, for a `Market`.
+        shocks: (N, B, noise) see `Process.with_shocks`.
     """
 
     dw: Tensor
     area: Tensor
     gains: Tensor | None
+    shocks: Tensor | None = None
 
 
 class Origin(NamedTuple):

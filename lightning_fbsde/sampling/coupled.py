@@ -24,25 +24,26 @@ def shifted(sampler: Sampler, noise: Noise, shift: Tensor) -> tuple[Batch, Batch
         sampler.assemble(noise, up, start + half),
         sampler.assemble(noise, down, start - half),
     )
-    if above.increments.gains is not None and below.increments.gains is not None:
-        first = (above.increments.gains[0] + below.increments.gains[0]) / 2
-        above.increments.gains[0] = below.increments.gains[0] = first
+    for name in ("gains", "shocks"):
+        higher, lower = (getattr(batch.increments, name) for batch in (above, below))
+        if higher is not None:
+            higher[0] = lower[0] = (higher[0] + lower[0]) / 2
     return above, below
 
 
 def coarse_and_fine(
-    fine: Sampler, noise: Noise, ratio: int, side: int
+    fine: Sampler, noise: Noise, ratio: int, side: int, mirrored: bool
 ) -> tuple[Batch, list[Batch]]:
     """One Brownian path at the sampler's refinement over `ratio`, and at its own.
 
-    With no extremes to match, the fine path also comes mirrored about the coarse one. The mean of
-    the two cancels what is linear in the detail, as in Giles and Szpruch's antithetic method.
     side: +1 if the payoff samples the maximum, -1 if the minimum, and else 0.
+    mirrored: with no side, the fine path also comes mirrored about the coarse one. The mean of the
+        two cancels what is linear in the detail, as in Giles and Szpruch's antithetic method.
     """
     coarse = replace(fine, refinement=fine.refinement // ratio)
     if not side:
-        pair = [fine.assemble(noise), fine.assemble(noise.mirrored(ratio))]
-        return coarse.assemble(noise.coarsened(ratio)), pair
+        noises = [noise, noise.mirrored(ratio)] if mirrored else [noise]
+        return coarse.assemble(noise.coarsened(ratio)), list(map(fine.assemble, noises))
     spans, direction = fine.simulated.fine_spans(noise.dw), _price_direction(fine, noise.dw)
     return coarse.assemble(noise.matched(ratio, spans, direction, side)), [fine.assemble(noise)]
 

@@ -34,15 +34,19 @@ class Noise:
         cls, grid: TimeGrid, dw: Tensor, continuous: bool, generator: torch.Generator | None
     ) -> "Noise":
         """Fill the empty `dw`."""
+        block = dw.as_strided([dw.numel()], [1])  # Whatever the layout, this is the fast way.
         if grid.uneven is None:
-            dw.normal_(0, math.sqrt(grid.fine_dt), generator=generator)
+            block.normal_(0, math.sqrt(grid.fine_dt), generator=generator)
         else:
-            dw.normal_(generator=generator).mul_(grid.fine_spans(dw).sqrt()[:, None])
+            block.normal_(generator=generator)
+            dw.mul_(grid.fine_spans(dw).sqrt()[:, None])
         uniform = dw.new_empty(dw.shape[:2]).uniform_(generator=generator) if continuous else None
         return cls(dw, uniform, generator)
 
     def summed(self, factor: int) -> Tensor:
         """(B, F / factor, noise) the increments over `factor` steps at a time."""
+        if factor > 1 and self.dw.stride(0) == 1:  # `sum` would not keep the paths together.
+            return self.dw.permute(1, 2, 0).unflatten(0, (-1, factor)).sum(1).permute(2, 0, 1)
         return self.dw if factor == 1 else self.dw.unflatten(1, (-1, factor)).sum(2)
 
     def increments(self, grid: TimeGrid) -> tuple[Tensor, Tensor]:

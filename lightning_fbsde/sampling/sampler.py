@@ -40,11 +40,13 @@ class Simulated(NamedTuple):
     x: (B, F+1, state).
     dw: (B, F, noise) the increments of W that drove it.
     drift: (N, B, noise) the sampling drift that is in them, if any.
+    shocks: (B, N, noise) see `Process.with_shocks`.
     """
 
     x: Tensor
     dw: Tensor
     drift: Tensor | None = None
+    shocks: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,11 @@ class Sampler:
         """About the terms of one path's signatures, over all steps."""
         terms = self.signature.terms(self.problem.process.noise_size)
         return self.grid.steps * terms * self.precomputes_signature
+
+    @property
+    def cost(self) -> int:
+        """About the work of evaluating one path, in numbers simulated."""
+        return self.numbers + self.signature_numbers + self.grid.steps * _NETWORK_NUMBERS // 2
 
     @property
     def windows(self) -> list[int]:
@@ -136,17 +143,27 @@ class Sampler:
     def noise(self, size: int, seed: int, like: Tensor) -> Noise:
         generator = None if like.is_meta else torch.Generator(like.device).manual_seed(seed)
         problem = self.problem
-        shape = (size, self.simulated.fine_steps, problem.process.noise_size)
-        return Noise.draw(
-            self.simulated, like.new_empty(shape), problem.payoff.continuous, generator
+        shape = (self.simulated.fine_steps, problem.process.noise_size)
+        by_time = problem.process.takes_noise_by_time
+        dw = (
+            like.new_empty(*shape, size).permute(2, 0, 1)
+            if by_time
+            else like.new_empty(size, *shape)
         )
+        return Noise.draw(self.simulated, dw, problem.payoff.continuous, generator)
 
     def simulate(self, noise: Noise) -> Simulated:
         """The paths that this noise drives."""
-        grid, dw, drift = self.simulated, noise.dw, None
+        process, grid, dw, drift = self.problem.process, self.simulated, noise.dw, None
+        # Any other driver reads Z, which must then be the coefficient of dW itself.
+        if self.problem.discount_rate is not None and self.drift is None:
+            x, shocks = process.with_shocks(grid, dw)
+            if shocks is not None and not self.problem.takes_any_strides:
+                x = x.contiguous()
+            return Simulated(x.to(dw.dtype), dw, shocks=shocks)
         if self.drift is not None:
             dw, drift = self.drift.applied(grid, dw)
-        return Simulated(self.problem.process.simulate(grid, dw).to(dw.dtype), dw, drift)
+        return Simulated(process.simulate(grid, dw).to(dw.dtype), dw, drift)
 
     def assemble(
         self,
@@ -157,7 +174,7 @@ class Sampler:
     ) -> Batch:
         """The batch that this noise drives, whose paths may be simulated already."""
         process, grid = self.problem.process, self.simulated
-        x, dw, drift = simulated or self.simulate(noise)
+        x, dw, drift, shocks = simulated or self.simulate(noise)
         paths = Paths(process, grid, x, noise.uniform, opening, known=known)
         total, area = noise.increments(self.grid)
         # Under a drift the assets' own gains have a mean, so they are rebuilt from the noise.
@@ -165,7 +182,8 @@ class Sampler:
         gains = (cast(Market, process).lognormal_gains if rebuilt else process.hedging_gains)(
             grid, paths.at_steps(x), total.transpose(0, 1)
         )
-        features, increments = self.observe(paths), Increments(total, area, time_first(gains, dw))
+        increments = Increments(total, area, time_first(gains, dw), time_first(shocks, dw))
+        features = self.observe(paths)
         features.sampling_drift = drift
         if self.noise_memory:
             moves = replace(noise, dw=dw).summed(self.refinement)
@@ -233,8 +251,7 @@ class Sampler:
 
     def _piece_sizes(self, size: int, most: int, like: Tensor) -> list[int]:
         # The networks' many short operations gain more from large pieces than from the cache.
-        inputs = self.signature_numbers + self.grid.steps * _NETWORK_NUMBERS // 2
-        numbers = size * max(self.numbers, inputs)
+        numbers = size * max(self.numbers, self.cost - self.numbers)
         if self.branches:
             numbers = max(numbers, size * self.branches * self.branch_numbers)
         chunk = CHUNK * (_LOOPED if self.problem.steps_in_python else 1)

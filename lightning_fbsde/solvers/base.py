@@ -164,6 +164,8 @@ class SigSolver(StoredModel, ABC):
         estimator = self._estimator
 
         def draw(purpose: Purpose, index: int, size: int) -> Batch:
+            if estimator and purpose == Purpose.EVALUATE:
+                return estimator.source.batch(purpose, index, size)
             source = self._training if purpose == Purpose.TRAIN else self.source
             return source.batch(purpose, index, size)
 

@@ -1,46 +1,42 @@
-"""The scheme's bias: measured on coupled grids, and corrected as in Giles's multilevel method."""
+"""The scheme's bias: measured on coupled grids, and corrected until little of it is left."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from lightning_fbsde.estimation.bias.allocation import Allocation, allocation
+from lightning_fbsde.estimation.bias.extrapolation import Tail, tail
+from lightning_fbsde.estimation.bias.levels import RATIO, Level, from_coarser
 from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.moments import Moments
-from lightning_fbsde.sampling.coupled import coarse_and_fine
-from lightning_fbsde.sampling.noise import Noise
-from lightning_fbsde.sampling.sampler import Sampler
-from lightning_fbsde.sampling.seeds import Purpose
-from lightning_fbsde.settings import SettingError
 
-# Each comparison is with a grid this many times as fine.
-RATIO = 4
-# Normal draws, or signature terms, allowed in one comparison for each of `evaluation.max_paths`.
-_WORK = 100
 _MOST_FINE_STEPS = 6400
-# What refining by `RATIO` leaves of the bias: at first order, at order one half, and at worst.
-_FIRST_ORDER, _HALF_ORDER, _SLOWEST = 1 / RATIO, RATIO**-0.5, 0.8
-# The error of one correction, and the bias that may stay, in units of the tolerance.
-_NOISE, _BIAS = 0.35, 1.0
+# A further level adds about this many times the work so far.
+_DEEPER_WORK = 2
+_UNSETTLED = (
+    "the price does not settle as the fine steps shrink, so its bias may be larger than stated: "
+    "raise data.substeps, and check the process on extreme paths"
+)
 
 
 class Refinement(NamedTuple):
     """Attributes:
     bias: (V,) the size of the bias that the corrections leave.
-    corrections: the change in the estimate at each refinement, to be added to it.
+    corrections: to be added to the estimate.
     doubt: why `bias` may be wrong.
+    factor: steps of the process for each fine step of the grid, at the finest.
+    own_factor: the same for the estimate's own paths.
+    beyond_first: (V,) the size of all that was corrected after the first refinement.
     """
 
     bias: Tensor
     corrections: tuple[Moments, ...] = ()
     doubt: str | None = None
-
-    @property
-    def factor(self) -> int:
-        """Steps of the process for each fine step of the grid, at the finest."""
-        return RATIO ** len(self.corrections)
+    factor: int = 1
+    own_factor: int = 1
+    beyond_first: Tensor | float = 0.0
 
 
 def refine(context: EvaluationContext, used: set[str], y0: Moments) -> Refinement:
@@ -48,96 +44,126 @@ def refine(context: EvaluationContext, used: set[str], y0: Moments) -> Refinemen
 
     used: what depends on the fine step; y0: a first look at the estimate.
     """
-    wanted, side = (
-        context.precision(y0),
-        1 if "maximum" in used else -bool(used & {"minimum", "touches"}),
-    )
-    applied: tuple[Moments, ...] = ()
-    coarser: tuple[Moments, ...] = ()
-    while True:
-        level = RATIO ** len(applied)
-        changes = _changes(context, level, side, first=level.bit_length() << 16)
-        try:
-            change = _until_clear(changes, wanted)
-        except (AssertionError, LookupError, RuntimeError, ValueError) as error:
-            if applied:
-                raise
-            doubt = (
-                f"the bias of the fine steps is not known, because a class fails on a finer grid "
-                f"({type(error).__name__}: {error}): double data.substeps, and compare"
-            )
-            return Refinement(0 * wanted, doubt=doubt)
-        size = change.mean.abs() + change.stderr
-        if not applied and (size / (1 - _HALF_ORDER) > _BIAS * wanted).any():
-            coarser = _from_coarser(context, side, wanted)
-        bias = size / (1 - _left_by_refining((*coarser, *applied), change))
-        if not context.evaluation.refine or (not applied and (bias <= _BIAS * wanted).all()):
-            return Refinement(bias)
-
-        while (change.stderr > _NOISE * wanted).any() and (more := next(changes, None)):
-            change = more
-        left, applied = _left_by_refining((*coarser, *applied), change), (*applied, change)
-        bias = (change.mean.abs() + change.stderr) * left / (1 - left)
-        # Another level would add noise: about twice this one's, if the cap set that.
-        settled = bias <= torch.maximum(
-            _BIAS * wanted, 4 * change.stderr * (change.stderr > _NOISE * wanted)
-        )
-        if settled.all() or RATIO**2 * level * context.sampler.grid.fine_steps > _MOST_FINE_STEPS:
-            doubt = (
-                "the price does not settle as the fine steps shrink, so its bias may be larger "
-                "than stated: raise data.substeps, and check the process on extreme paths"
-            )
-            return Refinement(
-                bias, applied, doubt if ((left >= _SLOWEST) & ~settled).any() else None
-            )
-
-
-def _from_coarser(context: EvaluationContext, side: int, wanted: Tensor) -> tuple[Moments, ...]:
-    """The change from a coarser grid to this one, if there is such a grid. It is large and cheap,
-    so it shows the scheme's order."""
-    grid = context.sampler.grid
-    if context.problem.reads_grid or grid.uneven is not None or grid.substeps % RATIO:
-        return ()
-    coarse = replace(context.sampler, grid=replace(grid, substeps=grid.substeps // RATIO))
+    ladder = _Ladder(context, used, y0, context.precision(y0))
     try:
-        return (_until_clear(_changes(context.using(coarse), 1, side, first=0), wanted, 12),)
-    except SettingError:  # It lacks a date of the contract.
-        return ()
+        ladder.deepen()
+    except (AssertionError, LookupError, RuntimeError, ValueError) as error:
+        doubt = (
+            f"the bias of the fine steps is not known, because a class fails on a finer grid "
+            f"({type(error).__name__}: {error}): double data.substeps, and compare"
+        )
+        return Refinement(0 * ladder.wanted, doubt=doubt)
+    if (ladder.uncorrected > ladder.wanted).any():
+        ladder.coarser = from_coarser(context, used)
+    if not context.evaluation.refine:
+        while not ladder.levels[0].clear(ladder.wanted) and ladder.more(ladder.levels):
+            pass
+        return Refinement(ladder.uncorrected)
+    while not ladder.negligible and ladder.advance():
+        pass
+    return Refinement(ladder.uncorrected) if ladder.negligible else ladder.corrected()
 
 
-def _until_clear(changes: Iterator[Moments], wanted: Tensor, errors: float = 6) -> Moments:
-    """A change, once it is that many standard errors from zero, or known to be small."""
-    for change in changes:
-        if (change.stderr <= torch.maximum(wanted / 4, change.mean.abs() / errors)).all():
-            break
-    return change
+@dataclass
+class _Ladder:
+    """Ever finer grids, and the changes between them.
 
-
-def _changes(context: EvaluationContext, level: int, side: int, first: int) -> Iterator[Moments]:
-    """The change in the estimate from refinement `level` to the next, on ever more paths.
-
-    first: the index of its first batch.
+    Attributes:
+        wanted: (V,) the standard error to reach, which is also the bias that may stay.
+        coarser: the level below the grid, which only shows the order.
     """
 
-    def task(sampler: Sampler, noise: Noise) -> Tensor:
-        coarse, fine = coarse_and_fine(sampler, noise, RATIO, side)
-        # Not the dual bound's: that also rises because the hedge suits the finer paths less.
-        finer = torch.stack([context.samples(batch).attained for batch in fine]).mean(0)
-        return finer - context.samples(coarse).attained
+    context: EvaluationContext
+    used: set[str]
+    y0: Moments
+    wanted: Tensor
+    coarser: list[Level] = field(default_factory=list)
+    levels: list[Level] = field(default_factory=list)
 
-    fine, most = context.refined(RATIO * level), context.evaluation.max_paths
-    cost = max(fine.sampler.numbers, fine.sampler.signature_numbers)
-    paths = min(most, max(context.size, _WORK * most // cost))
-    return fine.measure(Purpose.REFINE, paths, task, first)
+    @property
+    def changes(self) -> list[Moments]:
+        return [level.change for level in (*self.coarser, *self.levels)]
 
+    @property
+    def tail(self) -> Tail:
+        return tail(self.changes)
 
-def _left_by_refining(earlier: tuple[Moments, ...], change: Moments) -> Tensor:
-    """(V,) order one half, unless the changes show a faster or a slower one beyond their noise."""
-    left, size = torch.full_like(change.mean, _HALF_ORDER), change.mean.abs()
-    for levels, before in enumerate(reversed(earlier), 1):
-        at_most = (size + change.stderr) / (before.mean.abs() - before.stderr).clamp(min=1e-300)
-        left = torch.minimum(left, at_most ** (1 / levels))
-    for before in earlier[-1:]:
-        at_least = (size - change.stderr) / (before.mean.abs() + before.stderr).clamp(min=1e-300)
-        left = torch.maximum(left, at_least)
-    return left.clamp(_FIRST_ORDER, _SLOWEST)
+    @property
+    def plan(self) -> Allocation:
+        return allocation(self.context, self.levels, self.tail.weight, self.y0, self.wanted)
+
+    @property
+    def uncorrected(self) -> Tensor:
+        """(V,) the bias of the grid itself, while there is one level."""
+        change = self.levels[0].change
+        return (change.mean.abs() + change.stderr) / (1 - self.tail.left)
+
+    @property
+    def negligible(self) -> bool:
+        small = len(self.levels) == 1 and bool((self.uncorrected <= self.wanted).all())
+        return small and self.levels[0].clear(self.wanted)
+
+    def deepen(self) -> None:
+        depth = len(self.levels)
+        self.levels.append(Level(self.context, self.used, RATIO**depth, (2 * depth + 1) << 16))
+
+    def more(self, levels: list[Level]) -> bool:
+        """Another batch for each of these. Then coarser ones catch up, to show the order."""
+        taken, error = [level.more() for level in levels], self.levels[-1].change.stderr
+        for back, level in enumerate(reversed([*self.coarser, *self.levels[:-1]]), 1):
+            while (level.change.stderr > error * RATIO**back / 2).any() and level.more():
+                pass
+        return any(taken)
+
+    def advance(self) -> bool:
+        """Measure more, or add a level. False once neither is needed, or possible."""
+        last, plan, bias = self.levels[-1], self.plan, self.tail.bias
+        noisy = [
+            level
+            for level, error in zip(self.levels, plan.errors, strict=True)
+            if (level.change.stderr > error).any()
+        ]
+        fine_steps = RATIO ** (len(self.levels) + 1) * self.context.sampler.grid.fine_steps
+        may_deepen, biased = fine_steps <= _MOST_FINE_STEPS, bool((bias > self.wanted).any())
+        judged = last not in noisy or last.clear(self.wanted)
+        if not (biased and judged and self._work_to_settle > _DEEPER_WORK * plan.work):
+            if self.more([*noisy, last] if biased and last not in noisy else noisy):
+                return True
+        elif not may_deepen:
+            return self.more(noisy)
+        if may_deepen and not self._settled.all():
+            self.deepen()
+            return True
+        return False
+
+    def corrected(self) -> Refinement:
+        plan, beyond, sizes = self.plan, self.tail, [lv.change.mean.abs() for lv in self.levels]
+        corrections = (
+            level.change.times(weight)
+            for level, weight in zip(self.levels, plan.weights, strict=True)
+            if weight
+        )
+        return Refinement(
+            beyond.bias,
+            tuple(corrections),
+            _UNSETTLED if (beyond.diverges & ~self._settled).any() else None,
+            RATIO ** len(self.levels),
+            RATIO**plan.base,
+            sum(sizes[1:]) + beyond.weight * sizes[-1],
+        )
+
+    @property
+    def _work_to_settle(self) -> float:
+        """What the last level needs, until the bias that only its noise leaves is small enough."""
+        sure = tail([change._replace(variance=0 * change.variance) for change in self.changes]).bias
+        excess = (self.tail.bias - sure).relu() / (self.wanted - sure).clamp(min=1e-100)
+        if (sure >= self.wanted).any():
+            return torch.inf
+        return float(excess.max()) ** 2 * self.levels[-1].change.paths * self.levels[-1].cost
+
+    @property
+    def _settled(self) -> Tensor:
+        """(V,) another level would add noise: about twice the last one's, if the cap set that."""
+        error, last = self.levels[-1].change.stderr, self.levels[-1]
+        noise = 4 * error * (error > self.plan.errors[-1]) * last.capped
+        return self.tail.bias <= torch.maximum(self.wanted, noise)

@@ -100,6 +100,8 @@ class _Barrier(Vanilla):
 
     def touches(self, paths: Paths) -> Tensor:
         """(B, F+1) the same for either level."""
+        if self.smoothed and isinstance(self.barrier, list):
+            return paths.once((self, "exit"), partial(paths.bridge.exit_chance, *self.barrier))
         first, *second = (self._touches(paths, *level) for level in self._levels)
         return (first + second[0]).clamp(max=1) if second else first
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.component import Component, declares
+from lightning_fbsde.problems.component import Component, declares, is_ours
 from lightning_fbsde.problems.processes.risk_factors import Argument, RiskFactor, RootOfArgument
 from lightning_fbsde.problems.processes.scales import LinearScale, LogScale
 from lightning_fbsde.problems.time.grid import TimeGrid
@@ -76,6 +76,14 @@ class Process(Component):
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
         """Increments (B, F, noise) -> path (B, F+1, state). `dw` must be left unchanged."""
 
+    def with_shocks(self, grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor | None]:
+        """`simulate`, and each step's shocks (B, N, noise) if the class has them. Any strides.
+
+        A shock is the step's dW as the state felt it, while its volatility moved. It is near dW on
+        a short step, and has mean exactly zero. Hedging with it leaves less noise.
+        """
+        return self.simulate(grid, dw), None
+
     def continued(self, past: Past, dw: Tensor) -> Tensor:
         """J continuations of each path over a window: (B, J, f, noise) -> (B * J, f+1, state).
 
@@ -96,7 +104,12 @@ class Process(Component):
     @property
     def takes_any_strides(self) -> bool:
         """Whether states may come in any memory layout. A user's class may call `view` on them."""
-        return type(self).__module__.partition(".")[0] == __name__.partition(".")[0]
+        return is_ours(type(self))
+
+    @property
+    def takes_noise_by_time(self) -> bool:
+        """Whether `simulate` is a loop of ours, for which each step's noise should lie together."""
+        return self.steps_in_python and is_ours(type(self).simulate)
 
     def risk_factor_of(self, name: str, asset: int) -> RiskFactor:
         """An asset's `spot` or `volatility`, or the `rate`, as a Greek moves it.

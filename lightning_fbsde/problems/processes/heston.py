@@ -1,20 +1,22 @@
 """The Heston model, by the quadratic-exponential scheme."""
 
-import math
-
+import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fbsde.problems.component import declares
 from lightning_fbsde.problems.processes.base import Past
+from lightning_fbsde.problems.processes.quadratic_exponential import SquareRoot
 from lightning_fbsde.problems.processes.stochastic_volatility import StochasticVolatility
 from lightning_fbsde.problems.time.curves import Points
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.settings import notice, number
+from lightning_fbsde.tensors import reciprocal_or_zero
 
-# Above this ratio of variance to squared mean, the next variance has an atom at zero.
-_SWITCH = 1.5
 # The scheme divides by xi; below this the variance is taken to follow its mean.
 _SMALLEST_XI = 1e-4
+# Below this, dW says as much as the variance's own moves, and has no error of rounding.
+_SHOCKING_XI = 0.05
 
 
 class Heston(StochasticVolatility):
@@ -73,55 +75,39 @@ class Heston(StochasticVolatility):
         return volatility[:, :-1] * volatility[:, 1:] * grid.fine_spans(x)
 
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
-        return self._from(self.spot, dw.new_full((len(dw), 1), self.v0), grid, dw)
+        return self._from(self.spot, dw.new_full((len(dw), 1), self.v0), grid, dw).contiguous()
+
+    def with_shocks(self, grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor | None]:
+        if self.xi < _SHOCKING_XI or not declares(self, "martingale"):
+            return self.simulate(grid, dw), None
+        x = self._from(self.spot, dw.new_full((len(dw), 1), self.v0), grid, dw)
+        # The first is the variance's move from its mean, scaled to the spread of dW.
+        decay, pull, spread = dw.new_tensor(self._variance.moments(np.diff(grid.step_dates)))
+        v = x[:, :: grid.substeps, 1]
+        mean = torch.addcmul(pull, v[:, :-1], decay)
+        size = ((mean - pull / 2) * (spread / grid.spans(dw))).sqrt()
+        first = (v[:, 1:] - mean) * reciprocal_or_zero(size)
+        second = dw[..., 1].T.unflatten(0, (grid.steps, -1)).sum(1)
+        return x, torch.stack([first.T, second], 1).permute(2, 0, 1)
 
     def continued(self, past: Past, dw: Tensor) -> Tensor:
         spot, v0 = past.start(dw.shape[1]).split(1, 1)
-        return self._from(spot, v0, past.window, dw.flatten(0, 1))
+        return self._from(spot, v0, past.window, dw.flatten(0, 1)).contiguous()
+
+    @property
+    def _variance(self) -> SquareRoot:
+        return SquareRoot(self.kappa, self.theta, self.xi, self.rho)
 
     def _from(self, spot: Tensor | float, v0: Tensor, grid: TimeGrid, dw: Tensor) -> Tensor:
+        """The spot and v0 (B, 1) -> (B, F+1, 2), with any strides."""
         h, t = grid.fine_spans(dw), grid.fine_times(dw)
         if self.xi < _SMALLEST_XI:
             v = self.theta + (v0 - self.theta) * torch.exp(-self.kappa * (t - t[0]))
             return self._state(
                 grid, spot, self._euler_returns(grid, (v[:, 1:] + v[:, :-1]) / 2, dw), v
             )
-
-        normal = (dw[..., 0] / h.sqrt()).T.contiguous()
-        pulled = -torch.expm1(-self.kappa * h)
-        span = pulled / self.kappa if self.kappa else h
-        log_tail = (torch.erfc(normal / math.sqrt(2)) / 2).clamp(min=1e-37).log()
-        path = [v0[:, 0]]
-        terms = (1 - pulled, self.theta * pulled, self.xi**2 * span)
-        for n, tail, *step in zip(normal, log_tail, *terms, strict=True):
-            quadratic, a, b2, alive, beta = self._transition(path[-1], *step)
-            exponential = (alive.log() - tail).clamp(min=0) / beta
-            path.append(torch.where(quadratic, a * (b2.sqrt() + n).square(), exponential))
-        v = torch.stack(path).T.contiguous()  # Twice as fast as stacking along time.
-
-        # The return's part along W[0] is slope * v', less the log of its exponential moment.
-        slope = self.rho / self.xi * (1 + self.kappa * h / 2) - self.rho**2 * h / 4
-        quadratic, a, b2, alive, beta = self._transition(v[:, :-1], *terms)
-        log_moment = torch.where(
-            quadratic,
-            slope * a * b2 / (1 - 2 * slope * a) - torch.log1p(-2 * slope * a) / 2,
-            torch.log1p(alive * slope / (beta - slope)),
-        )
-        rest = (1 - self.rho**2) * (v[:, 1:] + v[:, :-1]) / 2
-        returns = slope * v[:, 1:] - log_moment + rest.sqrt() * dw[..., 1] - rest * (h / 2)
-        return self._state(grid, spot, returns, v)
-
-    def _transition(
-        self, v: Tensor, decay: Tensor, pull: Tensor, spread: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """The law of the next variance, with its first two moments exact.
-
-        It is a (b + normal)^2 where `quadratic`; elsewhere exponential with rate `beta`, with
-        probability `alive`, or else zero.
-        """
-        mean = (v * decay + pull).clamp(min=1e-15)
-        ratio = (mean - pull / 2) * spread / mean.square()
-        inverse = 2 / ratio.clamp(max=_SWITCH)
-        b2 = inverse - 1 + (inverse * (inverse - 1)).sqrt()
-        alive = 2 / (ratio + 1)
-        return ratio <= _SWITCH, mean / (1 + b2), b2, alive, alive / mean
+        normals = dw.permute(1, 2, 0).contiguous() * h.rsqrt()[:, None, None]
+        log_price, v = self._variance.paths(v0[:, 0], np.diff(grid.dates), normals)
+        carried = self.log_growth(grid, dw)
+        price = log_price.add_(carried - carried[0]).exp_().T * spot
+        return torch.stack([price.T, v]).permute(2, 1, 0)

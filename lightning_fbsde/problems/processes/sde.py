@@ -4,6 +4,7 @@ import copy
 from abc import abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,6 +14,9 @@ from lightning_fbsde.problems.time.curves import Points, rate_or_curve
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.settings import SettingError, as_list, choice, count, number
 from lightning_fbsde.tensors import Constant
+
+# The most weight that an increment has in a shock, for a diffusion that starts its step near zero.
+_MOST_GROWTH = 4
 
 
 class SDE(Process):
@@ -65,17 +69,31 @@ class SDE(Process):
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
         return self._from(self.start.like(dw).repeat(len(dw), 1), grid, dw)
 
+    def with_shocks(self, grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor | None]:
+        if type(self).simulate is not SDE.simulate or self.noise_type != "diagonal":
+            return self.simulate(grid, dw), None
+        diffusions = dw.new_empty(grid.fine_steps, len(dw), self.noise_size)
+        x = self._from(self.start.like(dw).repeat(len(dw), 1), grid, dw, diffusions)
+        # Each increment counts by g, as a multiple of g at the start of its step.
+        g, moves = (
+            each.unflatten(0, (grid.steps, -1)) for each in (diffusions, dw.transpose(0, 1))
+        )
+        weights = g.div_(g[:, :1].clone()).nan_to_num_(1).clamp_(-_MOST_GROWTH, _MOST_GROWTH)
+        return x, weights.mul_(moves).sum(1).transpose(0, 1)
+
     def continued(self, past: Past, dw: Tensor) -> Tensor:
         return self._from(past.start(dw.shape[1]), past.window, dw.flatten(0, 1))
 
-    def _from(self, x: Tensor, grid: TimeGrid, dw: Tensor) -> Tensor:
-        path = [x]
-        for t, h, step in zip(
-            grid.fine_times(dw), grid.fine_spans(dw), dw.transpose(0, 1).contiguous(), strict=False
-        ):
+    def _from(self, x: Tensor, grid: TimeGrid, dw: Tensor, kept: Tensor | None = None) -> Tensor:
+        """kept: (F, B, state) a place for a diagonal g on each fine step."""
+        path, spans = [x], np.diff(grid.dates).tolist()
+        steps = zip(grid.fine_times(dw), spans, dw.transpose(0, 1).contiguous(), strict=False)
+        for k, (t, h, step) in enumerate(steps):
             g = self.g(t, x)
+            if kept is not None:
+                kept[k] = g
             noise = g * step if self.noise_type == "diagonal" else (g * step[:, None]).sum(2)
-            x = x + self.f(t, x) * h + noise
+            x = (x + noise).add(self.f(t, x), alpha=h)
             path.append(x)
         return torch.stack(path).transpose(0, 1).contiguous()
 
