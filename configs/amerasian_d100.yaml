@@ -29,6 +29,7 @@ model:
     value_hidden: [16, 16]
     embedding: linear
     embedding_size: 1
-    directions: 0
+    directions: 2
+    learn_directions: false
 evaluation:
   gap: 0.0005

@@ -30,6 +30,9 @@ class Architecture:
     ranks: int = 0
     inner_paths: int = 0
     proportional: bool = False
+    no_touch: bool = False
+    learn_directions: bool = True
+    stationary: bool = False
 
     def __post_init__(self) -> None:
         flag("model.share_weights", self.share_weights)
@@ -40,12 +43,16 @@ class Architecture:
         choice("model.embedding", self.embedding, (None, *get_args(EmbeddingKind)))
         count("model.embedding_size", self.embedding_size)
         flag("model.proportional", self.proportional)
+        flag("model.no_touch", self.no_touch)
+        flag("model.learn_directions", self.learn_directions)
+        flag("model.stationary", self.stationary)
         count("model.ranks", self.ranks, low=0)
         if count("model.inner_paths", self.inner_paths, low=0) % 2:
             raise SettingError("model.inner_paths must be even: they come in pairs")
 
     def adapt(self, sampler: Sampler) -> Sampler:
         """The same paths: ranked, or left unsigned if the model embeds them first."""
+        sampler = replace(sampler, no_touch=self.no_touch)
         if self.ranks:
             unsigned = ExpandingSignature(0, backend=sampler.signature.backend)
             return replace(
@@ -59,6 +66,8 @@ class Architecture:
         """Raise `SettingError` if such a model cannot run on these paths. It allocates little."""
         if self.proportional and not sampler.problem.process.bridge_scale.positive:
             raise SettingError("model.proportional needs a market, whose prices are positive")
+        if self.no_touch and not sampler.problem.process.hedging_assets:
+            raise SettingError("model.no_touch needs a market, whose prices are positive")
         if self.ranks and not self.state_inputs:
             raise SettingError("model.ranks needs model.state_inputs")
         if not (self.state_inputs or sampler.signature.depth):

@@ -30,7 +30,11 @@ class StepInputs(nn.Module):
     traits: Tensor | None
 
     def __init__(
-        self, sampler: Sampler, embedding: Embedding | None, example: PathFeatures
+        self,
+        sampler: Sampler,
+        embedding: Embedding | None,
+        example: PathFeatures,
+        stationary: bool = False,
     ) -> None:
         super().__init__()
         self.steps = sampler.grid.steps
@@ -42,7 +46,7 @@ class StepInputs(nn.Module):
         self.register_buffer("traits", _traits(example) if sampler.ranks else None)
         self.to(example.x)
         self.size = self._gather(example).shape[2]
-        self.scaler = StepScaler(self.steps, self.size)
+        self.scaler = StepScaler(self.steps, self.size, stationary)
         self.noise = None
         if example.faded_noise is not None:
             self.noise = NoiseInputs(self.steps, self.size, example.faded_noise.shape[2])

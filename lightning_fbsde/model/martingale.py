@@ -9,8 +9,7 @@ from torch import Tensor, nn
 
 from lightning_fbsde.model.architecture import Architecture
 from lightning_fbsde.model.scaling import StepScaler
-from lightning_fbsde.problems.processes.base import Market, Process
-from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.problems.processes.base import Market
 from lightning_fbsde.sampling.batch import Batch, Increments, PathFeatures
 from lightning_fbsde.tensors import joined, reciprocal_or_zero
 
@@ -20,6 +19,8 @@ _COEFFICIENTS = 6
 _WIDEST_KNOT = 2.0
 # Gives the polynomial terms about the spread of the kink, so that they learn at its pace.
 _SMOOTH_GAIN = 0.3
+# The jump at a barrier is about this many spreads of the payoff.
+_OPTION_GAIN = 3
 
 
 class Hedge(NamedTuple):
@@ -28,7 +29,8 @@ class Hedge(NamedTuple):
     Attributes:
         z: (N, B, V, noise) its projection on dW.
         linear: (N, B, V, loadings) holdings of the assets, then the coefficient of dW.
-        direction: (N, B, V, K, noise) unit vectors.
+        no_touch: (N, B, V, L) holdings of the options of `PathFeatures.no_touch`, if it has any.
+        direction: (N, B, V, K or 1, noise) unit vectors.
         size: (N, B, V, K, 4) coefficients of the higher-order terms along each.
         knot: (N, B, V, K) where each kink lies, in standard deviations.
         tilt: (N, B, V, K) the angle by which each kink turns from the increment to the area.
@@ -38,6 +40,7 @@ class Hedge(NamedTuple):
 
     z: Tensor
     linear: Tensor
+    no_touch: Tensor | None
     direction: Tensor
     size: Tensor
     knot: Tensor
@@ -65,11 +68,11 @@ class Martingale(nn.Module):
     start_direction: Tensor
     start_knot: Tensor
 
-    def __init__(
-        self, process: Process, grid: TimeGrid, shape: Architecture, state: int, values: int
-    ) -> None:
+    def __init__(self, example: PathFeatures, shape: Architecture) -> None:
         super().__init__()
-        self.values = values
+        process, grid, state = example.problem.process, example.grid, example.x.shape[2]
+        self.values = values = example.terminal.shape[1]
+        self.options = 2 * shape.no_touch  # On a floor and on a ceiling, where there are these.
         self.directions = directions = shape.directions
         self.noise = process.noise_size
         self.own_moves = shape.asset_increments
@@ -79,11 +82,11 @@ class Martingale(nn.Module):
         # By rank, the networks speak of the leading assets, and of all assets alike.
         self.ranks = min(shape.ranks, self.loadings)
         self.spoken = self.ranks + 1 if self.ranks else self.loadings
-        self.turning = self.spoken if self.noise > 1 else 0
+        self.turning = self.spoken if self.noise > 1 and shape.learn_directions else 0
         pooled = shape.state_inputs and self.loadings == state > 1 and not self.ranks
         self.standing = StepScaler(grid.steps, state) if pooled else None
         self.outputs = values * (
-            self.spoken + 2 * pooled + directions * (self.turning + _COEFFICIENTS)
+            self.options + self.spoken + 2 * pooled + directions * (self.turning + _COEFFICIENTS)
         )
 
         start = torch.randn(directions, self.spoken)
@@ -91,7 +94,7 @@ class Martingale(nn.Module):
         if self.ranks:  # The leader, its lead over the second, and so on.
             start = 0.1 * start - torch.eye(directions, self.spoken)
             start[:, 0] += 1 + torch.eye(directions)[:, :1].sum(1)
-        self.register_buffer("start_direction", start)
+        self.register_buffer("start_direction", start if shape.learn_directions else start[:1])
         self.register_buffer("start_knot", torch.linspace(-1, 1, directions + 2)[1:-1].clone())
         self.register_buffer("scale", torch.ones(values, 1))
         self.register_buffer("unit", torch.ones(self.loadings))
@@ -128,7 +131,7 @@ class Martingale(nn.Module):
     def hedge(self, outputs: Tensor, features: PathFeatures) -> Hedge:
         """The coefficients that the networks' outputs (N, B, self.outputs) stand for."""
         outputs = outputs.unflatten(2, (self.values, -1))
-        linear, rest = outputs.tensor_split([self.spoken], 3)
+        options, linear, rest = outputs.tensor_split([self.options, self.options + self.spoken], 3)
         if self.standing is not None:
             # Many like components share most of their loading, and learn it from all their noise.
             level, slope, rest = rest.tensor_split([1, 2], 3)
@@ -137,17 +140,25 @@ class Martingale(nn.Module):
         linear = self._by_asset(linear, features) * (self.unit * self.scale)
         if features.alive is not None:
             linear = linear * features.alive[:-1, ..., None]
-        z = self._exposure(features, linear)
+        z, held = self._exposure(features, linear), None
+        if features.no_touch:
+            grid, count = features.grid, len(features.no_touch.levels)
+            held = options[..., :count] * (self.scale * (_OPTION_GAIN * math.sqrt(grid.maturity)))
+            held = held if features.alive is None else held * features.alive[:-1, ..., None]
+            z = z + features.no_touch.z(grid, features.x, held)
         if not self.directions:
-            return Hedge(z, linear, rest, rest, rest, rest)
-        return Hedge(z, linear, *self._higher_order(rest, features))
+            return Hedge(z, linear, held, rest, rest, rest, rest)
+        return Hedge(z, linear, held, *self._higher_order(rest, features))
 
     def _first_order(self, hedge: Hedge, step: Increments) -> Tensor:
         noise = step.shocks if self.own_moves and step.shocks is not None else step.dw
         moves = step.gains if self.held and step.gains is not None else noise
         if 0 < self.held < self.loadings:
             moves = joined([moves, noise], 2)
-        return _total(hedge.linear * moves[:, :, None])
+        total = _total(hedge.linear * moves[:, :, None])
+        if hedge.no_touch is None or step.no_touch is None:
+            return total
+        return total + _total(hedge.no_touch * step.no_touch[:, :, None])
 
     def _higher_order(
         self, outputs: Tensor, features: PathFeatures
@@ -158,9 +169,8 @@ class Martingale(nn.Module):
         loading = self.start_direction
         if self.turning:
             loading = loading + turn / math.sqrt(self.spoken)
-        loading = (
-            self._by_asset(loading.expand(*turn.shape[:4], -1), features) if self.ranks else loading
-        )
+        if self.ranks:
+            loading = self._by_asset(loading.expand(*turn.shape[:3], -1, -1), features)
         vector = self._exposure(features, loading * self.unit)
         # Terms shrink with the vector, so one that vanishes cannot leave a mean behind.
         length = (_total(vector * vector)[..., None] + 1e-30).sqrt()

@@ -54,9 +54,9 @@ class Model(nn.Module):
         embedding = None
         if shape.embedding and not sampler.precomputes_signature:
             embedding = Embedding(shape.embedding, example.path[0].shape[2], shape.embedding_size)
-        self.inputs = StepInputs(sampler, embedding, example)
+        self.inputs = StepInputs(sampler, embedding, example, shape.stationary)
         self.hedge_inputs = self.inputs.size if shape.state_inputs else self.inputs.signature_size
-        self.martingale = Martingale(problem.process, grid, shape, len(self.start), self.values)
+        self.martingale = Martingale(example, shape)
         elapsed = torch.tensor(grid.step_dates[:-1] / grid.maturity, dtype=torch.float32)
         self.networks = StepNetworks(
             elapsed,
@@ -65,10 +65,9 @@ class Model(nn.Module):
             self.martingale.outputs,
             shape.activation,
             shape.share_weights,
+            shape.stationary,
         )
-        self.value = ContinuationValue(
-            elapsed, self.inputs.size, shape.value_hidden, self.values, shape.proportional
-        )
+        self.value = ContinuationValue(elapsed, self.inputs.size, self.values, shape)
         self.steering = Steering(grid.steps, problem.process.noise_size)
 
     @property
@@ -129,6 +128,8 @@ class Model(nn.Module):
         risk = torch.maximum(spread(scheme.backward()[0], 0)[0], spread(y[0], 0)[0])
         self.martingale.fit(features, risk)
         self.value.fit(scheme.held(y), features, risk)
+        if self.shape.stationary and features.problem.exercise.early:
+            self.value.allow_for_foresight(scheme.held(scheme.backward()), features)
         return scheme.with_today(y[0]).mean(0)
 
     def steer(self, batch: Batch) -> bool:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 Activation = Literal["relu", "silu"]
 Steps = slice | list[int]
 # With shared weights, a step's own biases see the fewest samples, so they learn more slowly.
-_OWN_BIAS = 0.2
+_OWN_BIAS, _STATIONARY_BIAS = 0.2, 0.03
 
 
 class StepNetworks(nn.Module):
@@ -20,7 +20,8 @@ class StepNetworks(nn.Module):
 
     With `shared`, the steps use the same weights, see the time as an input, and keep their own
     biases; each weight then learns from N times as many samples. The output starts at zero.
-    `elapsed` (N,) is the time at each step, as a fraction of the maturity.
+    `elapsed` (N,) is the time at each step, as a fraction of the maturity. If `stationary`, the
+    steps' own biases count for little.
     """
 
     clock: Tensor
@@ -33,8 +34,10 @@ class StepNetworks(nn.Module):
         outputs: int,
         activation: Activation = "relu",
         shared: bool = False,
+        stationary: bool = False,
     ) -> None:
         super().__init__()
+        self.own_bias = _STATIONARY_BIAS if stationary else _OWN_BIAS
         self.activation = {"relu": F.relu, "silu": F.silu}[activation]
         steps, sizes = len(elapsed), [inputs, *hidden, outputs]
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
@@ -66,7 +69,7 @@ class StepNetworks(nn.Module):
                 weight = weight[steps]
             else:
                 weight = weight[0]
-                bias = torch.add(self.common[layer], bias, alpha=_OWN_BIAS)
+                bias = torch.add(self.common[layer], bias, alpha=self.own_bias)
                 bias = bias if layer else bias + self.clock @ self.clock_weight
             x = torch.baddbmm(bias[steps].mT, weight.mT.expand(len(x), -1, -1), x)
         return x.mT.to(dtype)

@@ -10,20 +10,30 @@ _LIMIT = 8.0
 
 
 class StepScaler(nn.Module):
-    """Standardises each feature at each step, and clips outliers. Constant features become zero."""
+    """Standardises each feature at each step, and clips outliers. Constant features become zero.
+
+    If `stationary`, all steps share one scale, so that an input means the same on each.
+    """
 
     mean: Tensor
     gain: Tensor
 
-    def __init__(self, steps: int, features: int) -> None:
+    def __init__(self, steps: int, features: int, stationary: bool = False) -> None:
         super().__init__()
+        self.stationary = stationary
         self.register_buffer("mean", torch.zeros(steps, 1, features))
         self.register_buffer("gain", torch.ones(steps, 1, features))
 
     def fit(self, inputs: Tensor) -> None:
         """inputs: (N, B, features)."""
-        self.mean.copy_(inputs.mean(1, keepdim=True))
-        self.gain.copy_(reciprocal_or_zero(spread(inputs, 1)))
+        if not self.stationary:
+            self.mean.copy_(inputs.mean(1, keepdim=True))
+            self.gain.copy_(reciprocal_or_zero(spread(inputs, 1)))
+            return
+        # The early steps, which every path lives through, matter most.
+        early, every = inputs[: len(inputs) // 5 + 1].flatten(0, 1), inputs.flatten(0, 1)
+        self.mean.copy_(early.mean(0))
+        self.gain.copy_(reciprocal_or_zero(torch.maximum(spread(early, 0), spread(every, 0) / 3)))
 
     def pool(self, paths: int) -> None:
         """Remove what `fit` on that many paths left of noise, where the features are alike."""

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from lightning_fbsde.model.architecture import Architecture
 from lightning_fbsde.model.networks import StepNetworks, Steps
 from lightning_fbsde.model.stopping import stopping_rule
 from lightning_fbsde.sampling.batch import PathFeatures
@@ -25,15 +26,15 @@ class ContinuationValue(nn.Module):
     share: Tensor
     spot: Tensor | None
 
-    def __init__(
-        self, elapsed: Tensor, inputs: int, hidden: list[int], values: int, proportional: bool
-    ) -> None:
+    def __init__(self, elapsed: Tensor, inputs: int, values: int, shape: Architecture) -> None:
         super().__init__()
-        self.networks = StepNetworks(elapsed, inputs, hidden, values, "silu", shared=True)
+        self.networks = StepNetworks(
+            elapsed, inputs, shape.value_hidden, values, "silu", True, shape.stationary
+        )
         self.register_buffer("mean", torch.zeros(len(elapsed), 1, values))
         self.register_buffer("scale", torch.ones(values))
         self.register_buffer("share", torch.ones(len(elapsed), 1, values))
-        self.register_buffer("spot", torch.ones(1) if proportional else None)
+        self.register_buffer("spot", torch.ones(1) if shape.proportional else None)
 
     def fit(self, realised: Tensor, pilot: PathFeatures, spread: Tensor) -> None:
         """Start from the mean of `realised` (N, B, V), with outputs scaled by spread (V,)."""
@@ -48,6 +49,16 @@ class ContinuationValue(nn.Module):
         # Late decisions turn on far smaller amounts than the price does.
         share = (excess - self.mean * size).std(1, keepdim=True) * reciprocal_or_zero(spread)
         self.share.copy_(share.clamp(_LEAST_SHARE, 1))
+
+    def allow_for_foresight(self, held: Tensor, pilot: PathFeatures) -> None:
+        """After a `fit` to perfect foresight, which on many dates is far too good. It starts two
+        spreads from that, but no worse than exercise, or than `held` (N, B, V) to maturity."""
+        assert pilot.exercise is not None
+        right, size = pilot.problem.exercise, self._size(pilot, slice(-1)) * torch.ones_like(held)
+        unit = reciprocal_or_zero(size.mean(1, keepdim=True))
+        to_maturity = (held - pilot.exercise[:-1]).mean(1, keepdim=True) * unit
+        modest = self.mean - 2 * right.sign * self.scale * self.share * unit
+        self.mean.copy_(right.better(modest, right.better(to_maturity, 0 * to_maturity)))
 
     def centre(self, realised: Tensor, inputs: Tensor, features: PathFeatures) -> None:
         """Give the first n steps the mean of `realised` (n, B or 1, V), on a batch of inputs."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from lightning_fbsde.problems.paths import Key
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.sampling.no_touch import NoTouch
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.readings import Readings
 from lightning_fbsde.signatures.expanding import ExpandingSignature
@@ -31,6 +32,7 @@ class PathFeatures(Readings):
         origin: (state,) `Sampler.signed_origin`, if the solver signs the paths.
         faded_noise: (N, B, K * noise) the faded sums of dW, if the sampler has a `noise_memory`
             and the paths came with their noise.
+        no_touch: the options on the payoff's barriers, if the model hedges with them.
     """
 
     problem: Problem
@@ -41,6 +43,7 @@ class PathFeatures(Readings):
     sampling_drift: Tensor | None = None
     origin: Tensor | None = None
     faded_noise: Tensor | None = None
+    no_touch: NoTouch | None = None
 
 
 @dataclass
@@ -53,12 +56,14 @@ class Increments:
             law, or zero if there is one substep.
         gains: (N, B, assets) the discounted gain per unit of each asset, for a `Market`.
         shocks: (N, B, noise) see `Process.with_shocks`.
+        no_touch: (N, B, L) the gain per unit of each option of `PathFeatures.no_touch`.
     """
 
     dw: Tensor
     area: Tensor
     gains: Tensor | None
     shocks: Tensor | None = None
+    no_touch: Tensor | None = None
 
 
 class Origin(NamedTuple):

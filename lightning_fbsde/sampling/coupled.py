@@ -1,6 +1,6 @@
 """Batches that share their noise, so that their differences are cheap to estimate."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 import torch.nn.functional as F
@@ -31,21 +31,51 @@ def shifted(sampler: Sampler, noise: Noise, shift: Tensor) -> tuple[Batch, Batch
     return above, below
 
 
-def coarse_and_fine(
-    fine: Sampler, noise: Noise, ratio: int, side: int, mirrored: bool
-) -> tuple[Batch, list[Batch]]:
-    """One Brownian path at the sampler's refinement over `ratio`, and at its own.
+@dataclass(frozen=True)
+class Coupling:
+    """How one Brownian path is put on a sampler's grid, and on one `ratio` times as coarse.
 
-    side: +1 if the payoff samples the maximum, -1 if the minimum, and else 0.
-    mirrored: with no side, the fine path also comes mirrored about the coarse one. The mean of the
-        two cancels what is linear in the detail, as in Giles and Szpruch's antithetic method.
+    Attributes:
+        sampler: any of the problem, on the grid where the networks act.
+        used: its `approximations`.
     """
-    coarse = replace(fine, refinement=fine.refinement // ratio)
-    if not side:
-        noises = [noise, noise.mirrored(ratio)] if mirrored else [noise]
-        return coarse.assemble(noise.coarsened(ratio)), list(map(fine.assemble, noises))
-    spans, direction = fine.simulated.fine_spans(noise.dw), _price_direction(fine, noise.dw)
-    return coarse.assemble(noise.matched(ratio, spans, direction, side)), [fine.assemble(noise)]
+
+    sampler: Sampler
+    used: set[str]
+    ratio: int
+
+    @property
+    def side(self) -> int:
+        """+1 if the payoff samples the maximum, -1 if the minimum, and else 0."""
+        return 1 if "maximum" in self.used else -bool(self.used & {"minimum", "touches"})
+
+    @property
+    def by_area(self) -> bool:
+        """Whether only a time integral is inexact, and the steps have areas to match."""
+        return self.used == {"integral"} and self.sampler.grid.substeps > 1
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether the fine path also comes mirrored about the coarse one.
+
+        The mean of the two cancels what is linear in the detail, as in Giles and Szpruch's
+        antithetic method. The errors of a scheme that loops are even in it.
+        """
+        linear = "integral" in self.used or not self.sampler.problem.process.steps_in_python
+        return linear and not (self.side or self.by_area)
+
+    def batches(self, fine: Sampler, noise: Noise) -> tuple[Batch, list[Batch]]:
+        """The coarse batch, and one or two fine ones."""
+        coarse = replace(fine, refinement=fine.refinement // self.ratio)
+        if self.side:
+            spans, direction = fine.simulated.fine_spans(noise.dw), _price_direction(fine, noise.dw)
+            coarsened = noise.matched(self.ratio, spans, direction, self.side)
+        elif self.by_area:
+            coarsened = noise.with_same_areas(self.ratio, coarse.simulated)
+        else:
+            coarsened = noise.coarsened(self.ratio)
+        noises = [noise, noise.mirrored(self.ratio)] if self.mirrored else [noise]
+        return coarse.assemble(coarsened), list(map(fine.assemble, noises))
 
 
 def _price_direction(sampler: Sampler, like: Tensor) -> Tensor:

@@ -59,6 +59,18 @@ class Noise:
         """With extremes that are unrelated to these."""
         return Noise(self.summed(ratio), None if self.uniform is None else self.uniform[:, ::ratio])
 
+    def with_same_areas(self, ratio: int, grid: TimeGrid) -> "Noise":
+        """Coarsened to the fine dates of `grid`, with each step's area as it is on this finer one.
+
+        That area is independent of all else in the coarse increments, so their law is unchanged.
+        """
+        coarse = self.coarsened(ratio)
+        missing = self.increments(grid.refined(ratio))[1] - coarse.increments(grid)[1]
+        shares = grid.fine_spans(missing).unflatten(0, (grid.steps, -1))
+        shares = _ramps(grid, missing)[:, 1] * shares / grid.spans(missing)[:, None]
+        added = missing.transpose(0, 1)[:, :, None] * shares[..., None]
+        return Noise(coarse.dw + added.flatten(1, 2), coarse.uniform)
+
     def mirrored(self, ratio: int) -> "Noise":
         """Reflected about the coarsened path."""
         dw = 2 / ratio * self.summed(ratio)[:, :, None] - self.dw.unflatten(1, (-1, ratio))
@@ -124,24 +136,29 @@ class Noise:
         return Noise(dw, dw.new_empty(dw.shape[:2]).uniform_(generator=generator))
 
 
+def _weights(grid: TimeGrid) -> np.ndarray:
+    """(N, 2, M) those of each fine increment in its step's increment, and in its area."""
+    h = np.diff(grid.dates).reshape(grid.steps, -1)
+    span = h.sum(1, keepdims=True)
+    ramp = span / 2 - (h.cumsum(1) - h / 2)
+    # A mean square of one gives the area the law of the increment.
+    size = np.sqrt((ramp**2 * h).sum(1, keepdims=True) / span)
+    return np.stack([np.ones_like(h), ramp / size if grid.substeps > 1 else 0 * h], 1)
+
+
+def _ramps(grid: TimeGrid, like: Tensor) -> Tensor:
+    return grid.constant("ramp", lambda: _weights(grid), like)
+
+
 def _step_sums(grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor]:
     """(B, F, noise) -> the increment and the area, each (N, B, noise)."""
-
-    def compute() -> np.ndarray:
-        h = np.diff(grid.dates).reshape(grid.steps, -1)
-        span = h.sum(1, keepdims=True)
-        ramp = span / 2 - (h.cumsum(1) - h / 2)
-        # A mean square of one gives the area the law of the increment.
-        size = np.sqrt((ramp**2 * h).sum(1, keepdims=True) / span)
-        return np.stack([np.ones_like(h), ramp / size if grid.substeps > 1 else 0 * h], 1)
-
     noise, dw = dw.shape[2], dw.unflatten(1, (grid.steps, -1))
     if noise <= NARROW and grid.substeps * noise**2 <= _LARGEST_PRODUCT:
         # One product for each step sums, and lays out the result as `packed` does.
-        each = grid.constant(("ramp", noise), lambda: np.kron(compute(), np.eye(noise)), dw)
+        each = grid.constant(("ramp", noise), lambda: np.kron(_weights(grid), np.eye(noise)), dw)
         increment, area = (each @ dw.flatten(2).permute(1, 2, 0)).mT.chunk(2, 2)
         return increment, area
-    weights = grid.constant("ramp", compute, dw)
+    weights = _ramps(grid, dw)
     if grid.substeps > 2:
         increment, area = (weights @ dw).permute(2, 1, 0, 3)
     else:  # A product of such small matrices would be all overhead.

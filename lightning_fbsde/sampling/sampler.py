@@ -17,6 +17,7 @@ from lightning_fbsde.problems.processes.base import Market
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.sampling.batch import Batch, Increments, JoinedBatch, Origin, PathFeatures
 from lightning_fbsde.sampling.drift import SamplingDrift
+from lightning_fbsde.sampling.no_touch import NoTouch
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.readings import read, time_first
 from lightning_fbsde.sampling.workers import in_parallel
@@ -63,6 +64,7 @@ class Sampler:
         origin: where the paths of training started, if elsewhere. The expanding signature
             starts there and jumps, so that the networks still find the state in it.
         drift: what is added to W, under a strong driver.
+        no_touch: whether the model hedges with options on the payoff's barriers.
     """
 
     problem: Problem
@@ -75,6 +77,7 @@ class Sampler:
     branches: int = 0
     origin: tuple[float, ...] | None = None
     drift: SamplingDrift | None = None
+    no_touch: bool = False
 
     @property
     def simulated(self) -> TimeGrid:
@@ -176,7 +179,7 @@ class Sampler:
         process, grid = self.problem.process, self.simulated
         x, dw, drift, shocks = simulated or self.simulate(noise)
         paths = Paths(process, grid, x, noise.uniform, opening, known=known)
-        total, area = noise.increments(self.grid)
+        total, area = noise.increments(grid)
         # Under a drift the assets' own gains have a mean, so they are rebuilt from the noise.
         rebuilt = drift is not None and process.hedging_assets
         gains = (cast(Market, process).lognormal_gains if rebuilt else process.hedging_gains)(
@@ -185,6 +188,8 @@ class Sampler:
         increments = Increments(total, area, time_first(gains, dw), time_first(shocks, dw))
         features = self.observe(paths)
         features.sampling_drift = drift
+        if features.no_touch:
+            increments.no_touch = features.no_touch.gains(grid, x, noise.dw)
         if self.noise_memory:
             moves = replace(noise, dw=dw).summed(self.refinement)
             spans = step_spans(moves, grid.steps, self.grid.clock(dw))
@@ -197,6 +202,7 @@ class Sampler:
     def observe(self, paths: Paths) -> PathFeatures:
         """Everything that can be read off paths on the simulated grid."""
         problem, grid, x = self.problem, self.grid, paths.x[:, :: self.refinement]
+        levels = paths.bridge.levels  # Reading the paths fills these in.
         with full_precision(x.device):
             if self.refinement > 1 and problem.reads_grid:
                 paths = self._at_named_dates(paths, x)
@@ -218,6 +224,7 @@ class Sampler:
                 signature=signature,
                 path=fine,
                 origin=origin,
+                no_touch=self._no_touch(levels),
             )
 
     def signed_origin(self, like: Tensor) -> Tensor | None:
@@ -240,6 +247,10 @@ class Sampler:
         if not declares(process, "exact_steps"):
             return paths.used | {"process"}
         return set() if paths.bridge.exact and "integral" not in paths.used else paths.used
+
+    def _no_touch(self, levels: dict[int, float]) -> NoTouch | None:
+        market = cast(Market, self.problem.process)
+        return NoTouch(market, tuple(sorted(levels.items()))) if self.no_touch and levels else None
 
     def _at_named_dates(self, finer: Paths, x: Tensor) -> Paths:
         """Paths that show a user's class its own dates, but integrate over the finer ones."""

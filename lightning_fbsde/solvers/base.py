@@ -75,6 +75,10 @@ class SigSolver(StoredModel, ABC):
         inner_paths: with early exercise, train the value on this many continuations a date.
         proportional: learn the value in units of the first price, as suits a lookback.
         optimiser: adam, or soap, which needs several times fewer steps with shared weights.
+        no_touch: also hedge with a no-touch option on each continuous barrier.
+        learn_directions: if false, all directions are that of one unit of every asset, which costs
+            far less on many assets, and suits a basket.
+        stationary: learn all steps nearly as one, as suits American exercise with no dated events.
     """
 
     def __init__(
@@ -95,6 +99,9 @@ class SigSolver(StoredModel, ABC):
         inner_paths: int = 0,
         proportional: bool = False,
         optimiser: Optimiser = "adam",
+        no_touch: bool = False,
+        learn_directions: bool = True,
+        stationary: bool = False,
     ) -> None:
         choice("model.schedule", schedule, get_args(Schedule))
         choice("model.optimiser", optimiser, get_args(Optimiser))
@@ -111,6 +118,9 @@ class SigSolver(StoredModel, ABC):
             ranks,
             inner_paths,
             proportional,
+            no_touch,
+            learn_directions,
+            stationary,
         )
         super().__init__(problem, architecture)
         self.learning_rate = positive("model.learning_rate", learning_rate)

@@ -6,7 +6,7 @@ import torch
 
 from lightning_fbsde.problems.component import declares
 from lightning_fbsde.problems.drivers import Driver
-from lightning_fbsde.problems.fine_dates import reads_fine_dates
+from lightning_fbsde.problems.fine_dates import reads_fine_dates, reads_its_past
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import Payoff
 from lightning_fbsde.problems.problem import Problem
@@ -79,7 +79,8 @@ def _data(problem: Problem, ranked: bool, keep_signature: bool) -> dict[str, Any
     complete = process.markovian and problem.windowed and not keep_signature
     depth = 2 if not complete else int(process.noise_size > _MOST_SIGNED)
     size = 128 if steps > 20 or problem.exercise.early else 256
-    if problem.discount_rate is None and steps * process.noise_size > 10_000:
+    huge = problem.discount_rate is None and steps * process.noise_size > 10_000
+    if huge or _stationary(problem):
         size = 64
     return {
         "steps": steps,
@@ -100,6 +101,11 @@ def _networks(problem: Problem, ranked: bool) -> dict[str, Any]:
         "value_hidden": [32, 32] if problem.exercise.early else [16, 16],
         "directions": 2 if 1 < noise <= 10 else 1,
     }
+    plain = problem.discount_rate is not None and not problem.exercise.early
+    if plain and problem.payoff.jumps_at_barrier and problem.process.hedging_assets:
+        model |= {"no_touch": True, "directions": 2}
+    if _stationary(problem):
+        model |= {"stationary": True, "hidden": [16, 16], "value_hidden": [16, 16]}
     if ranked:
         model |= {"ranks": 16, "directions": 2 if noise <= 10 else 0}
         if problem.exercise.early:
@@ -140,6 +146,15 @@ def _bermudan(problem: Problem) -> bool:
     """Whether it has listed exercise dates and plain discounting, which leave the steps free."""
     right = problem.exercise
     return right.early and not right.any_time and problem.discount_rate is not None
+
+
+def _stationary(problem: Problem) -> bool:
+    """Whether it is American, on one price alone, and has no dated event to set steps apart."""
+    if not problem.exercise.any_time or problem.discount_rate is None:
+        return False
+    events = [*problem.payoff.value_jump_times(), *problem.process.jump_times]
+    alone = problem.process.markovian and problem.process.noise_size == 1 and problem.windowed
+    return alone and not (events or reads_its_past(problem, problem.grid(4, 2)))
 
 
 def _ranked(problem: Problem) -> bool:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.moments import Moments
-from lightning_fbsde.sampling.coupled import coarse_and_fine
+from lightning_fbsde.sampling.coupled import Coupling
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
@@ -34,19 +34,17 @@ class Level:
     """
 
     def __init__(self, context: EvaluationContext, used: set[str], factor: int, first: int) -> None:
-        side = 1 if "maximum" in used else -bool(used & {"minimum", "touches"})
-        # A scheme that loops has errors that are even in the noise, which a mirror cannot cancel.
-        mirrored = not side and ("integral" in used or not context.problem.process.steps_in_python)
+        coupling = Coupling(context.sampler, used, RATIO)
 
         def task(sampler: Sampler, noise: Noise) -> Tensor:
-            coarse, fine = coarse_and_fine(sampler, noise, RATIO, side, mirrored)
+            coarse, fine = coupling.batches(sampler, noise)
             # Not the dual bound's: that also rises because the hedge suits the finer paths less.
             finer = torch.stack([context.samples(batch).attained for batch in fine]).mean(0)
             return finer - context.samples(coarse).attained
 
         fine, most = context.refined(RATIO * factor), context.evaluation.max_paths
         self.fine_cost = fine.sampler.cost
-        self.cost = context.refined(factor).sampler.cost + (1 + mirrored) * self.fine_cost
+        self.cost = context.refined(factor).sampler.cost + (1 + coupling.mirrored) * self.fine_cost
         numbers = max(fine.sampler.numbers, fine.sampler.signature_numbers)
         paths = min(most, max(context.size, _WORK * most // numbers))
         self._changes = fine.measure(Purpose.REFINE, paths, task, first)

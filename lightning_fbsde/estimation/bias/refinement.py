@@ -155,11 +155,13 @@ class _Ladder:
     @property
     def _work_to_settle(self) -> float:
         """What the last level needs, until the bias that only its noise leaves is small enough."""
-        sure = tail([change._replace(variance=0 * change.variance) for change in self.changes]).bias
+        *earlier, last = self.changes
+        least = last._replace(mean=last.mean - last.mean.clamp(-2 * last.stderr, 2 * last.stderr))
+        sure = tail([each._replace(variance=0 * each.variance) for each in (*earlier, least)]).bias
         excess = (self.tail.bias - sure).relu() / (self.wanted - sure).clamp(min=1e-100)
         if (sure >= self.wanted).any():
             return torch.inf
-        return float(excess.max()) ** 2 * self.levels[-1].change.paths * self.levels[-1].cost
+        return float(excess.max()) ** 2 * last.paths * self.levels[-1].cost
 
     @property
     def _settled(self) -> Tensor:

@@ -85,6 +85,9 @@ class _Barrier(Vanilla):
         plain = problem.discount_rate is not None and not problem.exercise.early
         linear = self._unchanged and (isinstance(self, KnockOut) or plain)
         twin.smoothed = linear and bridge in (Process.bridge_extreme, Market.bridge_extreme)
+        if twin.smoothed:
+            there = self.intrinsic(torch.tensor([[level for _, level in self._levels]]))
+            twin.jumps_at_barrier = bool((there != self.rebate).any())
         return twin
 
     def _touches(self, paths: Paths, sign: int, level: float) -> Tensor:

@@ -57,12 +57,15 @@ class Payoff(Component):
         windowed: the class's word that it reads the past only through the running quantities of
             `Paths`, and means the same contract on any grid.
         smoothed: whether it puts the chance of a touch between dates in place of a sampled one.
+        jumps_at_barrier: whether it is smoothed, and a touch just before maturity changes what it
+            pays. No-touch options then hedge it well.
     """
 
     continuous: bool = False
     nonnegative: bool = False
     windowed: bool = False
     smoothed: bool = False
+    jumps_at_barrier: bool = False
 
     def exercise(self, paths: Paths) -> Tensor | None:
         """(B, N+1) or (B, N+1, V): what exercise pays at each step date, given the path so far."""
