@@ -9,11 +9,12 @@ from statistics import median
 
 import numpy as np
 import QuantLib as ql
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 from benchmarks import oracles
 from benchmarks.pages import table
+from benchmarks.sheets import BIASED
 from benchmarks.timing import whole_run
 
 TOLERANCES = (5e-4, 1e-4)
@@ -99,8 +100,48 @@ def quantlib_max_call(assets: int) -> Price:
     return oracles.priced(option, engine).NPV(), option.errorEstimate()
 
 
+def quantlib_heston(steps: int = 160) -> Price:
+    """The 10-year call of `BIASED` by the same scheme as ours, with antithetic paths."""
+    spot, scheme = (
+        ql.QuoteHandle(ql.SimpleQuote(100)),
+        ql.HestonProcess.QuadraticExponentialMartingale,
+    )
+    model = ql.HestonProcess(
+        oracles.curve(0), oracles.curve(0), spot, 0.04, 0.5, 0.04, 1, -0.9, scheme
+    )
+    option = ql.VanillaOption(oracles.payoff("call", 100), oracles.european(10))
+    engine = ql.MCEuropeanHestonEngine(
+        model, "pr", timeSteps=steps, antitheticVariate=True, requiredSamples=30_000, seed=1
+    )
+    return oracles.priced(option, engine).NPV(), option.errorEstimate()
+
+
+def numpy_heston_barrier(steps: int = 400, paths: int = 20_000) -> Price:
+    """The up-and-out call of `BIASED`, by Andersen's scheme with a bridge's chance of a touch."""
+    rate, kappa, theta, xi, rho, dt = 0.03, 1.5, 0.04, 0.5, -0.7, 1 / steps
+    random, decay = np.random.default_rng(0), math.exp(-kappa * dt)
+    room, v, alive = np.full(paths, math.log(1.2)), np.full(paths, 0.04), np.ones(paths)
+    for _ in range(steps):
+        first, second = random.standard_normal((2, paths))
+        mean = theta + (v - theta) * decay
+        psi = xi**2 * (1 - decay) / kappa * (v * decay + theta * (1 - decay) / 2) / mean**2
+        inverse = 2 / np.minimum(psi, 1.5)
+        b2 = inverse - 1 + np.sqrt(inverse * (inverse - 1))
+        later, low = mean / (1 + b2) * (np.sqrt(b2) + first) ** 2, psi > 1.5
+        chance = 2 / (psi[low] + 1)
+        later[low] = np.log(chance / ndtr(-first[low])).clip(0) * mean[low] / chance
+        area = (v + later) * (dt / 2)
+        along = rho / xi * (later - v - kappa * (theta * dt - area))
+        move = rate * dt - area / 2 + along + np.sqrt((1 - rho**2) * area) * second
+        alive *= -np.expm1(-2 * room.clip(0) * (room - move).clip(0) / (area + 1e-300))
+        room, v = room - move, later
+    return _mean(math.exp(-rate) * alive * (120 * np.exp(-room) - 100).clip(0))
+
+
 EUROPEAN = " --problem.exercise_dates null"
-RACES: list[tuple[str, str, dict[str, Callable[[], Price]]]] = [
+PROBLEMS = {sheet.name: sheet.problem for sheet in BIASED}
+# The label, our config or problem, and the rivals.
+RACES: list[tuple[str, str | dict, dict[str, Callable[[], Price]]]] = [
     ("lookback", "lookback", {"NumPy, one exact step": numpy_lookback}),
     (
         "Asian, 1 asset",
@@ -127,11 +168,18 @@ RACES: list[tuple[str, str, dict[str, Callable[[], Price]]]] = [
         "max_call_d5",
         {"QuantLib American basket": partial(quantlib_max_call, 5)},
     ),
+    *(
+        (name, PROBLEMS[name], rival)
+        for name, rival in (
+            ("Heston call, 10 years", {"QuantLib, 160 steps": quantlib_heston}),
+            ("Heston up-and-out call", {"NumPy, 400 steps": numpy_heston_barrier}),
+        )
+    ),
 ]
 
 
 def race(
-    config: str, rivals: dict[str, Callable[[], Price]], tolerances: Sequence[float]
+    config: str | dict, rivals: dict[str, Callable[[], Price]], tolerances: Sequence[float]
 ) -> Iterator[list[str]]:
     """Each side's median time over three rounds, in turn, since the machine's speed moves."""
     ours, theirs, prices = defaultdict(list), defaultdict(list), {}
@@ -141,9 +189,9 @@ def race(
             prices[name] = rival()
             theirs[name].append((time.perf_counter() - started) / CORES)
         for tolerance in tolerances:
-            result = whole_run(
-                f"{config} --evaluation.tolerance {tolerance} --seed_everything {seed}"
-            )
+            flags = f"--evaluation.tolerance {tolerance} --seed_everything {seed}"
+            stated = isinstance(config, dict)
+            result = whole_run(flags, problem=config) if stated else whole_run(f"{config} {flags}")
             ours[tolerance].append(result["time"])
     price = result["lower"] or {"value": result["y0"], "stderr": result["stderr"]}
     for name, (value, stderr) in prices.items():

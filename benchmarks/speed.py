@@ -4,7 +4,7 @@ import argparse
 import logging
 import warnings
 
-from benchmarks import backends, paths, processes, release, rivals, scaling, step
+from benchmarks import backends, book, paths, processes, release, rivals, scaling, step
 from benchmarks.pages import hardware, publish
 
 TABLES = {
@@ -12,6 +12,7 @@ TABLES = {
     "paths": paths.measure,
     "step": step.measure,
     "rivals": rivals.measure,
+    "book": book.measure,
     "backends": backends.measure,
     "scaling": scaling.measure,
     "processes": processes.measure,

@@ -56,11 +56,10 @@ class Bridge:
 
     def touch_chance(self, sign: int, level: float) -> Tensor:
         """exp(-2 a b / variance), with a and b the distances of the two ends from the level."""
-        price = self.x[..., 0]
+        price, self.levels[sign] = self.x[..., 0], level
         if self.uniform is None:
             return (sign * (price - level) >= 0).to(price.dtype)
         self.used.add("ceiling" if sign > 0 else "floor")
-        self.levels[sign] = level
         left, gaps, variance = self._gaps(sign, level)
         exponent = 2 * left.relu() * gaps[:, 1:].relu() / variance
         today = sign * (price[:, :1] - level) >= 0

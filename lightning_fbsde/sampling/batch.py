@@ -114,7 +114,7 @@ class JoinedBatch(Batch):
     """Pieces that are copied together only if asked: evaluation is faster on each by itself."""
 
     def __init__(self, pieces: Sequence[Batch]) -> None:
-        self._pieces = pieces
+        self._pieces = [part for piece in pieces for part in piece.pieces]
         self.origins = [origin for piece in pieces for origin in piece.origins]
 
     @property

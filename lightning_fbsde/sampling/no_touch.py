@@ -54,7 +54,7 @@ class NoTouch:
         """x (N+1, B, state) and the units held (N, B, V, L) -> their Z, (N, B, V, noise)."""
         times = grid.times(x)[:-1, None]
         risks, price = self._risks(times[..., None], x[:-1]), x[:-1, :, 0].log()
-        to_come = _to_come(sum(r * r for r in risks.unbind(2)) + 1e-20, times, grid.maturity)
+        to_come = _to_come(risks.square().sum(2) + 1e-20, times, grid.maturity)
         slope = 0 * units[..., 0]
         for held, (sign, level) in zip(units.unbind(3), self.levels, strict=True):
             distance = _distance(price, sign, level)

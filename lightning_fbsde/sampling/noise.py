@@ -43,6 +43,11 @@ class Noise:
         uniform = dw.new_empty(dw.shape[:2]).uniform_(generator=generator) if continuous else None
         return cls(dw, uniform, generator)
 
+    def of(self, rows: slice) -> "Noise":
+        """That of some of the paths."""
+        uniform = None if self.uniform is None else self.uniform[rows]
+        return Noise(self.dw[rows], uniform, self.generator)
+
     def summed(self, factor: int) -> Tensor:
         """(B, F / factor, noise) the increments over `factor` steps at a time."""
         if factor > 1 and self.dw.stride(0) == 1:  # `sum` would not keep the paths together.

@@ -49,6 +49,12 @@ class Simulated(NamedTuple):
     drift: Tensor | None = None
     shocks: Tensor | None = None
 
+    def of(self, rows: slice) -> "Simulated":
+        """Some of the paths."""
+        drift = None if self.drift is None else self.drift[:, rows]
+        shocks = None if self.shocks is None else self.shocks[rows]
+        return Simulated(self.x[rows], self.dw[rows], drift, shocks)
+
 
 @dataclass(frozen=True)
 class Sampler:
@@ -177,6 +183,9 @@ class Sampler:
     ) -> Batch:
         """The batch that this noise drives, whose paths may be simulated already."""
         process, grid = self.problem.process, self.simulated
+        if simulated is None and len(parts := self._slices(noise.dw)) > 1:
+            whole = self.simulate(noise)
+            return JoinedBatch([self.assemble(noise.of(rows), whole.of(rows)) for rows in parts])
         x, dw, drift, shocks = simulated or self.simulate(noise)
         paths = Paths(process, grid, x, noise.uniform, opening, known=known)
         total, area = noise.increments(grid)
@@ -259,6 +268,13 @@ class Sampler:
         if "integral" in sample.used:
             read(self.problem, finer)
         return RefinedPaths(finer.process, self.grid, x, finer=finer)
+
+    def _slices(self, dw: Tensor) -> list[slice]:
+        """A loop over time takes many paths at once, which are then read a cacheful at a time."""
+        if not (dw.is_cpu and self.problem.process.steps_in_python) or self.branches:
+            return [slice(None)]
+        size = math.ceil(len(dw) / math.ceil(len(dw) * self.cost / (2 * CHUNK)))
+        return [slice(first, first + size) for first in range(0, len(dw), size)]
 
     def _piece_sizes(self, size: int, most: int, like: Tensor) -> list[int]:
         # The networks' many short operations gain more from large pieces than from the cache.

@@ -54,6 +54,8 @@ _UNLIKE = 2.3
 # With fading memory the gap falls too slowly to judge a stall, and the last steps gain this share
 # as much. From this review on, the nested bound narrows it for less than more training would.
 _FADING_GAIN, _FADING_REVIEW = 0.7, 600
+# On paths of more normal draws than this, a training step is too dear to take in mere hope.
+_DEAR_PATH = 2000
 # Under a nonlinear driver, the nested bound leaves a gap about this many times as narrow.
 _NESTING_GAIN = 6
 
@@ -143,6 +145,10 @@ class TrainingBudget:
             tight = recent <= progress.gap_gain or self._stalled(2)
             if isinstance(context.sampler.signature, FadingSignature):
                 tight = recent <= _FADING_GAIN * progress.gap_gain or step >= _FADING_REVIEW
+            elif context.sampler.numbers > _DEAR_PATH and context.problem.discount_rate is not None:
+                # The gap falls no faster than 1 / steps. If that is too slow, nesting takes over.
+                hopeless = recent * step > _LAST_REVIEW * progress.gap_gain
+                tight |= hopeless and step >= _SOONEST_STALL
         # Nothing measures the error of values along paths, so they get all the steps there are.
         tight &= not (evaluation.path_values or evaluation.exposure)
         if (precise and tight) or step >= _LAST_REVIEW:

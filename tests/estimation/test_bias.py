@@ -72,14 +72,15 @@ def test_a_heston_barrier_on_a_coarse_grid_holds_the_value_from_finite_differenc
     assert_holds(estimate, oracles.heston_up_and_out())
 
 
-def test_a_double_barrier_on_one_long_step():
-    problem = Problem(
-        BlackScholes(100, 0.25, 0.1), fbsde.KnockOut(barrier=[90, 110]), maturity=0.25
-    )
+@pytest.mark.parametrize("rebate", [0, 1e-6])
+def test_a_double_barrier_on_one_long_step(rebate):
+    """When a rebate is paid depends on which level came first, and only that is not exact."""
+    payoff = fbsde.KnockOut(barrier=[90, 110], rebate=rebate)
+    problem = Problem(BlackScholes(100, 0.25, 0.1), payoff, maturity=0.25)
     estimate = solve(
         problem, iterations=0, tolerance=0.015, paths=10**6, steps=1, substeps=1
     ).estimate
-    assert estimate.refinement > 1
+    assert (estimate.bias > 0) == bool(rebate)
     assert_holds(estimate, 0.309824)
 
 

@@ -9,10 +9,11 @@ from torch import Tensor
 from lightning_fbsde.estimation.bias.levels import RATIO
 from lightning_fbsde.estimation.moments import Moments
 
-# What refining by `RATIO` leaves of the bias: at first order, at order one half, and at worst.
-_FIRST_ORDER, _HALF_ORDER, _SLOWEST = 1 / RATIO, RATIO**-0.5, 0.8
-# The share of an extrapolation that stays in doubt, however well the changes agree with it.
-_DOUBT = 0.1
+# What refining by `RATIO` leaves of the bias: at these orders, and at worst.
+_SECOND_ORDER, _FIRST_ORDER, _HALF_ORDER, _SLOWEST = RATIO**-2, 1 / RATIO, RATIO**-0.5, 0.8
+# The share of an extrapolation that stays in doubt, if the changes show its order, and if the
+# process only states it.
+_DOUBT, _STATED_DOUBT = 0.1, 0.3
 
 
 class Tail(NamedTuple):
@@ -31,20 +32,27 @@ class Tail(NamedTuple):
         return self.left >= _SLOWEST
 
 
-def tail(changes: Sequence[Moments]) -> Tail:
+def tail(changes: Sequence[Moments], first_order: bool = False) -> Tail:
     """By Richardson's extrapolation at first order, if an earlier change can check it.
 
     changes: from each grid to the next, coarsest first.
+    first_order: whether to assume that order, unless the changes refute it.
     """
     *earlier, last = changes
     left, size = _left_by_refining(earlier, last), last.mean.abs() + last.stderr
-    at_most = size * left / (1 - left)
     if not earlier:
-        return Tail(0, at_most, left)
+        return Tail(0, size * left / (1 - left), left)
     weight = 1 / (RATIO - 1)
-    # What a term of second order would add, if that is why the last two are not in proportion.
-    curved = (RATIO * last.mean - earlier[-1].mean).abs() * weight / (RATIO**2 - 1)
-    return Tail(weight, at_most - (1 - _DOUBT) * weight * size + curved, left)
+    # If the last two are not in proportion, a faster order may be why: the one that their ratio
+    # shows, or else a term of second order.
+    ratio = last.mean / earlier[-1].mean
+    ratio = ratio.where((ratio > _SECOND_ORDER) & (ratio < _FIRST_ORDER), _SECOND_ORDER)
+    curved = (RATIO * last.mean - earlier[-1].mean).abs() * weight * ratio / (1 - ratio)
+    bias = size * (left / (1 - left) - (1 - _DOUBT) * weight)
+    if first_order:
+        refuted = _least_left(earlier[-1], last, errors=2) > _FIRST_ORDER
+        bias = bias.where(refuted, torch.minimum(bias, _STATED_DOUBT * weight * size))
+    return Tail(weight, bias + curved, left)
 
 
 def _left_by_refining(earlier: Sequence[Moments], change: Moments) -> Tensor:
@@ -54,6 +62,11 @@ def _left_by_refining(earlier: Sequence[Moments], change: Moments) -> Tensor:
         at_most = (size + change.stderr) / (before.mean.abs() - before.stderr).clamp(min=1e-300)
         left = torch.minimum(left, at_most ** (1 / levels))
     for before in earlier[-1:]:
-        at_least = (size - change.stderr) / (before.mean.abs() + before.stderr).clamp(min=1e-300)
-        left = torch.maximum(left, at_least)
+        left = torch.maximum(left, _least_left(before, change, errors=1))
     return left.clamp(_FIRST_ORDER, _SLOWEST)
+
+
+def _least_left(before: Moments, change: Moments, errors: float) -> Tensor:
+    """(V,) the ratio of two changes, with each moved by that many standard errors to lower it."""
+    larger = before.mean.abs() + errors * before.stderr
+    return (change.mean.abs() - errors * change.stderr) / larger.clamp(min=1e-300)

@@ -11,6 +11,7 @@ from lightning_fbsde.estimation.bias.extrapolation import Tail, tail
 from lightning_fbsde.estimation.bias.levels import RATIO, Level, from_coarser
 from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.moments import Moments
+from lightning_fbsde.problems.component import declares
 
 _MOST_FINE_STEPS = 6400
 # A further level adds about this many times the work so far.
@@ -86,7 +87,7 @@ class _Ladder:
 
     @property
     def tail(self) -> Tail:
-        return tail(self.changes)
+        return self._tail(self.changes)
 
     @property
     def plan(self) -> Allocation:
@@ -126,11 +127,11 @@ class _Ladder:
         fine_steps = RATIO ** (len(self.levels) + 1) * self.context.sampler.grid.fine_steps
         may_deepen, biased = fine_steps <= _MOST_FINE_STEPS, bool((bias > self.wanted).any())
         judged = last not in noisy or last.clear(self.wanted)
-        if not (biased and judged and self._work_to_settle > _DEEPER_WORK * plan.work):
-            if self.more([*noisy, last] if biased and last not in noisy else noisy):
-                return True
-        elif not may_deepen:
-            return self.more(noisy)
+        stuck = biased and judged and not self._may_settle(_DEEPER_WORK * plan.work)
+        if biased and not stuck and last not in noisy:
+            noisy.append(last)
+        if not (stuck and may_deepen) and self.more(noisy):
+            return True
         if may_deepen and not self._settled.all():
             self.deepen()
             return True
@@ -152,20 +153,21 @@ class _Ladder:
             sum(sizes[1:]) + beyond.weight * sizes[-1],
         )
 
-    @property
-    def _work_to_settle(self) -> float:
-        """What the last level needs, until the bias that only its noise leaves is small enough."""
+    def _tail(self, changes: list[Moments]) -> Tail:
+        return tail(changes, declares(self.context.problem.process, "first_order"))
+
+    def _may_settle(self, work: float) -> bool:
+        """Whether that much work on the last level could bring the bias within the tolerance, if
+        its change proves two standard errors smaller than it seems."""
         *earlier, last = self.changes
         least = last._replace(mean=last.mean - last.mean.clamp(-2 * last.stderr, 2 * last.stderr))
-        sure = tail([each._replace(variance=0 * each.variance) for each in (*earlier, least)]).bias
-        excess = (self.tail.bias - sure).relu() / (self.wanted - sure).clamp(min=1e-100)
-        if (sure >= self.wanted).any():
-            return torch.inf
-        return float(excess.max()) ** 2 * last.paths * self.levels[-1].cost
+        growth = 1 + work / (last.paths * self.levels[-1].cost)
+        later = [each._replace(variance=each.variance / growth) for each in (*earlier, least)]
+        return bool((self._tail(later).bias <= self.wanted).all())
 
     @property
     def _settled(self) -> Tensor:
         """(V,) another level would add noise: about twice the last one's, if the cap set that."""
-        error, last = self.levels[-1].change.stderr, self.levels[-1]
-        noise = 4 * error * (error > self.plan.errors[-1]) * last.capped
+        last = self.levels[-1]
+        noise = 4 * last.change.stderr * last.capped
         return self.tail.bias <= torch.maximum(self.wanted, noise)

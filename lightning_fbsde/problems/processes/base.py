@@ -43,6 +43,8 @@ class Process(Component):
         rate: the interest rate, or curve, at which the default driver discounts.
         exact_steps: the class's word that its paths, and its extremes between dates, have the
             right law on any grid. Without it, a run measures the scheme's bias.
+        first_order: the class's word that this bias shrinks in proportion to the fine step.
+            Without it, the run's own measurements must show that.
         steps_in_python: whether `simulate` loops over time, and so wants many paths at once.
         markovian: whether `continued` needs only the last state, as valuing a history does.
         signed_size: how many leading components of the state the signature takes; None for all.
@@ -53,6 +55,7 @@ class Process(Component):
     assets: int = 0
     rate: Any = 0.0
     exact_steps: bool = False
+    first_order: bool = False
     steps_in_python: bool = False
     markovian: bool = False
     signed_size: int | None = None

@@ -38,6 +38,7 @@ class Heston(StochasticVolatility):
 
     noise_size = 2
     martingale = True
+    first_order = True
     steps_in_python = True
     markovian = True
 
@@ -82,7 +83,8 @@ class Heston(StochasticVolatility):
             return self.simulate(grid, dw), None
         x = self._from(self.spot, dw.new_full((len(dw), 1), self.v0), grid, dw)
         # The first is the variance's move from its mean, scaled to the spread of dW.
-        decay, pull, spread = dw.new_tensor(self._variance.moments(np.diff(grid.step_dates)))
+        law = self._variance
+        decay, pull, spread = grid.constant(law, lambda: law.moments(np.diff(grid.step_dates)), dw)
         v = x[:, :: grid.substeps, 1]
         mean = torch.addcmul(pull, v[:, :-1], decay)
         size = ((mean - pull / 2) * (spread / grid.spans(dw))).sqrt()

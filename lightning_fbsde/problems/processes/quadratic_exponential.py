@@ -1,6 +1,7 @@
 """Andersen's quadratic-exponential scheme for a square-root variance, and the price's returns."""
 
 import math
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from torch import Tensor
 
 # Above this ratio of variance to squared mean, the next variance has an atom at zero.
 _SWITCH = 1.5
+# Two loops of short operations at once would spend their time handing over Python's own lock.
+_ONE_LOOP = threading.Lock()
 
 
 class SquareRoot(NamedTuple):
@@ -39,7 +42,7 @@ class SquareRoot(NamedTuple):
         xp: Any = np if plain else torch
         log_prices, variances = [0 * v], [v]
         terms = np.vstack([self.moments(spans), spans]).T.tolist()
-        with np.errstate(all="ignore"):
+        with _ONE_LOOP, np.errstate(all="ignore"):
             for pair, tail, step in zip(*draws, terms, strict=True):
                 change, v = self._step(xp, v, pair, tail, step)
                 log_prices.append(log_prices[-1] + change)
