@@ -26,14 +26,9 @@ class StepScaler(nn.Module):
 
     def fit(self, inputs: Tensor) -> None:
         """inputs: (N, B, features)."""
-        if not self.stationary:
-            self.mean.copy_(inputs.mean(1, keepdim=True))
-            self.gain.copy_(reciprocal_or_zero(spread(inputs, 1)))
-            return
-        # The early steps, which every path lives through, matter most.
-        early, every = inputs[: len(inputs) // 5 + 1].flatten(0, 1), inputs.flatten(0, 1)
-        self.mean.copy_(early.mean(0))
-        self.gain.copy_(reciprocal_or_zero(torch.maximum(spread(early, 0), spread(every, 0) / 3)))
+        inputs = inputs.flatten(0, 1)[None] if self.stationary else inputs
+        self.mean.copy_(inputs.mean(1, keepdim=True))
+        self.gain.copy_(reciprocal_or_zero(spread(inputs, 1)))
 
     def pool(self, paths: int) -> None:
         """Remove what `fit` on that many paths left of noise, where the features are alike."""

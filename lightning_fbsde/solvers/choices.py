@@ -14,6 +14,8 @@ from lightning_fbsde.solvers.memory_choices import fading, needs_memory, short_s
 
 # Above this many noises, a signature of the whole state is too large to pay its way.
 _MOST_SIGNED = 4
+# From this rate times maturity, an American boundary is nearly flat for most of the contract.
+_LONG_INTEREST = 0.15
 
 
 def choices(problem: Problem) -> dict[str, dict[str, Any]]:
@@ -149,8 +151,9 @@ def _bermudan(problem: Problem) -> bool:
 
 
 def _stationary(problem: Problem) -> bool:
-    """Whether it is American, on one price alone, and has no dated event to set steps apart."""
-    if not problem.exercise.any_time or problem.discount_rate is None:
+    """Whether it is American and long, on one price alone, with no dated event."""
+    long = problem.interest >= _LONG_INTEREST
+    if not (problem.exercise.any_time and long) or problem.discount_rate is None:
         return False
     events = [*problem.payoff.value_jump_times(), *problem.process.jump_times]
     alone = problem.process.markovian and problem.process.noise_size == 1 and problem.windowed
