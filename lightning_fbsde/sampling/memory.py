@@ -8,7 +8,8 @@ import psutil
 import torch
 from torch import Tensor
 
-from lightning_fbsde.sampling.sampler import CHUNK, Sampler
+from lightning_fbsde.sampling.pieces import CHUNK
+from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import PIECES
 from lightning_fbsde.settings import SettingError
 

@@ -1,6 +1,5 @@
 """From a seed to a batch."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar, cast
@@ -19,6 +18,7 @@ from lightning_fbsde.sampling.batch import Batch, Increments, JoinedBatch, Origi
 from lightning_fbsde.sampling.drift import SamplingDrift
 from lightning_fbsde.sampling.no_touch import NoTouch
 from lightning_fbsde.sampling.noise import Noise
+from lightning_fbsde.sampling.pieces import piece_sizes, slices
 from lightning_fbsde.sampling.readings import read, time_first
 from lightning_fbsde.sampling.workers import in_parallel
 from lightning_fbsde.signatures.expanding import ExpandingSignature
@@ -26,10 +26,6 @@ from lightning_fbsde.signatures.fading import FadingSignature
 from lightning_fbsde.signatures.memory import Memory, step_spans
 from lightning_fbsde.tensors import full_precision
 
-# Numbers simulated at a time on a CPU, so that they stay in cache.
-CHUNK = 2**20
-# A process that loops over time in Python takes this many times as many.
-_LOOPED = 8
 # Evaluating a network costs about as much as simulating this many numbers.
 _NETWORK_NUMBERS = 40
 
@@ -183,7 +179,8 @@ class Sampler:
     ) -> Batch:
         """The batch that this noise drives, whose paths may be simulated already."""
         process, grid = self.problem.process, self.simulated
-        if simulated is None and len(parts := self._slices(noise.dw)) > 1:
+        wide = process.steps_in_python and noise.dw.is_cpu and not (self.branches or simulated)
+        if wide and len(parts := slices(len(noise.dw), self.cost)) > 1:
             whole = self.simulate(noise)
             return JoinedBatch([self.assemble(noise.of(rows), whole.of(rows)) for rows in parts])
         x, dw, drift, shocks = simulated or self.simulate(noise)
@@ -269,20 +266,9 @@ class Sampler:
             read(self.problem, finer)
         return RefinedPaths(finer.process, self.grid, x, finer=finer)
 
-    def _slices(self, dw: Tensor) -> list[slice]:
-        """A loop over time takes many paths at once, which are then read a cacheful at a time."""
-        if not (dw.is_cpu and self.problem.process.steps_in_python) or self.branches:
-            return [slice(None)]
-        size = math.ceil(len(dw) / math.ceil(len(dw) * self.cost / (2 * CHUNK)))
-        return [slice(first, first + size) for first in range(0, len(dw), size)]
-
     def _piece_sizes(self, size: int, most: int, like: Tensor) -> list[int]:
         # The networks' many short operations gain more from large pieces than from the cache.
-        numbers = size * max(self.numbers, self.cost - self.numbers)
+        numbers = max(self.numbers, self.cost - self.numbers)
         if self.branches:
-            numbers = max(numbers, size * self.branches * self.branch_numbers)
-        chunk = CHUNK * (_LOOPED if self.problem.steps_in_python else 1)
-        if not like.is_cpu or 2 * numbers <= chunk:
-            return [size]
-        pieces = min(2 * math.ceil(numbers / chunk / 2), most, size)  # Even, to share out evenly.
-        return [size // pieces + (piece < size % pieces) for piece in range(pieces)]
+            numbers = max(numbers, self.branches * self.branch_numbers)
+        return piece_sizes(size, numbers, self.problem.steps_in_python, most if like.is_cpu else 1)
