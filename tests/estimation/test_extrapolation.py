@@ -89,6 +89,17 @@ def test_shocks_have_mean_zero_given_the_past_and_are_near_dw_on_short_steps(pro
         assert (step.shocks - step.dw).std() < 0.05 * step.dw.std()
 
 
+def test_a_subclass_that_restates_its_claims_keeps_its_own_paths():
+    class Doubled(fbsde.Heston):
+        martingale = True
+
+        def simulate(self, grid, dw):
+            return super().simulate(grid, dw) * torch.tensor([2.0, 1.0])
+
+    sampler = fbsde.PathDataModule(fbsde.Problem(Doubled(100), fbsde.Vanilla()), 2, 2).sampler
+    assert (sampler.sample(4, [0], LIKE).features.x[0, :, 0] == 200).all()
+
+
 def test_matched_areas_keep_the_law_of_the_noise_and_leave_almost_no_difference():
     problem = fbsde.Problem(fbsde.BlackScholes(), fbsde.BasketAsian())
     coarse = fbsde.PathDataModule(problem, 2, 2, depth=0).sampler

@@ -16,7 +16,7 @@ from lightning_fbsde.tensors import reciprocal_or_zero
 # The scheme divides by xi; below this the variance is taken to follow its mean.
 _SMALLEST_XI = 1e-4
 # Below this, dW says as much as the variance's own moves, and has no error of rounding.
-_SHOCKING_XI = 0.05
+_LEAST_XI_FOR_SHOCKS = 0.05
 
 
 class Heston(StochasticVolatility):
@@ -79,7 +79,8 @@ class Heston(StochasticVolatility):
         return self._from(self.spot, dw.new_full((len(dw), 1), self.v0), grid, dw).contiguous()
 
     def with_shocks(self, grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor | None]:
-        if self.xi < _SHOCKING_XI or not declares(self, "martingale"):
+        own_paths = type(self).simulate is Heston.simulate and declares(self, "martingale")
+        if self.xi < _LEAST_XI_FOR_SHOCKS or not own_paths:
             return self.simulate(grid, dw), None
         x = self._from(self.spot, dw.new_full((len(dw), 1), self.v0), grid, dw)
         # The first is the variance's move from its mean, scaled to the spread of dW.
