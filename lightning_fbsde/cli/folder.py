@@ -1,5 +1,6 @@
 """Choosing the run folder. An earlier run is never overwritten."""
 
+from collections.abc import Iterator
 from itertools import count
 from pathlib import Path
 
@@ -37,10 +38,14 @@ def claim_folder(output_dir: str | None, name: str, resumed: str | None) -> file
                 f"output_dir {output_dir} is not empty, and a run never overwrites another: choose "
                 "a new folder, or resume an unfinished run with --ckpt_path"
             )
-        folders = (Path("runs", name if n == 1 else f"{name}_{n}") for n in count(1))
-        return next(filter(_claim, folders))
+        return next(filter(_claim, default_folders(name)))
     except OSError as error:
         raise SettingError(f"output_dir: cannot create the run folder: {error}") from error
+
+
+def default_folders(name: str) -> Iterator[Path]:
+    """Those to try in turn, with no `output_dir`."""
+    return (Path("runs", name if n == 1 else f"{name}_{n}") for n in count(1))
 
 
 def _whole(path: files.Location) -> files.Location:

@@ -9,7 +9,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from lightning_fbsde.cli.folder import RESULT
+from lightning_fbsde.cli.folder import RESULT, default_folders
 from lightning_fbsde.io import files
 from lightning_fbsde.reporting.results import Result
 from lightning_fbsde.settings import SettingError
@@ -36,7 +36,7 @@ class BookFolder:
         """
         try:
             if output_dir is None:
-                folders = (Path("runs", name if n == 1 else f"{name}_{n}") for n in count(1))
+                folders = default_folders(name)
                 path: files.Location = next(
                     f for f in folders if files.is_empty(f) or _stored(f / _COMMAND) == command
                 )
