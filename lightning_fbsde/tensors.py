@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import reduce
 from typing import Any
 
 import torch
@@ -9,6 +10,8 @@ from torch import Tensor
 
 # Loops along an axis up to this long are too short to vectorise.
 NARROW = 24
+# Sums of up to this many terms are faster one term at a time.
+_SHORT = 3
 
 
 class Constant:
@@ -61,3 +64,12 @@ def joined(parts: Sequence[Tensor], dim: int) -> Tensor:
     if sum(part.numel() * (1 if part.stride(1) == 1 else -1) for part in parts) < 0:
         return torch.cat(list(parts), dim)
     return torch.cat([part.mT for part in parts], 3 - dim).mT
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """The sum of a b over the last axis. It keeps the other axes' layout, which `sum` would not."""
+    if a.shape[-1] <= _SHORT:
+        (first, other), *rest = zip(a.unbind(-1), b.unbind(-1), strict=True)
+        return reduce(lambda total, pair: total.addcmul(*pair), rest, first * other)
+    x = a * b
+    return x.movedim(1, -1).sum(-2).movedim(-1, 1) if x.ndim > 2 and x.stride(1) == 1 else x.sum(-1)

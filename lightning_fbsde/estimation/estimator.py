@@ -36,6 +36,8 @@ _HALF_WIDTH, _REFINED_HALF_WIDTH = 2.8, 2.6
 _SIDE_MARGIN = 1.2
 # Nor nearer than this share of a gap that the user did not ask for.
 _GAP_SHARE = 0.05
+# This share of the price is well below the relative error of z0 at its most paths.
+_SLIGHT = 1e-3
 
 
 class Estimator:
@@ -116,7 +118,7 @@ class Estimator:
             one_sided = DriverBound(**vars(bound(tangent.value)), side=side)
         doubts, hedge_paths = self._diagnostics, context.evaluation.paths_for_hedge(y0.paths)
         wide, as_asked = width_diagnostics(price) if self._precise else ([], True)
-        z0, z0_stderr, delta = initial_hedge(self.once_refined, hedge_paths)
+        z0, z0_stderr, delta = initial_hedge(self._for_hedge, hedge_paths)
         dual = "max_projection" if self.gap is None else "nested"
         return Estimate(
             y0=listed(y0.mean),
@@ -145,6 +147,13 @@ class Estimator:
     def once_refined(self) -> EvaluationContext:
         """For hedges and Greeks, which are far less precise than the price."""
         return self.context.refined(min(self.refinement.factor, RATIO))
+
+    @property
+    def _for_hedge(self) -> EvaluationContext:
+        """A correction that the price barely shows is lost in the noise of z0."""
+        moved = sum((each.mean.abs() for each in self.refinement.corrections), self.refinement.bias)
+        slight = (moved <= _SLIGHT * self.price.y0.mean.abs()).all()
+        return self.context if slight and self.refinement.own_factor == 1 else self.once_refined
 
     @property
     def _precise(self) -> bool:

@@ -1,17 +1,20 @@
 """The martingale part of Y: Z dW, and the terms that tighten it."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from lightning_fbsde.kernels.fused import Fused
 from lightning_fbsde.model.architecture import Architecture
 from lightning_fbsde.model.scaling import StepScaler
 from lightning_fbsde.problems.processes.base import Market
 from lightning_fbsde.sampling.batch import Batch, Increments, PathFeatures
-from lightning_fbsde.tensors import joined, reciprocal_or_zero
+from lightning_fbsde.tensors import dot, full_precision, joined, reciprocal_or_zero
 
 # For each direction: the sizes of its square, area, product and kink terms, and the kink's place
 # and tilt.
@@ -27,8 +30,9 @@ class Hedge(NamedTuple):
     """A step's martingale increment, as far as it is known at the start of the step.
 
     Attributes:
-        z: (N, B, V, noise) its projection on dW.
-        linear: (N, B, V, loadings) holdings of the assets, then the coefficient of dW.
+        projection: works out `z`, which plain discounting never needs.
+        linear: (N, B, V, loadings) holdings of the assets, then the coefficient of dW. Or
+            (N, B, V, 1), if they are all the same.
         no_touch: (N, B, V, L) holdings of the options of `PathFeatures.no_touch`, if it has any.
         direction: (N, B, V, K or 1, noise) unit vectors.
         size: (N, B, V, K, 4) coefficients of the higher-order terms along each.
@@ -38,13 +42,18 @@ class Hedge(NamedTuple):
     The last four are empty if K is 0.
     """
 
-    z: Tensor
+    projection: Callable[[], Tensor]
     linear: Tensor
     no_touch: Tensor | None
     direction: Tensor
     size: Tensor
     knot: Tensor
     tilt: Tensor
+
+    @property
+    def z(self) -> Tensor:
+        """(N, B, V, noise) its projection on dW."""
+        return self.projection()
 
     def without_squares(self) -> "Hedge":
         """The same, with no term in u^2 - 1."""
@@ -83,7 +92,10 @@ class Martingale(nn.Module):
         self.ranks = min(shape.ranks, self.loadings)
         self.spoken = self.ranks + 1 if self.ranks else self.loadings
         self.turning = self.spoken if self.noise > 1 and shape.learn_directions else 0
-        pooled = shape.state_inputs and self.loadings == state > 1 and not self.ranks
+        alike = self.loadings == state > 1 and not self.ranks
+        if alike and not shape.learn_directions:
+            self.spoken = 1
+        pooled = alike and shape.state_inputs and shape.learn_directions
         self.standing = StepScaler(grid.steps, state) if pooled else None
         self.outputs = values * (
             self.options + self.spoken + 2 * pooled + directions * (self.turning + _COEFFICIENTS)
@@ -118,15 +130,11 @@ class Martingale(nn.Module):
         if not self.directions:
             return first_order
         step, root = batch.increments, batch.features.grid.spans(first_order).sqrt()[:, None, None]
-        u = along = _total(hedge.direction * step.dw[:, :, None, None]) / root[..., None]
-        square, area, product, kink = hedge.size.unbind(4)
-        smooth = square * (u * u - 1)
-        if batch.features.grid.substeps > 1:  # With one substep there is no area.
-            a = _total(hedge.direction * step.area[:, :, None, None]) / root[..., None]
-            along = torch.addcmul(u * hedge.tilt.cos(), a, hedge.tilt.sin())
-            smooth = torch.addcmul(smooth, a, torch.addcmul(area, product, u))
-        terms = torch.add(kink * _bend(along, hedge.knot), smooth, alpha=_SMOOTH_GAIN)
-        return torch.addcmul(first_order, root, _total(terms))
+        u, a = (dot(hedge.direction, w[:, :, None, None]) for w in (step.dw, step.area))
+        # With one substep there is no area.
+        tilt = hedge.tilt if batch.features.grid.substeps > 1 else u.new_zeros(())
+        terms = _higher_terms(u, a, root[..., None], hedge.knot, tilt, *hedge.size.unbind(4))
+        return sum(terms.unbind(3), first_order)
 
     def hedge(self, outputs: Tensor, features: PathFeatures) -> Hedge:
         """The coefficients that the networks' outputs (N, B, self.outputs) stand for."""
@@ -137,28 +145,38 @@ class Martingale(nn.Module):
             level, slope, rest = rest.tensor_split([1, 2], 3)
             standing = self.standing(features.problem.process.coordinates(features.x[:-1]))
             linear = level + slope * standing[:, :, None] + linear / math.sqrt(self.loadings)
-        linear = self._by_asset(linear, features) * (self.unit * self.scale)
+        linear = self._by_asset(linear, features)
+        linear = linear * (self.unit[: linear.shape[3]] * self.scale)
         if features.alive is not None:
             linear = linear * features.alive[:-1, ..., None]
-        z, held = self._exposure(features, linear), None
+        held = None
         if features.no_touch:
             grid, count = features.grid, len(features.no_touch.levels)
             held = options[..., :count] * (self.scale * (_OPTION_GAIN * math.sqrt(grid.maturity)))
             held = held if features.alive is None else held * features.alive[:-1, ..., None]
-            z = z + features.no_touch.z(grid, features.x, held)
+        z = partial(self._z, features, linear, held)
         if not self.directions:
             return Hedge(z, linear, held, rest, rest, rest, rest)
         return Hedge(z, linear, held, *self._higher_order(rest, features))
+
+    def _z(self, features: PathFeatures, linear: Tensor, held: Tensor | None) -> Tensor:
+        with full_precision(linear.device):
+            z = self._exposure(features, linear.expand(-1, -1, -1, self.loadings))
+            if features.no_touch is None or held is None:
+                return z
+            return z + features.no_touch.z(features.grid, features.x, held)
 
     def _first_order(self, hedge: Hedge, step: Increments) -> Tensor:
         noise = step.shocks if self.own_moves and step.shocks is not None else step.dw
         moves = step.gains if self.held and step.gains is not None else noise
         if 0 < self.held < self.loadings:
             moves = joined([moves, noise], 2)
-        total = _total(hedge.linear * moves[:, :, None])
+        if hedge.linear.shape[3] < self.loadings:
+            moves = moves.sum(2, keepdim=True)
+        total = dot(hedge.linear, moves[:, :, None])
         if hedge.no_touch is None or step.no_touch is None:
             return total
-        return total + _total(hedge.no_touch * step.no_touch[:, :, None])
+        return total + dot(hedge.no_touch, step.no_touch[:, :, None])
 
     def _higher_order(
         self, outputs: Tensor, features: PathFeatures
@@ -173,14 +191,14 @@ class Martingale(nn.Module):
             loading = self._by_asset(loading.expand(*turn.shape[:3], -1, -1), features)
         vector = self._exposure(features, loading * self.unit)
         # Terms shrink with the vector, so one that vanishes cannot leave a mean behind.
-        length = (_total(vector * vector)[..., None] + 1e-30).sqrt()
-        size = size * (length * self.scale[..., None])
+        length = (dot(vector, vector)[..., None] + 1e-30).sqrt()
+        weight = length * self.scale[..., None]
         if features.alive is not None:
-            size = size * features.alive[:-1, ..., None, None]
+            weight = weight * features.alive[:-1, ..., None, None]
         # Left free, a kink drifts out of the data's range and never comes back.
         knot, tilt = place.unbind(4)
         knot = _WIDEST_KNOT * torch.tanh((knot + self.start_knot) / _WIDEST_KNOT)
-        return vector / length, size, knot, tilt
+        return vector / length, size * weight, knot, tilt
 
     def _by_asset(self, spoken: Tensor, features: PathFeatures) -> Tensor:
         """(N, B, ..., spoken) -> (N, B, ..., loadings)."""
@@ -203,21 +221,25 @@ class Martingale(nn.Module):
         return z + loadings[..., self.held :] if self.loadings > self.held else z
 
 
-def _bend(w: Tensor, knot: Tensor) -> Tensor:
-    """(w - knot)+ for a standard normal w, less its mean and its projection on w."""
-    beyond, scaled = w - knot, knot * math.sqrt(0.5)
-    # x+ - x N(-knot) is (|x| + x erf(knot / root 2)) / 2.
-    twice = torch.addcmul(beyond.abs(), beyond, scaled.erf())
-    return torch.sub(twice, torch.exp(-(scaled * scaled)), alpha=math.sqrt(2 / math.pi)) / 2
-
-
-def _total(x: Tensor) -> Tensor:
-    """The sum over the last axis. It keeps the other axes' layout, which `sum` would not."""
-    if x.shape[-1] == 1:
-        return x.squeeze(-1)
-    if x.stride(1) != 1:
-        return x.sum(-1)
-    return x.movedim(1, -1).sum(-2).movedim(-1, 1)
+@Fused
+def _higher_terms(
+    dw: Tensor,
+    dw_area: Tensor,
+    root: Tensor,
+    knot: Tensor,
+    tilt: Tensor,
+    square: Tensor,
+    area: Tensor,
+    product: Tensor,
+    kink: Tensor,
+) -> Tensor:
+    """Those of one direction, from the increment and the area along it, of spread `root`."""
+    u, a = dw / root, dw_area / root
+    beyond, scaled = u * tilt.cos() + a * tilt.sin() - knot, knot * math.sqrt(0.5)
+    # Twice the kink, less its mean and its linear part: 2 (x+ - x N(-b)) is |x| + x erf(b / root 2).
+    bend = beyond.abs() + beyond * scaled.erf() - math.sqrt(2 / math.pi) * (-scaled.square()).exp()
+    smooth = square * (u.square() - 1) + a * (area + product * u)
+    return (kink * bend + (2 * _SMOOTH_GAIN) * smooth) * (root / 2)
 
 
 def _market(features: PathFeatures) -> Market:

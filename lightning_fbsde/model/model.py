@@ -100,9 +100,8 @@ class Model(nn.Module):
         def held() -> Tensor:
             return (self.value(inputs, features) if continuation is None else continuation).detach()
 
-        hedged = Hedged(
-            hedge.z, self.martingale(hedge, batch), batch.increments.dw, held, self.scale
-        )
+        increments = self.martingale(hedge, batch)
+        hedged = Hedged(cache(hedge.projection), increments, batch.increments.dw, held, self.scale)
         return scheme_for(features.problem)(features, hedged)
 
     def stop(self, inputs: Tensor, features: PathFeatures) -> Tensor | None:

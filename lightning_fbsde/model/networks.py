@@ -6,8 +6,9 @@ from itertools import pairwise
 from typing import Literal
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
+
+from lightning_fbsde.kernels.perceptron import perceptrons
 
 Activation = Literal["relu", "silu"]
 Steps = slice | list[int]
@@ -38,7 +39,7 @@ class StepNetworks(nn.Module):
     ) -> None:
         super().__init__()
         self.own_bias = _STATIONARY_BIAS if stationary else _OWN_BIAS
-        self.activation = {"relu": F.relu, "silu": F.silu}[activation]
+        self.activation = activation
         steps, sizes = len(elapsed), [inputs, *hidden, outputs]
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
         for layer, (fan_in, fan_out) in enumerate(pairwise(sizes)):
@@ -61,15 +62,12 @@ class StepNetworks(nn.Module):
 
     def forward(self, x: Tensor, steps: Steps = slice(None)) -> Tensor:
         """(N, B, inputs) -> (N, B, outputs), or the same for some of the steps."""
-        # Features come before paths inside: BLAS is several times faster on narrow layers that way.
-        dtype, x = x.dtype, x.mT
+        layers = []
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            x = self.activation(x, inplace=not x.requires_grad) if layer else x
             if self.clock_weight is None:
                 weight = weight[steps]
             else:
-                weight = weight[0]
                 bias = torch.add(self.common[layer], bias, alpha=self.own_bias)
                 bias = bias if layer else bias + self.clock @ self.clock_weight
-            x = torch.baddbmm(bias[steps].mT, weight.mT.expand(len(x), -1, -1), x)
-        return x.mT.to(dtype)
+            layers.append((weight, bias[steps]))
+        return perceptrons(x, layers, self.activation)

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_fbsde.kernels.fused import Fused
 from lightning_fbsde.problems.component import declares
 from lightning_fbsde.problems.processes.base import Process
 from lightning_fbsde.problems.statistics import Reduction, reduced
@@ -61,9 +62,10 @@ class Bridge:
             return (sign * (price - level) >= 0).to(price.dtype)
         self.used.add("ceiling" if sign > 0 else "floor")
         left, gaps, variance = self._gaps(sign, level)
-        exponent = 2 * left.relu() * gaps[:, 1:].relu() / variance
-        today = sign * (price[:, :1] - level) >= 0
-        return torch.cat([today.to(price.dtype), torch.exp(-exponent.clamp(max=40))], 1)
+        chance = torch.empty_like(gaps)
+        chance[:, 0] = sign * (price[:, 0] - level) >= 0
+        chance[:, 1:] = _touch_chance(left, gaps[:, 1:], variance)
+        return chance
 
     def exit_chance(self, low: float, high: float) -> Tensor:
         """The chance of a touch of either level: that of each, less the images in the other."""
@@ -130,12 +132,12 @@ class Bridge:
         """How far inside a level the first price is: at the start of each fine step (B, F), and on
         each date (B, F+1). Then the variance on the way to it."""
         scale = self.process.bridge_scale
-        gaps = sign * (scale.level(level) - scale.coordinate(self.x[..., 0]))
+        gaps = scale.inside(self.x[..., 0], sign, level)
         left = gaps[:, :-1]
         if self.opening is not None:
-            opening = sign * (scale.level(level) - scale.coordinate(self.opening))
+            opening = scale.inside(self.opening, sign, level)
             left = torch.cat([opening[:, None], left[:, 1:]], 1)
-        variance = self.process.crossing_variance(self.grid, self.x, sign * gaps.relu())
+        variance = self.process.crossing_variance(self.grid, self.x, gaps.clamp(min=0).mul_(sign))
         return left, gaps, self._unseen(variance) + 1e-30
 
     def _unseen(self, series: Tensor | float) -> Tensor | float:
@@ -143,6 +145,11 @@ class Bridge:
         if not self.known:
             return series
         return series * (torch.arange(self.grid.fine_steps, device=self.x.device) >= self.known)
+
+
+@Fused
+def _touch_chance(left: Tensor, right: Tensor, variance: Tensor) -> Tensor:
+    return (-2 * left.relu() * right.relu() / variance).clamp_min(-40).exp()
 
 
 @dataclass

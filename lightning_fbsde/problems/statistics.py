@@ -130,7 +130,11 @@ class Average(Integral):
 
 def reduced(series: Tensor, width: int, how: Reduction) -> Tensor:
     """(B, n * width) -> (B, n)."""
-    return series if width == 1 else _REDUCTIONS[how][0](series.unflatten(1, (-1, width)), 2)
+    if width == 1:
+        return series
+    if series.ndim == 2 and series.stride(0) == 1:  # The paths lie next to each other, and should stay so.
+        return _REDUCTIONS[how][0](series.T.unflatten(0, (-1, width)), 1).T
+    return _REDUCTIONS[how][0](series.unflatten(1, (-1, width)), 2)
 
 
 def _integral(series: Tensor, grid: TimeGrid) -> Tensor:

@@ -7,9 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_fbsde.kernels.fused import Fused
 from lightning_fbsde.problems.component import is_ours
 from lightning_fbsde.problems.processes.base import Market
+from lightning_fbsde.problems.processes.scales import LogScale
 from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.tensors import dot
 
 
 @dataclass(frozen=True)
@@ -29,20 +32,14 @@ class NoTouch:
 
     def gains(self, grid: TimeGrid, x: Tensor, dw: Tensor) -> Tensor:
         """x (B, F+1, state) and dw (B, F, noise) -> (N, B, L), for a claim bought on each step."""
+        rate, start = self._rates(grid, x), x[:, :-1].transpose(0, 1)
         spans, times = grid.fine_spans(dw)[:, None], grid.fine_times(dw)[1:, None]
-        variance = self._variances(grid, x).T + 1e-20
-        rate, price = variance / spans, x[:, :-1, 0].T.log()
-        to_come = _to_come(rate, times, grid.maturity)
-        after, before = (2 * to_come + 1e-30).rsqrt(), (2 * (to_come + variance)).rsqrt()
         along = F.normalize(self._risks(times[0] * 0, x[:1, 0])[0] + 1e-9, dim=0)
-        move = sum(weight * each.T for weight, each in zip(along, dw.unbind(2), strict=True))
-        move, gains = move * rate.sqrt(), []
+        move, left, gains = dot(dw, along).T, (grid.maturity - times).relu(), []
         for sign, level in self.levels:
-            start = _distance(price, sign, level)
-            end = start.sub(move, alpha=sign).relu_()
-            # The chance that the bridge does not touch; on some CPUs exp2 is the faster.
-            clear = 1 - (start * end).div_(variance).mul_(-2 / math.log(2)).clamp_(min=-40).exp2_()
-            gain = end.mul_(after).erf_().mul_(clear).sub_(start.mul_(before).erf_())
+            distance = _distance(start[..., 0], sign, level)
+            later = self._rate_to_come(start, sign * distance, rate, left, grid.maturity)
+            gain, clear = _gain(distance, move, sign, rate, spans, later, left)
             gain, clear = (each.unflatten(0, (grid.steps, -1)) for each in (gain, clear))
             total = gain[:, -1]
             for k in reversed(range(grid.substeps - 1)):
@@ -52,23 +49,30 @@ class NoTouch:
 
     def z(self, grid: TimeGrid, x: Tensor, units: Tensor) -> Tensor:
         """x (N+1, B, state) and the units held (N, B, V, L) -> their Z, (N, B, V, noise)."""
-        times = grid.times(x)[:-1, None]
-        risks, price = self._risks(times[..., None], x[:-1]), x[:-1, :, 0].log()
-        to_come = _to_come(risks.square().sum(2) + 1e-20, times, grid.maturity)
-        slope = 0 * units[..., 0]
+        times, start = grid.times(x)[:-1, None], x[:-1]
+        risks, left = self._risks(times[..., None], start), grid.maturity - times
+        rate, slope = risks.square().sum(2), 0 * units[..., 0]
         for held, (sign, level) in zip(units.unbind(3), self.levels, strict=True):
-            distance = _distance(price, sign, level)
+            distance = _distance(start[..., 0], sign, level)
+            later = self._rate_to_come(start, sign * distance, rate, left, grid.maturity)
+            to_come = (later + 1e-20) * left
             density = (distance.square() / (-2 * to_come)).exp() * (math.pi / 2 * to_come).rsqrt()
             slope = slope - sign * held * (density * distance.sign())[..., None]
         return slope[..., None] * risks[:, :, None]
 
-    def _variances(self, grid: TimeGrid, x: Tensor) -> Tensor:
-        """(B, F) of the first log price, as known at the start of each fine step."""
+    def _rates(self, grid: TimeGrid, x: Tensor) -> Tensor:
+        """(F, B or 1) the first log price's variance a year, as known at each fine step's start."""
         if is_ours(type(self.market).step_variance):
-            return self.market.step_variance(grid, x) + torch.zeros_like(x[:, 1:, 0])
+            return torch.atleast_2d(self.market.step_variance(grid, x) / grid.fine_spans(x)).T
         # A user's may well read both ends of the step.
-        risks = self._risks(grid.fine_times(x)[:-1, None], x[:, :-1])
-        return risks.square().sum(2) * grid.fine_spans(x)
+        return self._risks(grid.fine_times(x)[:-1, None], x[:, :-1]).square().sum(2).T
+
+    def _rate_to_come(
+        self, x: Tensor, distance: Tensor, rate: Tensor, left: Tensor, maturity: float
+    ) -> Tensor:
+        """Unless the market knows better, the `rate` (n, B) goes back to that of today."""
+        known = self.market.variance_towards(x, distance, left)
+        return torch.lerp(rate, rate[:1], (left / maturity).sqrt()) if known is None else known
 
     def _risks(self, t: Tensor, x: Tensor) -> Tensor:
         """(..., state) -> (..., noise) the Z of the first log price."""
@@ -76,11 +80,20 @@ class NoTouch:
         return self.market.exposure_at(t, x, units)
 
 
-def _distance(log_price: Tensor, sign: int, level: float) -> Tensor:
-    return (log_price - math.log(max(level, 1e-30))).mul_(-sign).clamp_(0, 1e3)
+def _distance(price: Tensor, sign: int, level: float) -> Tensor:
+    return LogScale().inside(price, sign, level).clamp_(0, 1e3)
 
 
-def _to_come(rate: Tensor, times: Tensor, maturity: float) -> Tensor:
-    """The variance from `times` (n, 1) on, if its `rate` (n, B) goes back to that of today."""
-    left = (maturity - times).relu()
-    return torch.lerp(rate, rate[:1], (left / maturity).sqrt()) * left
+@Fused
+def _gain(
+    start: Tensor, dw: Tensor, sign: Tensor, rate: Tensor, h: Tensor, later: Tensor, left: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The gain over a fine step from the distance `start`, and the chance of no touch in it.
+
+    The variance comes at `rate` for the step's length h, and then at `later` for the time `left`.
+    """
+    rate, to_come = rate + 1e-16, later * left
+    end = (start - sign * dw * rate.sqrt()).relu()
+    clear = 1 - (-2 * start * end / (rate * h)).clamp_min(-30).exp()
+    after, before = end / (2 * to_come + 1e-30).sqrt(), start / (2 * (to_come + rate * h)).sqrt()
+    return after.erf() * clear - before.erf(), clear

@@ -8,7 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.sampling.draws import normals, uniforms
 from lightning_fbsde.tensors import NARROW, packed
 
 # The most weights with which a step's noises are summed all at once.
@@ -31,17 +33,23 @@ class Noise:
 
     @classmethod
     def draw(
-        cls, grid: TimeGrid, dw: Tensor, continuous: bool, generator: torch.Generator | None
+        cls,
+        problem: Problem,
+        grid: TimeGrid,
+        size: int,
+        like: Tensor,
+        generator: torch.Generator | None,
     ) -> "Noise":
-        """Fill the empty `dw`."""
-        block = dw.as_strided([dw.numel()], [1])  # Whatever the layout, this is the fast way.
-        if grid.uneven is None:
-            block.normal_(0, math.sqrt(grid.fine_dt), generator=generator)
-        else:
-            block.normal_(generator=generator)
-            dw.mul_(grid.fine_spans(dw).sqrt()[:, None])
-        uniform = dw.new_empty(dw.shape[:2]).uniform_(generator=generator) if continuous else None
-        return cls(dw, uniform, generator)
+        """That of `size` paths, with the device and dtype of `like`."""
+        shape, even = (grid.fine_steps, problem.process.noise_size), grid.uneven is None
+        dw = normals(size * math.prod(shape), grid.fine_dt**0.5 if even else 1, like, generator)
+        by_time = problem.process.takes_noise_by_time
+        dw = dw.view(*shape, size).permute(2, 0, 1) if by_time else dw.view(size, *shape)
+        dw = dw if even else dw.mul_(grid.fine_spans(dw).sqrt()[:, None])
+        if not problem.payoff.continuous:
+            return cls(dw, None, generator)
+        uniform = uniforms(size * grid.fine_steps, like, generator)
+        return cls(dw, uniform.view(-1, size).T if by_time else uniform.view(size, -1), generator)
 
     def of(self, rows: slice) -> "Noise":
         """That of some of the paths."""
@@ -129,7 +137,7 @@ class Noise:
         (size, _, noises), half, generator = self.dw.shape, count // 2, self.generator
         direction = F.normalize(direction) * (direction.norm(dim=1, keepdim=True) > 1e-12)
         unit = ((spans / spans.sum()).sqrt()[:, None] * direction[:, None]).flatten(1)
-        normal = unit.new_empty(size, half, unit.shape[1]).normal_(generator=generator)
+        normal = normals(half * unit.numel(), 1, unit, generator).view(size, half, -1)
         places = unit.new_empty(size, half, 1).uniform_(1e-7, 1, generator=generator)
         strata = torch.arange(half, device=unit.device)[:, None]
         along = torch.special.ndtri((places + strata) / (2 * half))

@@ -147,15 +147,7 @@ class Sampler:
 
     def noise(self, size: int, seed: int, like: Tensor) -> Noise:
         generator = None if like.is_meta else torch.Generator(like.device).manual_seed(seed)
-        problem = self.problem
-        shape = (self.simulated.fine_steps, problem.process.noise_size)
-        by_time = problem.process.takes_noise_by_time
-        dw = (
-            like.new_empty(*shape, size).permute(2, 0, 1)
-            if by_time
-            else like.new_empty(size, *shape)
-        )
-        return Noise.draw(self.simulated, dw, problem.payoff.continuous, generator)
+        return Noise.draw(self.problem, self.simulated, size, like, generator)
 
     def simulate(self, noise: Noise) -> Simulated:
         """The paths that this noise drives."""

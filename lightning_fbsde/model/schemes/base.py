@@ -48,14 +48,14 @@ class Hedged(NamedTuple):
     """What the networks say of a batch.
 
     Attributes:
-        z: (N, B, V, noise).
+        z: gives Z, (N, B, V, noise).
         martingale: (N, B, V) increments M_n of mean zero, whose projection on dW is z dW.
         dw: (N, B, noise).
         continuation: gives the continuation value (N, B, V), with no gradient.
         scale: (V,) the payoff's spread.
     """
 
-    z: Tensor
+    z: Callable[[], Tensor]
     martingale: Tensor
     dw: Tensor
     continuation: Callable[[], Tensor]
@@ -67,9 +67,13 @@ class Scheme(ABC):
 
     def __init__(self, features: PathFeatures, hedged: Hedged) -> None:
         self.features, self.hedged = features, hedged
-        self.z, self.martingale = hedged.z, hedged.martingale
+        self.martingale = hedged.martingale
         self.problem, self.grid = features.problem, features.grid
         self.t = self.grid.times(self.martingale)
+
+    @property
+    def z(self) -> Tensor:
+        return self.hedged.z()
 
     @property
     def history(self) -> PathFeatures:

@@ -24,7 +24,7 @@ class HeunScheme(Scheme):
         flows, martingale = features.flows, hedged.martingale
         self._driver = DriverSteps(features)
         # Unbinding once is far cheaper to differentiate than indexing at every step.
-        self._z = hedged.z.contiguous().unbind()
+        self._z = self.z.contiguous().unbind()
         self._steps = (martingale if flows is None else martingale - flows).unbind()
         self._spans = np.diff(self.grid.step_dates).tolist()
 

@@ -205,6 +205,11 @@ class Market(Process):
         """`exposure`, for a market whose volatility depends on t, which broadcasts with x."""
         return self.exposure(x, holdings)
 
+    def variance_towards(self, x: Tensor, distance: Tensor, years: Tensor) -> Tensor | None:
+        """About the first log price's variance a year, over the next `years`, on the paths from
+        x (..., state) that move it by `distance` (...). It only shapes a hedge. None if unknown."""
+        return None
+
     def log_growth(self, grid: TimeGrid, like: Tensor) -> Tensor:
         """(F+1, assets) or (F+1, 1): the log of each forward price over its spot."""
         return grid.fine_times(like)[:, None] * self.carry(like)

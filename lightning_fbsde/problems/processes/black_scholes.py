@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fbsde.kernels.fused import Fused
 from lightning_fbsde.problems.processes.base import Market, Past, accumulate
 from lightning_fbsde.problems.time.calendar import dated_in
 from lightning_fbsde.problems.time.curves import (
@@ -29,7 +30,7 @@ from lightning_fbsde.settings import (
     number,
     positive,
 )
-from lightning_fbsde.tensors import Constant, reciprocal_or_zero
+from lightning_fbsde.tensors import NARROW, Constant, reciprocal_or_zero
 
 _ROUNDING = 1e-8
 # What stands for a price of zero, as a fraction of the spot, so that its log is finite.
@@ -131,9 +132,15 @@ class BlackScholes(Market):
         if self._curved:
             w = w * (self.price_variances(grid, dw) / grid.fine_spans(dw)[:, None]).sqrt()
             volatility = torch.ones_like(volatility)
-        w, drift = accumulate(w), self.log_growth(grid, dw) - variance / 2
+        drift = self.log_growth(grid, dw) - variance / 2
+        drift = drift - drift[0]
+        if w.shape[2] > NARROW and _step.compiles_for(w):
+            start = start.expand(len(w), 1, -1)[:, 0]
+            terms = (w.transpose(0, 1), volatility, drift[1:, None], start)
+            return self._pay_cash(grid, _step.scan([0 * start, start], *terms)[1].transpose(0, 1))
+        w = accumulate(w)
         # On some CPUs exp2 is three times as fast as exp.
-        torch.addcmul((drift - drift[0]) * _LOG2_E, w, volatility * _LOG2_E, out=w)
+        torch.addcmul(drift * _LOG2_E, w, volatility * _LOG2_E, out=w)
         return self._pay_cash(grid, w.exp2_().mul_(start))
 
     def coordinates(self, x: Tensor) -> Tensor:
@@ -143,7 +150,7 @@ class BlackScholes(Market):
         return self._carry.like(like)
 
     def log_growth(self, grid: TimeGrid, like: Tensor) -> Tensor:
-        if next(dated_in(self), None) is None:
+        if not self._dated:
             return super().log_growth(grid, like)
 
         def compute() -> np.ndarray:
@@ -180,7 +187,11 @@ class BlackScholes(Market):
         key = (self._spot, "variances")
         return grid.constant(key, lambda: np.diff(self._variances(grid), axis=0).clip(0), x)
 
-    @property
+    @cached_property
+    def _dated(self) -> bool:
+        return next(dated_in(self), None) is not None
+
+    @cached_property
     def _curved(self) -> bool:
         return any(isinstance(value, Curve) for value in self.volatility)
 
@@ -208,6 +219,15 @@ class BlackScholes(Market):
             left = 1 - x.new_tensor(cash[date]) / x[:, date]
             x[:, date:] *= left.relu()[:, None]
         return x.clamp_(min=_NOTHING * self._spot.like(x))
+
+
+@Fused
+def _step(
+    w: Tensor, price: Tensor, dw: Tensor, volatility: Tensor, drift: Tensor, start: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each price comes from W itself, so that errors of rounding do not compound."""
+    w = w + dw
+    return w, start * (drift + volatility * w).exp()
 
 
 def _dividends(name: str, value: Any) -> Dividends | None:

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fbsde.kernels.fused import Fused
 from lightning_fbsde.problems.component import declares
 from lightning_fbsde.problems.processes.base import Past
 from lightning_fbsde.problems.processes.quadratic_exponential import SquareRoot
@@ -71,9 +72,12 @@ class Heston(StochasticVolatility):
     def crossing_variance(self, grid: TimeGrid, x: Tensor, distance: Tensor) -> Tensor:
         # The variance moves with the price, so it differs at the barrier. Each end of the bridge
         # takes the mean volatility on its way there, which removes most of the first-order bias.
-        there = (x[..., 1] + self.rho * self.xi * distance).relu()
-        volatility = (x[..., 1].sqrt() + there.sqrt()) / 2
-        return volatility[:, :-1] * volatility[:, 1:] * grid.fine_spans(x)
+        ends = (x[:, :-1, 1], distance[:, :-1], x[:, 1:, 1], distance[:, 1:])
+        return _crossing(*ends, self.rho * self.xi, grid.fine_spans(x))
+
+    def variance_towards(self, x: Tensor, distance: Tensor, years: Tensor) -> Tensor:
+        pulled = -torch.expm1(years * (-self.kappa / 2))  # By the middle of that time.
+        return _towards(x[..., 1], distance, self.rho * self.xi, self.theta, pulled)
 
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
         return self._from(self.spot, dw.new_full((len(dw), 1), self.v0), grid, dw).contiguous()
@@ -103,14 +107,30 @@ class Heston(StochasticVolatility):
 
     def _from(self, spot: Tensor | float, v0: Tensor, grid: TimeGrid, dw: Tensor) -> Tensor:
         """The spot and v0 (B, 1) -> (B, F+1, 2), with any strides."""
-        h, t = grid.fine_spans(dw), grid.fine_times(dw)
         if self.xi < _SMALLEST_XI:
+            t = grid.fine_times(dw)
             v = self.theta + (v0 - self.theta) * torch.exp(-self.kappa * (t - t[0]))
             return self._state(
                 grid, spot, self._euler_returns(grid, (v[:, 1:] + v[:, :-1]) / 2, dw), v
             )
-        normals = dw.permute(1, 2, 0).contiguous() * h.rsqrt()[:, None, None]
-        log_price, v = self._variance.paths(v0[:, 0], np.diff(grid.dates), normals)
-        carried = self.log_growth(grid, dw)
-        price = log_price.add_(carried - carried[0]).exp_().T * spot
-        return torch.stack([price.T, v]).permute(2, 1, 0)
+        start, by_time = torch.cat([spot + 0 * v0, v0], 1).T, dw.permute(1, 2, 0)
+        by_time = by_time if by_time.stride(2) == 1 else by_time.contiguous()
+        carry = self.log_growth(grid, dw).diff(dim=0)
+        return self._variance.paths(start, grid, by_time, carry).permute(2, 1, 0)
+
+
+def _mean_volatility(v: Tensor, distance: Tensor, slope: Tensor) -> Tensor:
+    """On the way to a barrier, if the variance has that slope against the log price."""
+    return (v.sqrt() + (v + slope * distance).relu().sqrt()) * 0.5
+
+
+@Fused
+def _crossing(
+    v: Tensor, distance: Tensor, later: Tensor, later_distance: Tensor, slope: Tensor, h: Tensor
+) -> Tensor:
+    return _mean_volatility(v, distance, slope) * _mean_volatility(later, later_distance, slope) * h
+
+
+@Fused
+def _towards(v: Tensor, distance: Tensor, slope: Tensor, theta: Tensor, pulled: Tensor) -> Tensor:
+    return _mean_volatility(v + pulled * (theta - v), distance, slope).square()

@@ -4,6 +4,8 @@ import math
 
 from torch import Tensor
 
+from lightning_fbsde.kernels.fused import Fused
+
 
 class LinearScale:
     """The price itself."""
@@ -16,6 +18,10 @@ class LinearScale:
     def level(self, price: float) -> float:
         """`coordinate` of one number."""
         return price
+
+    def inside(self, price: Tensor, sign: int, level: float) -> Tensor:
+        """How far it is below a ceiling (sign +1), or above a floor (-1)."""
+        return sign * (level - price)
 
     def distance(self, price: Tensor, other: Tensor) -> Tensor:
         return price - other
@@ -36,8 +42,16 @@ class LogScale(LinearScale):
     def level(self, price: float) -> float:
         return math.log(max(price, 1e-30))
 
+    def inside(self, price: Tensor, sign: int, level: float) -> Tensor:
+        return _log_gap(price, sign, self.level(level))
+
     def distance(self, price: Tensor, other: Tensor) -> Tensor:
         return (price / other).log()
 
     def carried(self, move: Tensor, source: Tensor, target: Tensor) -> Tensor:
         return move * target / source
+
+
+@Fused
+def _log_gap(price: Tensor, sign: Tensor, log_level: Tensor) -> Tensor:
+    return sign * (log_level - price.clamp_min(1e-30).log())
