@@ -22,6 +22,7 @@ LAYERS = [
     "signatures",
     "references",
     "problems",
+    "kernels",
     "io",
     "settings",
     "tensors",

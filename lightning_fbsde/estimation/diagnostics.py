@@ -5,6 +5,8 @@ from torch import Tensor
 
 from lightning_fbsde.estimation.bias import american
 from lightning_fbsde.estimation.context import EvaluationContext
+from lightning_fbsde.estimation.estimate import NORMAL_95
+from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.estimation.pathwise import Measured, gap_between
 from lightning_fbsde.estimation.price import Price
 
@@ -93,13 +95,22 @@ def exercise_diagnostics(price: Price) -> list[str]:
     ]
 
 
+def trusted_gap(evaluation: Evaluation, y0: Tensor) -> Tensor:
+    """(V,) the widest gap that is trusted, if the noise is at the tolerance and there is no bias."""
+    return 2 * (_trusted_half_width(evaluation, y0) - NORMAL_95 * evaluation.largest_error(y0))
+
+
+def _trusted_half_width(evaluation: Evaluation, y0: Tensor) -> Tensor:
+    return WIDEST * evaluation.largest_error(y0) + (evaluation.gap or 0) * y0.abs() / 2
+
+
 def width_diagnostics(price: Price) -> tuple[list[str], bool]:
     """What makes the interval far wider than was asked for, and whether it is still trusted.
 
     It is if the user chose that, or if the driver is strong: `driver_diagnostics` limits its bias.
     """
     evaluation, y0 = price.context.evaluation, price.y0.mean
-    allowed = WIDEST * evaluation.largest_error(y0) + (evaluation.gap or 0) * y0.abs() / 2
+    allowed = _trusted_half_width(evaluation, y0)
     half = price.interval.diff()[:, 0] / 2
     if not ((half > allowed) & (allowed > 0)).any():
         return [], True

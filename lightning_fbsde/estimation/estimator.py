@@ -36,7 +36,8 @@ _HALF_WIDTH, _REFINED_HALF_WIDTH = 2.8, 2.6
 _SIDE_MARGIN = 1.2
 # Nor nearer than this share of a gap that the user did not ask for.
 _GAP_SHARE = 0.05
-# This share of the price is well below the relative error of z0 at its most paths.
+# This share of the price is well below the relative error of z0 at its most paths, on one noise.
+# That error grows like the root of the number of noises.
 _SLIGHT = 1e-3
 
 
@@ -152,7 +153,8 @@ class Estimator:
     def _for_hedge(self) -> EvaluationContext:
         """A correction that the price barely shows is lost in the noise of z0."""
         moved = sum((each.mean.abs() for each in self.refinement.corrections), self.refinement.bias)
-        slight = (moved <= _SLIGHT * self.price.y0.mean.abs()).all()
+        share = _SLIGHT * math.sqrt(self.context.problem.process.noise_size)
+        slight = (moved <= share * self.price.y0.mean.abs()).all()
         return self.context if slight and self.refinement.own_factor == 1 else self.once_refined
 
     @property

@@ -4,7 +4,6 @@ import ctypes
 import hashlib
 import os
 import platform
-import shlex
 import shutil
 import subprocess
 import tempfile
@@ -67,7 +66,7 @@ def addresses(tensors: Sequence[Tensor]) -> ctypes.Array:
 @cache
 def _command() -> tuple[str, ...]:
     """`CC` names the compiler. If it is empty, there is none."""
-    words = shlex.split(os.environ.get("CC", "cc"))
+    words = os.environ.get("CC", "cc").split()
     if not (words and shutil.which(words[0])) or os.name != "posix":
         return ()
     # Not -march=native: the machines of a cluster share a cache, but may differ.

@@ -18,19 +18,23 @@ _WIDEST = 128
 def perceptrons(x: Tensor, layers: Sequence[tuple[Tensor, Tensor]], activation: str) -> Tensor:
     """(N, B, inputs) -> (N, B, outputs), with the paths next to each other in memory.
 
-    layers: each has a weight (N or 1, inputs, outputs) and a bias (N, 1, outputs).
+    layers: each has a weight (N, inputs, outputs), or (inputs, outputs) if the steps share it,
+        and a bias (N, 1, outputs).
     activation: relu or silu, between the layers.
     """
     widths = [x.shape[2], *(bias.shape[2] for _, bias in layers)]
     terms = [each for layer in layers for each in layer]
     plain = reachable([x, *terms]) and not torch.is_autocast_enabled("cpu")
     if plain and max(widths) <= _WIDEST and (built := _built()):
-        terms, y = [each.contiguous() for each in terms], x.new_empty(len(x), widths[-1], x.shape[1])
+        terms, y = (
+            [each.contiguous() for each in terms],
+            x.new_empty(len(x), widths[-1], x.shape[1]),
+        )
         built.perceptron(
             longs([*x.shape[:2], len(layers), activation == "silu"]),
             longs(x.stride()),
             longs(widths),
-            longs([each.stride(0) * (len(each) > 1) for each in terms]),
+            longs([each.stride(0) * (each.ndim == 3) for each in terms]),
             addresses(terms),
             ctypes.c_void_p(x.data_ptr()),
             ctypes.c_void_p(y.data_ptr()),

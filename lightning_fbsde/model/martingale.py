@@ -236,7 +236,7 @@ def _higher_terms(
     """Those of one direction, from the increment and the area along it, of spread `root`."""
     u, a = dw / root, dw_area / root
     beyond, scaled = u * tilt.cos() + a * tilt.sin() - knot, knot * math.sqrt(0.5)
-    # Twice the kink, less its mean and its linear part: 2 (x+ - x N(-b)) is |x| + x erf(b / root 2).
+    # Twice the kink, less its mean and linear part: 2 (x+ - x N(-b)) is |x| + x erf(b / root 2).
     bend = beyond.abs() + beyond * scaled.erf() - math.sqrt(2 / math.pi) * (-scaled.square()).exp()
     smooth = square * (u.square() - 1) + a * (area + product * u)
     return (kink * bend + (2 * _SMOOTH_GAIN) * smooth) * (root / 2)

@@ -67,6 +67,7 @@ class StepNetworks(nn.Module):
             if self.clock_weight is None:
                 weight = weight[steps]
             else:
+                weight = weight[0]
                 bias = torch.add(self.common[layer], bias, alpha=self.own_bias)
                 bias = bias if layer else bias + self.clock @ self.clock_weight
             layers.append((weight, bias[steps]))

@@ -132,7 +132,9 @@ def reduced(series: Tensor, width: int, how: Reduction) -> Tensor:
     """(B, n * width) -> (B, n)."""
     if width == 1:
         return series
-    if series.ndim == 2 and series.stride(0) == 1:  # The paths lie next to each other, and should stay so.
+    if (
+        series.ndim == 2 and series.stride(0) == 1
+    ):  # The paths lie next to each other, and should stay so.
         return _REDUCTIONS[how][0](series.T.unflatten(0, (-1, width)), 1).T
     return _REDUCTIONS[how][0](series.unflatten(1, (-1, width)), 2)
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from lightning_fbsde.kernels.fused import Fused
 from lightning_fbsde.problems.component import is_ours
 from lightning_fbsde.problems.processes.base import Market
-from lightning_fbsde.problems.processes.scales import LogScale
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.tensors import dot
 
@@ -37,7 +36,7 @@ class NoTouch:
         along = F.normalize(self._risks(times[0] * 0, x[:1, 0])[0] + 1e-9, dim=0)
         move, left, gains = dot(dw, along).T, (grid.maturity - times).relu(), []
         for sign, level in self.levels:
-            distance = _distance(start[..., 0], sign, level)
+            distance = self._distance(start[..., 0], sign, level)
             later = self._rate_to_come(start, sign * distance, rate, left, grid.maturity)
             gain, clear = _gain(distance, move, sign, rate, spans, later, left)
             gain, clear = (each.unflatten(0, (grid.steps, -1)) for each in (gain, clear))
@@ -53,7 +52,7 @@ class NoTouch:
         risks, left = self._risks(times[..., None], start), grid.maturity - times
         rate, slope = risks.square().sum(2), 0 * units[..., 0]
         for held, (sign, level) in zip(units.unbind(3), self.levels, strict=True):
-            distance = _distance(start[..., 0], sign, level)
+            distance = self._distance(start[..., 0], sign, level)
             later = self._rate_to_come(start, sign * distance, rate, left, grid.maturity)
             to_come = (later + 1e-20) * left
             density = (distance.square() / (-2 * to_come)).exp() * (math.pi / 2 * to_come).rsqrt()
@@ -79,9 +78,8 @@ class NoTouch:
         units = F.pad(1 / x[..., :1].clamp(min=1e-30), (0, self.market.assets - 1))
         return self.market.exposure_at(t, x, units)
 
-
-def _distance(price: Tensor, sign: int, level: float) -> Tensor:
-    return LogScale().inside(price, sign, level).clamp_(0, 1e3)
+    def _distance(self, price: Tensor, sign: int, level: float) -> Tensor:
+        return Market.bridge_scale.inside(price, sign, level).clamp_(0, 1e3)
 
 
 @Fused

@@ -76,8 +76,8 @@ class SigSolver(StoredModel, ABC):
         proportional: learn the value in units of the first price, as suits a lookback.
         optimiser: adam, or soap, which needs several times fewer steps with shared weights.
         no_touch: also hedge with a no-touch option on each continuous barrier.
-        learn_directions: if false, all directions are that of one unit of every asset, which costs
-            far less on many assets, and suits a basket.
+        learn_directions: if false, all directions are that of one unit of every asset, and so is
+            the holding. That costs far less on many assets, and suits a basket.
         stationary: learn all steps nearly as one, as suits American exercise with no dated events.
     """
 

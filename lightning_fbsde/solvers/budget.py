@@ -10,8 +10,10 @@ from typing import NamedTuple
 import torch
 
 from lightning_fbsde.estimation.bias.driver import network_bias
+from lightning_fbsde.estimation.bounds.rare_gap import closer_gap
 from lightning_fbsde.estimation.context import EvaluationContext
-from lightning_fbsde.estimation.pathwise import gap_between
+from lightning_fbsde.estimation.diagnostics import trusted_gap
+from lightning_fbsde.estimation.pathwise import Measured, gap_between
 from lightning_fbsde.sampling.batch import PathFeatures
 from lightning_fbsde.signatures.fading import FadingSignature
 
@@ -54,8 +56,8 @@ _UNLIKE = 2.3
 # With fading memory the gap falls too slowly to judge a stall, and the last steps gain this share
 # as much. From this review on, the nested bound narrows it for less than more training would.
 _FADING_GAIN, _FADING_REVIEW = 0.7, 600
-# On paths of more normal draws than this, a training step is too dear to take in mere hope.
-_DEAR_PATH = 2000
+# Where the aim is out of reach, training settles for this share of the widest trusted gap.
+_SETTLED_GAP = 0.8
 # Under a nonlinear driver, the nested bound leaves a gap about this many times as narrow.
 _NESTING_GAIN = 6
 
@@ -84,7 +86,8 @@ class TrainingBudget:
 
     def due(self, step: int) -> bool:
         if self.end is not None:
-            return step == self.end - 1 and step < _SOONEST_STALL and self.reviews[-1][2] > 0
+            short = step < _SOONEST_STALL and self.reviews[-1][2] > 0
+            return step == self.end - 1 and (short or self._out_of_reach)
         return step >= (self.reviews[-1][0] * _REVIEW_GROWTH if self.reviews else _FIRST_REVIEW)
 
     def may_steer(self, step: int, max_steps: int) -> bool:
@@ -116,15 +119,18 @@ class TrainingBudget:
         excess = float((gap / aim.clamp(min=1e-300)).max())
         if evaluation.greeks:
             paths, excess = _GREEK_PATHS * paths, _GREEK_GAP * excess
+        progress = _PROGRESS[self.optimiser]
         if self.end is not None:
             # The last steps gained less than foreseen. More of them cost less than a nested bound.
-            if excess > _SAFE_GAP and not context.model.shape.inner_paths:
+            missed = excess > _SAFE_GAP and not context.model.shape.inner_paths
+            if missed and step >= _SOONEST_STALL:
+                missed = 1 < _over_settled(context, pilot, 1) <= progress.gap_gain
+            if missed:
                 self.reviews.append([step, paths, excess])
                 self.end = math.ceil(step * (1 + _ANNEALING))
             return
         self.reviews.append([step, paths, excess])
 
-        progress = _PROGRESS[self.optimiser]
         spent = step * (1 + _ANNEALING) * _TRAINING_COST * batch_size * context.source.world_size
         # A scheme with a bias is also evaluated on finer grids.
         dearer = 1 if context.problem.process.exact_steps else 3
@@ -145,14 +151,19 @@ class TrainingBudget:
             tight = recent <= progress.gap_gain or self._stalled(2)
             if isinstance(context.sampler.signature, FadingSignature):
                 tight = recent <= _FADING_GAIN * progress.gap_gain or step >= _FADING_REVIEW
-            elif context.sampler.numbers > _DEAR_PATH and context.problem.discount_rate is not None:
-                # The gap falls no faster than 1 / steps. If that is too slow, nesting takes over.
-                hopeless = recent * step > _LAST_REVIEW * progress.gap_gain
-                tight |= hopeless and step >= _SOONEST_STALL
+            elif self._out_of_reach and not tight:
+                tight = _over_settled(context, pilot, progress.gap_gain) <= 1
         # Nothing measures the error of values along paths, so they get all the steps there are.
         tight &= not (evaluation.path_values or evaluation.exposure)
         if (precise and tight) or step >= _LAST_REVIEW:
             self.end = math.ceil(step * (1 + _ANNEALING))
+
+    @property
+    def _out_of_reach(self) -> bool:
+        """Whether the gap would miss its aim at the last review, if it fell like 1 / steps."""
+        step, _, excess = self.reviews[-1]
+        far = excess * step > _LAST_REVIEW * _PROGRESS[self.optimiser].gap_gain
+        return far and _SOONEST_STALL <= step < _LAST_REVIEW
 
     def _stalled(self, column: int) -> bool:
         """Judged on the best of a few reviews, since the weights still jitter."""
@@ -161,6 +172,15 @@ class TrainingBudget:
             return False
         earlier = min(review[column] for review in self.reviews if review[0] <= step / 2)
         return min(review[column] for review in self.reviews[-3:]) > _STALLED * earlier
+
+
+def _over_settled(context: EvaluationContext, pilot: Measured, gain: float) -> float:
+    """The gap once it is cut by `gain`, over one that is safely trusted. Infinite where the gap is
+    not the only error."""
+    if pilot.tangent is not None:
+        return math.inf
+    limit = gain * _SETTLED_GAP * trusted_gap(context.evaluation, pilot.y0.mean)
+    return float((closer_gap(context, pilot, limit, _PILOT) / limit.clamp(min=1e-300)).max())
 
 
 def squares_wait(features: PathFeatures, step: int) -> bool:

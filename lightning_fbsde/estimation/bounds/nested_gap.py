@@ -6,7 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from lightning_fbsde.estimation.bounds.rare_gap import RARE, closer_gap, paths_for_gap
 from lightning_fbsde.estimation.context import EvaluationContext
+from lightning_fbsde.estimation.diagnostics import trusted_gap
 from lightning_fbsde.estimation.moments import Moments
 from lightning_fbsde.estimation.pathwise import Measured, gap_between
 from lightning_fbsde.model.nested import Nested
@@ -24,6 +26,10 @@ _BRANCHES = (32, 128, 512, 2048)
 _MOST_NUMBERS = 2**24
 # Outer paths at a time, to choose on, and at least to report. Most have a gap of zero.
 _BATCH, _TO_CHOOSE, _FEWEST = 128, 256, 768
+# Of the paths that a rare gap takes to measure, one in this many are enough to choose on.
+_SHARE_TO_CHOOSE = 8
+# A rare gap within this share of what is trusted will still be trusted on other paths.
+_SAFELY = 0.95
 
 
 def nested_gap(context: EvaluationContext, pilot: Measured) -> Bounds[Moments] | None:
@@ -37,6 +43,13 @@ def nested_gap(context: EvaluationContext, pilot: Measured) -> Bounds[Moments] |
     forced = evaluation.dual_bound == "nested"
     if not forced and (projected <= wanted).all():
         return None
+    precision, outer = context.precision(pilot.y0) / 3, _FEWEST
+    if (needed := paths_for_gap(context, pilot)) > RARE:
+        # Inner paths would be wasted on most outer ones, so they are a last resort.
+        limit = _SAFELY * trusted_gap(evaluation, pilot.y0.mean)
+        outer, projected = needed, closer_gap(context, pilot, limit, index=1)
+        if not forced and (projected <= limit).all():
+            return None
     cost = (sampler.branch_numbers + _OVERHEAD) * (len(sampler.windows) - 1)
     work = _WORK * evaluation.max_paths / cost
     options = [
@@ -46,10 +59,9 @@ def nested_gap(context: EvaluationContext, pilot: Measured) -> Bounds[Moments] |
         return None
 
     previous = None
-    for branches in options or _BRANCHES[:1]:
-        *_, sides = _measure(
-            context, Purpose.CHOOSE_BOUND, branches, min(_TO_CHOOSE, evaluation.max_paths)
-        )
+    to_choose = min(max(_TO_CHOOSE, outer // _SHARE_TO_CHOOSE), evaluation.max_paths)
+    for branches in [j for j in options if j * outer <= work] or _BRANCHES[:1]:
+        *_, sides = _measure(context, Purpose.CHOOSE_BOUND, branches, to_choose)
         gap = sides.dual.plus(sides.rule)
         # More continuations remove only their own noise, not the value network's error.
         stalled = previous is not None and (gap.mean - gap.stderr > 0.8 * previous).all()
@@ -64,7 +76,6 @@ def nested_gap(context: EvaluationContext, pilot: Measured) -> Bounds[Moments] |
         return None
 
     most = min(evaluation.max_paths, max(_FEWEST, int(work / branches)))
-    precision = context.precision(pilot.y0) / 3
     for sides in _measure(context, Purpose.NESTED, branches, most):
         gap = sides.dual.plus(sides.rule)
         clear = torch.maximum(gap.mean / 10, torch.minimum(precision, (wanted - gap.mean) / 4))

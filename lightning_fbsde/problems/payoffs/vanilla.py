@@ -7,7 +7,7 @@ from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import Kind, Option, require_one_price
 from lightning_fbsde.problems.processes.base import Process
 from lightning_fbsde.settings import as_list, per_asset
-from lightning_fbsde.tensors import Constant
+from lightning_fbsde.tensors import NARROW, Constant
 
 
 class Vanilla(Option):
@@ -60,6 +60,8 @@ class Basket(Option):
     def level(self, prices: Tensor) -> Tensor:
         """(..., assets) -> (...)."""
         assets = prices.shape[-1]
+        if self.weights is None and assets > NARROW:
+            return prices.mean(-1)  # A product would first copy prices that are laid out by time.
         if self.weights is None:
             return prices @ prices.new_full((assets,), 1 / assets)
         return prices @ self._weights.like(prices)

@@ -41,7 +41,8 @@ class SquareRoot(NamedTuple):
     def _terms(self, h: np.ndarray) -> np.ndarray:
         """(6, F) the last arguments of `_step`."""
         slope = self.rho / self.xi * (1 + self.kappa * h / 2) - self.rho**2 * h / 4
-        return np.stack([*self.moments(h), slope, (1 - self.rho**2) * h / 2, h**-0.5])
+        decay, pull, spread = self.moments(h)
+        return np.stack([1 - decay, pull, spread, slope, (1 - self.rho**2) * h / 2, h**-0.5])
 
 
 @Fused
@@ -51,7 +52,7 @@ def _step(
     dw: Tensor,
     other_dw: Tensor,
     carry: Tensor,
-    decay: Tensor,
+    pulled: Tensor,
     pull: Tensor,
     spread: Tensor,
     slope: Tensor,
@@ -63,7 +64,7 @@ def _step(
     That is (sqrt(q) + sqrt(a) normal)^2, or else zero but for an exponential tail of mean `scale`.
     The terms of the case that does not apply are zero.
     """
-    normal, mean = dw * unit, v * decay + (pull + 1e-15)
+    normal, mean = dw * unit, v + (pull + 1e-15 - v * pulled)
     inverse = 1 / mean
     ratio = (spread - (spread * pull / 2) * inverse) * inverse
     near = torch.where(ratio <= _SWITCH, mean, 0.0)
@@ -74,8 +75,11 @@ def _step(
     later = (q.sqrt() + a.sqrt() * normal).square() - scale * (tail * rarity).log().clamp_max(0)
 
     # The return's part along W is slope * later, less the log of its exponential moment.
-    tilt, left = (2 * slope) * a, 1 - slope * scale
+    tilt, lean = (2 * slope) * a, slope * far
     along = slope * (later - q - q * tilt / (1 - tilt))
     rest = (v + later) * unshared
     change = along + rest.sqrt() * (other_dw * unit) + (carry - rest * 0.5)
-    return price * (change.exp() * ((1 - tilt).sqrt() * left / (left + slope * far))), later
+    # One over the rest of that moment is 1 - lost. Rounded by itself, it would err alike each step.
+    lost = (tilt + lean) / (1 + torch.where(far > 0, lean - slope * scale, (1 - tilt).sqrt()))
+    grown = price * change.exp()
+    return grown - grown * lost, later
