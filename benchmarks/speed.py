@@ -4,11 +4,12 @@ import argparse
 import logging
 import warnings
 
-from benchmarks import backends, book, paths, processes, release, rivals, scaling, step
+from benchmarks import backends, book, paths, processes, release, rivals, scaling, step, stepped
 from benchmarks.pages import hardware, publish
 
 TABLES = {
     "release": release.measure,
+    "stepped": stepped.measure,
     "paths": paths.measure,
     "step": step.measure,
     "rivals": rivals.measure,

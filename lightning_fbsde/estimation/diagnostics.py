@@ -96,7 +96,7 @@ def exercise_diagnostics(price: Price) -> list[str]:
 
 
 def trusted_gap(evaluation: Evaluation, y0: Tensor) -> Tensor:
-    """(V,) the widest gap that is trusted, if the noise is at the tolerance and there is no bias."""
+    """(V,) the widest gap that is trusted, with the noise at the tolerance and no bias."""
     return 2 * (_trusted_half_width(evaluation, y0) - NORMAL_95 * evaluation.largest_error(y0))
 
 

@@ -16,6 +16,10 @@ import torch
 from torch import Tensor, nn
 
 _FLAGS = ("-O3", "-shared", "-fPIC", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math")
+_VECTORS = {
+    "AVX2": ("-mavx2", "-mfma"),
+    "AVX512": ("-mfma", "-mavx512f", "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512"),
+}
 _SECONDS = 60
 
 
@@ -70,8 +74,7 @@ def _command() -> tuple[str, ...]:
     if not (words and shutil.which(words[0])) or os.name != "posix":
         return ()
     # Not -march=native: the machines of a cluster share a cache, but may differ.
-    wide = torch.backends.cpu.get_cpu_capability().startswith("AVX")
-    return (*words, *_FLAGS, *(("-mavx2", "-mfma") if wide else ()))
+    return (*words, *_FLAGS, *_VECTORS.get(torch.backends.cpu.get_cpu_capability(), ()))
 
 
 def _cache_folder() -> Path:

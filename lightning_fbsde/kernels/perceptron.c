@@ -1,9 +1,14 @@
-/* One perceptron for each step, on 16 paths at a time, so that no hidden layer leaves the cache. */
+/* One perceptron for each step, on TILE paths at a time, so that no hidden layer leaves the cache. */
 
+#ifdef __AVX512F__
+#define TILE 32
+#else
 #define TILE 16
+#endif
 #define UNITS 4
 
-typedef float lanes __attribute__((vector_size(32), aligned(4), may_alias));
+/* Half a tile. */
+typedef float lanes __attribute__((vector_size(2 * TILE), aligned(4), may_alias));
 
 /* to (outputs, TILE) = bias + weight' from. It writes whole groups of UNITS rows. */
 static inline void dense(

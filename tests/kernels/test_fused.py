@@ -1,4 +1,5 @@
 import math
+from itertools import pairwise
 
 import pytest
 import torch
@@ -94,7 +95,7 @@ def test_perceptrons_are_their_matrix_products(activation, shared, widths, paths
     x = draw(3, widths[0], paths).mT if shared else draw(3, paths, widths[0])
     layers = [
         (draw(3, m, n, seed=m)[0 if shared else ...] / (1 + m) ** 0.5, draw(3, 1, n, seed=n + 1))
-        for m, n in zip(widths, widths[1:], strict=False)
+        for m, n in pairwise(widths)
     ]
     exact = x.double()
     for depth, (weight, bias) in enumerate(layers):

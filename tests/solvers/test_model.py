@@ -39,6 +39,11 @@ SETUPS = {
         {"embedding": "mlp"},
     ),
     "amerasian": (amerasian(4), BackwardSigSolver, {"embedding": "linear", "share_weights": False}),
+    "one_holding": (
+        Problem(BlackScholes(assets=20, volatility=[0.1, 0.3] * 10), Basket(), None, 1, 4),
+        BackwardSigSolver,
+        {"embedding": "linear", "directions": 2, "learn_directions": False},
+    ),
     "max_call": (Problem(CORRELATED, MaxCall(), None, 1, 4), BackwardSigSolver, {"directions": 3}),
     "heston": (Problem(Heston(), KnockOut(), exercise_dates=5), BackwardSigSolver, {}),
     "rough": (Problem(RoughBergomi(), Vanilla("put", 1)), BackwardSigSolver, {"directions": 2}),
