@@ -14,7 +14,7 @@ from pathlib import Path
 import torch
 import yaml
 
-from benchmarks import cases, drivers, memory, records
+from benchmarks import cases, drivers, markets, memory, records
 from benchmarks.cases import Case, Known, Result
 from benchmarks.pages import hardware, publish, table
 from lightning_fbsde.cli.main import main as command
@@ -23,6 +23,7 @@ GROUPS = {
     "records": records.records,
     "sheets": cases.term_sheets,
     "biased": cases.biased,
+    "markets": markets.cases,
     "drivers": drivers.nonlinear,
     "strengths": drivers.strengths,
     "memory": memory.chosen,

@@ -7,7 +7,11 @@ and some barriers are a hair from the spot.
 import random
 from typing import Any
 
+import numpy as np
+
+from benchmarks.finite_differences import forward
 from benchmarks.sheets import part, problem
+from benchmarks.smiles import SSVI
 
 PAYOFFS = ("Vanilla", "KnockOut", "KnockIn", "ReverseConvertible", "Autocallable", "BasketAsian")
 
@@ -66,6 +70,24 @@ class Draw:
         if self.chance(0.2):
             terms["proportional_dividends"] = {self.pick(*self.dates): self.between(0.01, 0.05)}
         return part("BlackScholes", **terms)
+
+    def with_jumps(self, terms: dict[str, Any]) -> dict[str, Any]:
+        """Rare and large ones, or frequent and small."""
+        intensity = self.pick(0.1, 0.5, 1.0, 3.0)
+        size = min(self.volatility / intensity**0.5, 0.4)
+        jumps = {"jump_mean": self.between(-size, size / 3), "jump_intensity": intensity}
+        return part("Merton", **terms, **jumps, jump_volatility=self.between(size / 3, size))
+
+    def with_smile(self, terms: dict[str, Any]) -> dict[str, Any]:
+        """The quotes are so close together that their interpolation hardly matters."""
+        terms = {k: v for k, v in terms.items() if k not in ("volatility", "cash_dividends")}
+        surface = SSVI(self.volatility, self.between(-0.8, 0.3), self.between(0.3, 1))
+        strikes = {}
+        for t in (self.maturity * (k / 16) ** 2 for k in range(1, 17)):
+            spreads = 1.5 * np.sinh(np.linspace(-2.2, 1.9, 21)) * self.volatility * t**0.5
+            strikes[t] = (forward(terms, t) * np.exp(spreads)).round(3).tolist()
+        quotes = surface.quotes(lambda t: forward(terms, t), strikes)
+        return part("LocalVolatility", **terms, quotes=quotes)
 
     def monitoring(self) -> Any:
         return self.pick(
@@ -144,4 +166,6 @@ def term_sheet(seed: int) -> dict[str, Any]:
         # Credit risk is nonlinear only where the value changes sign.
         strike = draw.pick(draw.level(-0.9, -0.5), draw.level(0.6, 1))
         sheet["payoff"] = part("examples.credit_forward.Forward", strike=strike)
+    if other := draw.pick(None, None, None, None, draw.with_jumps, draw.with_smile):
+        sheet["process"] = other(sheet["process"]["init_args"])
     return sheet

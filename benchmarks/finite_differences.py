@@ -2,8 +2,8 @@
 
 A sheet is the `problem` section of a config, with times in years. What the contract remembers of
 the past, such as a touch or missed coupons, is a layer of values on the same prices. Steps are
-fully implicit, but for what a nonlinear driver adds to discounting. They come in two sizes, and are
-extrapolated.
+fully implicit, but for jumps and for what a nonlinear driver adds to discounting. They come in two
+sizes, and are extrapolated. A local volatility is the exact one of the surface behind the quotes.
 """
 
 from itertools import pairwise
@@ -21,8 +21,27 @@ class Solution(NamedTuple):
 
 
 def solve(sheet: dict[str, Any], points: int = 2400, steps: int = 800) -> Solution:
-    coarse, fine = (np.array(_Solver(sheet, points).run(n)) for n in (steps, 2 * steps))
-    return Solution(*(2 * fine - coarse).tolist())
+    def extrapolated(shift: float) -> np.ndarray:
+        coarse, fine = (np.array(_Solver(sheet, points, shift).run(n)) for n in (steps, 2 * steps))
+        return 2 * fine - coarse
+
+    market, (price, delta, gamma) = sheet["process"]["init_args"], extrapolated(0).tolist()
+    if "quotes" in market:
+        # The quotes stay fixed by strike, so the local volatility changes with the spot.
+        h, spot = 1e-3, market["spot"]
+        up, down = extrapolated(h), extrapolated(-h)
+        slope, bend = (up - down) / (2 * h), (up[0] + down[0] - 2 * price) / h**2
+        delta += float(slope[0] / spot)
+        gamma += float(2 * slope[1] / spot + (bend - slope[0]) / spot**2)
+    return Solution(price, delta, gamma)
+
+
+def forward(market: dict[str, Any], t: float) -> float:
+    """That of a market with no cash dividend."""
+    shares = (market.get("proportional_dividends") or {}).items()
+    kept = np.prod([1 - share for time, share in shares if _key(time) <= _key(t)])
+    growth = _total(market["rate"], t) - _total(market["dividend"], t)
+    return float(market["spot"] * kept * np.exp(growth))
 
 
 def _total(given: Any, t: float, power: int = 1) -> float:
@@ -200,8 +219,17 @@ _CONTRACTS = {
 
 
 class _Solver:
-    def __init__(self, sheet: dict[str, Any], points: int) -> None:
+    def __init__(self, sheet: dict[str, Any], points: int, shift: float) -> None:
         self.market, self.maturity = sheet["process"]["init_args"], _key(sheet["maturity"])
+        self.surface = None
+        if "quotes" in self.market:
+            self.surface = self.market["quotes"].surface._replace(shift=shift)
+            # This only sets the reach of the grid. Wings are wider than the money suggests.
+            self.market = {**self.market, "volatility": 1.8 * self.surface.volatility}
+        self.intensity, mean, spread = (
+            self.market.get(f"jump_{key}", 0) for key in ("intensity", "mean", "volatility")
+        )
+        self.compensation = self.intensity * np.expm1(mean + spread**2 / 2)
         self.driver = sheet.get("driver", {}).get("init_args", {})
         self.discount = self.driver.get("rate", self.market["rate"])
         self.american = sheet.get("exercise_dates") == "american"
@@ -219,7 +247,9 @@ class _Solver:
         growth = _total(self.market["rate"], self.maturity) - _total(
             self.market["dividend"], self.maturity
         )
-        reach = 6 * _total(self.market["volatility"], self.maturity, 2) ** 0.5 + abs(growth)
+        variance = _total(self.market["volatility"], self.maturity, 2)
+        variance += self.intensity * self.maturity * (mean**2 + spread**2)
+        reach = 6 * variance**0.5 + abs(growth) + abs(mean) + 2 * spread
         reach += sum(self.shares.values()) + 2 * sum(self.cash.values()) / self.spot
         low, high = self.spot * np.exp([-reach, reach])
         marks = [low, *(b for b in (contract.low, contract.high) if low < b < high), high]
@@ -233,6 +263,20 @@ class _Solver:
             ]
         )
         self.beyond = (self.s <= contract.low) | (self.s >= contract.high)
+        if self.intensity:
+            # The mean value after a jump is smooth, so a few prices serve for all.
+            y = np.log(self.s)
+            some = np.linspace(y[0], y[-1], int(4 * (y[-1] - y[0]) / spread) + 4)
+            weights = np.gradient(y) * np.exp(-(((y - some[:, None] - mean) / spread) ** 2) / 2)
+            self.landing = (weights / weights.sum(1, keepdims=True)).T
+            self.spreading = CubicSpline(some, np.eye(len(some)))(y).T
+
+    def after_a_jump(self, v: np.ndarray) -> np.ndarray:
+        """The mean value. A jump over a barrier leaves no time to exercise."""
+        on_barrier = np.isin(self.s, (self.contract.low, self.contract.high))
+        outside, v = self.beyond - on_barrier / 2, v.copy()
+        v[-1] += outside * (self.contract.touched(v) - v[-1])
+        return v @ self.landing @ self.spreading
 
     def above(self, level: float, t: float) -> np.ndarray:
         """1 where the price at `place` in a cell is above a level; today, if the spot is."""
@@ -296,21 +340,31 @@ class _Solver:
             return (_total(given, end, power) - _total(given, start, power)) / count
 
         s, (left, right) = self.s[1:-1], (np.diff(self.s)[:-1], np.diff(self.s)[1:])
-        bend = each_step(self.market["volatility"], 2) * s**2
-        slope = (each_step(self.market["rate"]) - each_step(self.market["dividend"])) * s
-        down = np.pad((bend - slope * right) / (left * (left + right)), 1)
-        up = np.pad((bend + slope * left) / (right * (left + right)), 1)
+        growth = each_step(self.market["rate"]) - each_step(self.market["dividend"])
+        slope, span = (growth - each_step(self.compensation)) * s, each_step(1)
 
-        def factors(free: np.ndarray | bool) -> tuple[np.ndarray, ...]:
-            return dgttrf(-(down * free)[1:], 1 + (down + up) * free, -(up * free)[:-1])[:5]
+        def factors(variance: np.ndarray | float) -> list[tuple[np.ndarray, ...]]:
+            """With no barrier, and with."""
+            down = np.pad((variance * s**2 - slope * right) / (left * (left + right)), 1)
+            up = np.pad((variance * s**2 + slope * left) / (right * (left + right)), 1)
+            return [
+                dgttrf(-(down * free)[1:], 1 + (down + up) * free, -(up * free)[:-1])[:5]
+                for free in (True, ~self.beyond)
+            ]
 
-        plain, bounded = factors(True), factors(~self.beyond)
+        plain, bounded = factors(each_step(self.market["volatility"], 2))
         deflator = np.exp(-each_step(self.discount))
         funding = each_step(self.driver.get("borrowing_rate", self.discount)) + np.log(deflator)
         theirs, ours = (
             each_step(self.driver.get(f"{k}_spread", 0)) for k in ("counterparty", "own")
         )
         for step in range(count):
+            if self.surface and step % 4 == 0:
+                t = end - span * (step + min(step + 4, count)) / 2
+                local = self.surface.local_variance(np.log(s / forward(self.market, t)), t)
+                plain, bounded = factors(local * span)
+            if self.intensity:
+                v = v + self.intensity * span * (self.after_a_jump(v) - v)
             if "borrowing_rate" in self.driver:
                 v = v + funding * np.maximum(self.s * np.gradient(v, self.s, axis=1) - v, 0)
             v = deflator * v * np.where(v > 0, np.exp(-theirs), np.exp(-ours))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import QuantLib as ql
-from scipy import interpolate, sparse, special, stats
+from scipy import integrate, interpolate, sparse, special, stats
 
 TODAY = ql.Date(1, 1, 2025)
 ql.Settings.instance().evaluationDate = TODAY
@@ -157,6 +157,20 @@ def heston_vanilla(rate: float, *parameters: float) -> float:
     )
     option = ql.VanillaOption(payoff("call", 100), european())
     return priced(option, ql.AnalyticHestonEngine(ql.HestonModel(model))).NPV()
+
+
+def call_from_exponent(exponent: Any, strike: float, rate: float, maturity: float) -> float:
+    """Lewis's formula, for a spot of 100 and a log price that is a Levy process.
+
+    exponent: z -> log E exp(z L) over a year, before the drift that makes the forward right.
+    """
+    u = np.linspace(0, 400, 200_001)
+    z, moneyness = 0.5 + 1j * u, math.log(100 / strike) + rate * maturity
+    terms = np.exp(1j * u * moneyness + maturity * (exponent(z) - z * exponent(1.0))).real
+    integral = integrate.trapezoid(terms / (u**2 + 0.25), u)
+    return float(
+        100 - math.sqrt(100 * strike) * math.exp(-rate * maturity / 2) * integral / math.pi
+    )
 
 
 def heston_up_and_out(points: int = 30) -> float:

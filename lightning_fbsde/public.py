@@ -18,6 +18,7 @@ from lightning_fbsde.problems.drivers import (
     QuadraticDriver,
     ZeroDriver,
 )
+from lightning_fbsde.problems.jumps import Jumps
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.asian import BasketAsian
 from lightning_fbsde.problems.payoffs.barrier import KnockIn, KnockOut
@@ -31,10 +32,13 @@ from lightning_fbsde.problems.payoffs.state import StateValue
 from lightning_fbsde.problems.payoffs.vanilla import Basket, MaxCall, Vanilla
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.base import Market, Process
+from lightning_fbsde.problems.processes.bates import Bates
 from lightning_fbsde.problems.processes.black_scholes import BlackScholes
 from lightning_fbsde.problems.processes.brownian import BrownianMotion
 from lightning_fbsde.problems.processes.fractional import FractionalBrownianMotion
 from lightning_fbsde.problems.processes.heston import Heston
+from lightning_fbsde.problems.processes.local_volatility import LocalVolatility
+from lightning_fbsde.problems.processes.merton import Merton
 from lightning_fbsde.problems.processes.rough_bergomi import RoughBergomi
 from lightning_fbsde.problems.processes.sde import SDE
 from lightning_fbsde.problems.time.calendar import Schedule
@@ -57,6 +61,7 @@ __all__ = [
     "Basket",
     "BasketAsian",
     "Batch",
+    "Bates",
     "BlackScholes",
     "Bound",
     "BrownianMotion",
@@ -73,13 +78,16 @@ __all__ = [
     "FundingRates",
     "Heston",
     "InverseSquaredNorm",
+    "Jumps",
     "KnockIn",
     "KnockOut",
     "LastCheckpoint",
+    "LocalVolatility",
     "LogSquaredNorm",
     "LossMargin",
     "Market",
     "MaxCall",
+    "Merton",
     "MovingAverage",
     "NonFiniteError",
     "PathDataModule",

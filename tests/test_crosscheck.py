@@ -4,7 +4,9 @@ import pytest
 import QuantLib as ql
 
 from benchmarks import crosscheck, finite_differences, oracles
+from benchmarks.markets import jumps
 from benchmarks.sheets import american, part, problem, stock, vanilla
+from benchmarks.smiles import equity_smile
 from tests.helpers import SIGMAS
 
 
@@ -21,6 +23,18 @@ def test_the_finite_differences_match_quantlib():
     assert ours == pytest.approx((exact.NPV(), exact.delta(), exact.gamma()), abs=1e-4)
     put = finite_differences.solve(american(stock(36, 0.2, 0.06), "put", 40))
     assert put.price == pytest.approx(4.48667, abs=2e-4)
+
+
+def test_the_finite_differences_match_published_values_under_jumps_and_a_smile():
+    crashes = part(
+        "Merton", spot=100, volatility=0.15, rate=0.05, dividend=0, **jumps(0.1, -0.9, 0.45)
+    )
+    put = finite_differences.solve(american(crashes, "put", 100, 0.25))
+    assert put.price == pytest.approx(3.24124, abs=5e-4)
+    smile = part("LocalVolatility", spot=100, quotes=equity_smile(), rate=0.03, dividend=0.01)
+    ours = finite_differences.solve(problem(smile, vanilla("put", 90)), points=1200)
+    exact = oracles.vanilla(oracles.market(100, equity_smile()[1][90], 0.03, 0.01), "put", 90)
+    assert ours == pytest.approx((exact.NPV(), exact.delta(), exact.gamma()), abs=3e-4)
 
 
 def test_the_first_random_term_sheets():

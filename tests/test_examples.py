@@ -35,6 +35,18 @@ def test_the_custom_sde_matches_quantlib():
     assert -1 < ours["delta"][2][0] < ours["delta"][0][0] < 0
 
 
+def test_kou_s_jumps_match_their_fourier_transform():
+    def exponent(z):
+        return (0.16 * z) ** 2 / 2 + 0.4 / (1 - 0.1 * z) + 0.6 / (1 + 0.2 * z) - 1
+
+    exact, ours = (
+        oracles.call_from_exponent(exponent, 98, 0.05, 0.5),
+        run(EXAMPLES / "kou.yaml", **BRIEFLY),
+    )
+    assert exact == pytest.approx(9.14732, abs=1e-5)  # As Kou published it.
+    assert abs(ours["y0"] - exact) < SIGMAS * ours["stderr"] + ours["bias"] < 0.02 * exact
+
+
 def test_path_dependent_volatility_matches_plain_monte_carlo():
     european = {"problem.exercise_dates": "null", "trainer.max_steps": 30}
     ours = run(EXAMPLES / "path_dependent_volatility.yaml", **{**BRIEFLY, **european})

@@ -11,7 +11,7 @@ import yaml
 
 from lightning_fbsde.callbacks.checkpoints import CONFIG_KEY
 from lightning_fbsde.cli.command_line import CommandLine
-from lightning_fbsde.cli.config_files import TEXT_KEYS, clean, require_small
+from lightning_fbsde.cli.config_files import TEXT_KEYS, clean, require_small, with_files_beside
 from lightning_fbsde.cli.launch import MACHINE_KEYS
 from lightning_fbsde.cli.shipped import shipped_configs
 from lightning_fbsde.cli.untrusted import require_no_imports
@@ -47,7 +47,7 @@ class Arguments:
 
     @classmethod
     def of(cls, line: CommandLine, folder: Path = Path()) -> "Arguments":
-        """folder: where the classes that flags name may lie, beside the working directory."""
+        """folder: where the classes and files that flags name are looked for first."""
         self, guarded = cls(), line.guarded
         files, configs = [f for f, _ in line.configs], [deepcopy(c) for _, c in line.configs]
         if files:
@@ -78,6 +78,7 @@ class Arguments:
             else:
                 name = key.lstrip("-")
                 self._make_importable({"class_path": value}, folder)
+                value = with_files_beside(name, value, folder)
                 self.argv.append(f"{key}={value if name in TEXT_KEYS else clean(name, value)}")
         return self
 
@@ -90,6 +91,7 @@ class Arguments:
             for path in listed if isinstance(listed, list) else []:
                 self._allow(folder / str(path))
             self._make_importable(config, folder)
+        config = with_files_beside("", config, folder)
         self.sections |= {str(key).partition(".")[0] for key in config}
         if config:
             self.argv.append(f"--config={yaml.dump(config, Dumper=SafeDumper, sort_keys=False)}")

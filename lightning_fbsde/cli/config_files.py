@@ -5,6 +5,7 @@ import math
 import re
 from contextlib import suppress
 from itertools import pairwise
+from os.path import isfile
 from pathlib import Path
 from typing import Any
 
@@ -73,6 +74,17 @@ def read_config(path: Path) -> dict[str, Any]:
     return {k: _as_text(v) if k in TEXT_KEYS else clean(str(k), v) for k, v in config.items()}
 
 
+def with_files_beside(key: str, value: Any, folder: Path) -> Any:
+    """A setting, in which each file of quotes that lies in `folder` has its path from there."""
+    if isinstance(value, list):
+        return [with_files_beside(key, item, folder) for item in value]
+    if key.rpartition(".")[2] == "quotes":
+        return str(folder / value) if isinstance(value, str) and isfile(folder / value) else value
+    if isinstance(value, dict):
+        return {name: with_files_beside(str(name), item, folder) for name, item in value.items()}
+    return value
+
+
 def require_small(name: str, text: str) -> None:
     """The parser reads any text as YAML, so the limits of a file hold for it too."""
     if re.search(r"[\[{*]|[-:?]\s", text):
@@ -104,7 +116,7 @@ def clean(name: str, value: Any) -> Any:
         return value
     require_small(name, value)
     text = value.strip().replace("\N{MINUS SIGN}", "-")
-    if _PERCENT.fullmatch(text):
+    if _PERCENT.fullmatch(text) and ".quotes." not in name:
         raise SettingError(f"{name}: {value} has a percent sign; write a fraction, as 0.05 for 5%")
     if _COMMA.fullmatch(text):
         raise SettingError(

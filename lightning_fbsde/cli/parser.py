@@ -95,6 +95,10 @@ class SolverCLI(LightningCLI):
     def instantiate_classes(self) -> None:
         self.config_init = self._instantiate(self.parser, self.config)
         self.model, self.datamodule = self.config_init.model, self.config_init.data
+        process = self.model.problem.process
+        for name, value in type(process).file_contents(process).items():
+            if name in self.config.problem.process.init_args:
+                self.config.problem.process.init_args[name] = value
 
     def _instantiate(self, parser: ArgumentParser, config: Any) -> Any:
         try:

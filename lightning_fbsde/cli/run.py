@@ -24,7 +24,12 @@ from lightning_fbsde.cli.parser import SolverCLI
 from lightning_fbsde.cli.results import single_result
 from lightning_fbsde.io.files import Location, join, locate, read, write
 from lightning_fbsde.io.prices import read_history
-from lightning_fbsde.reporting.figures import exposure_figure, history_figure, save_figure
+from lightning_fbsde.reporting.figures import (
+    exposure_figure,
+    history_figure,
+    save_figure,
+    smile_figure,
+)
 from lightning_fbsde.reporting.results import Result
 from lightning_fbsde.reporting.seeds import mean_result
 from lightning_fbsde.reporting.tables import exposure_columns, history_columns, write_table
@@ -125,6 +130,8 @@ class Run:
         if trainer.is_global_zero:
             if not self.brief:
                 figure.draw(cli.model)
+                if fits := cli.model.problem.process.calibrations():
+                    save_figure(smile_figure(fits), join(folder, "smile.png"))
             self._write_tables(cli.model.to(trainer.strategy.root_device), folder)
         return result
 

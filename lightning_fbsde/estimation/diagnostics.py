@@ -9,6 +9,7 @@ from lightning_fbsde.estimation.estimate import NORMAL_95
 from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.estimation.pathwise import Measured, gap_between
 from lightning_fbsde.estimation.price import Price
+from lightning_fbsde.problems.problem import Problem
 
 _FEWEST_PATHS = 1000
 _FEWEST_REACHED = 100
@@ -50,6 +51,25 @@ def sample_diagnostics(measured: Measured) -> list[str]:
 def paths_to_see_enough(measured: Measured) -> float:
     """About how many paths it takes for enough of them to pay."""
     return _FEWEST_REACHED / max(float(measured.reached.mean.min()), 1e-300)
+
+
+def paths_to_see_jumps(problem: Problem) -> float:
+    """How many it takes for enough of them to jump, by the rarest source; 0 if there are none.
+
+    Until then the sample cannot show what a jump pays, nor the error that it brings.
+    """
+    law = problem.process.jump_noise
+    rates = [] if law is None else [rate for rate in law.intensity.values.tolist() if rate]
+    return _FEWEST_REACHED / (min(rates) * problem.maturity) if rates else 0
+
+
+def jump_diagnostics(problem: Problem, paths: int) -> list[str]:
+    if paths >= (needed := paths_to_see_jumps(problem)):
+        return []
+    return [
+        f"only about {_FEWEST_REACHED * paths / needed:.2g} of {paths:,} paths jumped, so the "
+        f"error may be too small: raise evaluation.max_paths to {needed:.2g}"
+    ]
 
 
 def driver_diagnostics(

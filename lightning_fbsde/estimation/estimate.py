@@ -67,6 +67,7 @@ class Estimate:
         scenarios: for each, its `changes`, and its own estimate's main fields.
         exposure: `t`, and the value's `mean`, `mean_positive` and quantiles at those dates.
         greek_bias: for each Greek, the part of its `stderr` that is not sampling noise.
+        calibration: for each asset, the `rms` and the `worst` distance from its quotes.
     """
 
     y0: Values
@@ -93,6 +94,7 @@ class Estimate:
     scenarios: list[dict[str, Any]] | None = None
     exposure: dict[str, Any] | None = None
     greek_bias: dict[str, Any] | None = None
+    calibration: list[dict[str, float]] | None = None
 
     def __str__(self) -> str:
         return with_interval(self.y0, self.ci95)

@@ -13,7 +13,9 @@ from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.diagnostics import (
     driver_diagnostics,
     exercise_diagnostics,
+    jump_diagnostics,
     paths_to_see_enough,
+    paths_to_see_jumps,
     sample_diagnostics,
     width_diagnostics,
 )
@@ -100,6 +102,8 @@ class Estimator:
             patience = _PATIENCE * self._precise_at
             if (needed := paths_to_see_enough(self.price.sampled)) <= evaluation.max_paths / 4:
                 patience = max(patience, math.ceil(2 * needed))
+            if (needed := paths_to_see_jumps(self.context.problem)) <= evaluation.max_paths:
+                patience = max(patience, math.ceil(needed))
             believed = not self._sample_diagnostics or paths >= patience
             self.done = believed and self._narrow
         return self.price.y0
@@ -192,11 +196,10 @@ class Estimator:
     def _sample_diagnostics(self) -> list[str]:
         y0 = self.price.y0
         known = self.price.exercised_today.all() and y0.mean.all() and not y0.variance.any()
-        return (
-            []
-            if self._ended or known or self._unbeatable.all()
-            else sample_diagnostics(self.price.sampled)
-        )
+        if self._ended or known or self._unbeatable.all():
+            return []
+        sampled, problem = self.price.sampled, self.context.problem
+        return sample_diagnostics(sampled) or jump_diagnostics(problem, y0.paths)
 
     @property
     def _diagnostics(self) -> list[str]:

@@ -16,6 +16,11 @@ _YEAR_FIRST = re.compile(r"(?:19|20|21)\d\d(?:[./-]\d{1,2}[./-]\d{1,2}(?:\D.*)?|
 _MONTH_NAME = re.compile(
     r"(?=(.*\b\d|.*[a-z]\d){2}).*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*", re.I
 )
+_TENOR_PART = (
+    r"(\d{1,5}(?:\.\d+)?) ?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)(?![a-z]) ?"
+)
+# In months and days.
+_TENOR_UNITS = {"d": (0, 1), "w": (0, 7), "m": (1, 0), "y": (12, 0)}
 _SPREADSHEET_EPOCH = dt.date(1899, 12, 30)
 # Two leap years, and two months of 31 days: a field that the text lacks then shows.
 _DEFAULTS = (dt.datetime(2004, 1, 1), dt.datetime(2008, 3, 2))
@@ -25,6 +30,15 @@ def is_date(text: str) -> bool:
     return len(text) < 60 and any(
         form.fullmatch(text) for form in (_YEAR_FIRST, _DAY_AND_MONTH, _MONTH_NAME)
     )
+
+
+def tenor_parts(text: str) -> tuple[float, float] | None:
+    """The months and the days of a tenor such as 2W or 1Y6M; None if it is not one."""
+    text = text.strip().lower()
+    if not re.fullmatch(f"(?:{_TENOR_PART}){{1,3}}", text):
+        return None
+    parts = [(float(n), _TENOR_UNITS[unit[0]]) for n, unit in re.findall(_TENOR_PART, text)]
+    return sum(n * unit[0] for n, unit in parts), sum(n * unit[1] for n, unit in parts)
 
 
 def read_date(name: str, text: str) -> dt.datetime:
@@ -42,10 +56,11 @@ def read_date(name: str, text: str) -> dt.datetime:
 
 
 def read_column(
-    name: str, cells: Sequence[str], day_first: bool | None, setting: str
+    name: str, cells: Sequence[str], day_first: bool | None, setting: str | None
 ) -> list[dt.date]:
-    """Dates that share one form. setting: the name of `day_first`, for errors."""
-    order = _day_first(name, cells, day_first, f"set {setting} to true or false")
+    """Dates that share one form. setting: the name of `day_first`, if users can set it."""
+    advice = f"set {setting} to true or false" if setting else "write YYYY-MM-DD"
+    order = _day_first(name, cells, day_first, advice)
 
     def read(cell: str, year_first: bool = False) -> dt.date:
         if re.fullmatch(r"\d{5}", cell):
@@ -70,7 +85,7 @@ def read_column(
         if fits and other != dates and _spacing(other) <= _spacing(dates):
             raise SettingError(
                 f"{name}: {cells[0]!r} is ambiguous: it may be {other[0]} or {dates[0]}. Write the "
-                f"year in full or, if it comes last, set {setting}"
+                "year in full" + (f" or, if it comes last, set {setting}" if setting else "")
             )
     return dates
 

@@ -60,12 +60,8 @@ def split_lines(text: str, separator: str, strict: bool = False) -> Iterator[lis
             yield cells
 
 
-def read_table(setting: str, path: str) -> tuple[list[Column], list[list[str]]]:
-    """The header and the rows of data, under the separator that gives the most of them.
-
-    setting: the one that names the file, for errors.
-    """
-    text = read_text(setting, path)
+def best_lines(text: str, is_data: Callable[[list[str]], bool]) -> list[list[str]]:
+    """`split_lines`, under the separator that gives the most rows of data."""
 
     def split(separator: str) -> list[list[str]]:
         try:
@@ -73,11 +69,20 @@ def read_table(setting: str, path: str) -> tuple[list[Column], list[list[str]]]:
         except csv.Error:
             return []
 
+    return max(map(split, SEPARATORS + " "), key=lambda lines: sum(map(is_data, lines[:200])))
+
+
+def read_table(setting: str, path: str) -> tuple[list[Column], list[list[str]]]:
+    """The header and the rows of a table that holds dates and prices.
+
+    setting: the one that names the file, for errors.
+    """
+
     def is_data(line: list[str]) -> bool:
         dated = any(is_date(cell) or re.fullmatch(r"[3-7]\d{4}", cell) for cell in line)
         return dated and sum(is_date(cell) or is_number(cell) for cell in line) > 1
 
-    lines = max(map(split, SEPARATORS + " "), key=lambda lines: sum(map(is_data, lines[:200])))
+    lines = best_lines(read_text(setting, path), is_data)
     data = [i for i, line in enumerate(lines) if is_data(line)]
     if not data:
         raise SettingError(f"{setting}: no row holds a date and a price")
@@ -166,19 +171,22 @@ def decimal_marks(setting: str, decimal: str | None) -> list[str]:
     return [decimal] if decimal else list(_MARKS)
 
 
-def read_numbers(setting: str, rows: list[list[str]], decimal: str | None) -> np.ndarray:
-    cells = [cell for row in rows for cell in row]
+def read_numbers(
+    setting: str, rows: list[list[str]], decimal: str | None, kind: str = "price", advice: str = ""
+) -> np.ndarray:
+    """kind: what they are. advice: how to settle the decimal mark, if no setting does."""
+    cells, advice = (
+        [c for row in rows for c in row],
+        advice or f"set {setting}_decimal to comma or point",
+    )
     if wrong := [cell for cell in cells if not is_number(cell)]:
-        raise SettingError(f"{setting}: cannot read {wrong[0]!r} as a price")
+        raise SettingError(f"{setting}: cannot read {wrong[0]!r} as a {kind}")
     read = list(map(readings, cells))
     possible = [mark for mark in decimal_marks(setting, decimal) if all(mark in r for r in read)]
     if not possible:
-        raise SettingError(
-            f"{setting}: the prices do not all fit one decimal mark; see {setting}_decimal"
-        )
+        raise SettingError(f"{setting}: the {kind}s do not all fit one decimal mark; {advice}")
     if len(possible) > 1 and (example := next((cell for cell in cells if "," in cell), None)):
         raise SettingError(
-            f"{setting}: the comma in {example!r} may mark decimals or thousands; set "
-            f"{setting}_decimal to comma or point"
+            f"{setting}: the comma in {example!r} may mark decimals or thousands; {advice}"
         )
     return np.array([float(each[possible[0]]) for each in read]).reshape(len(rows), -1)

@@ -67,3 +67,12 @@ FUNCTION shifted_sine(float x, float shift) {
 
 FUNCTION sin_of(float x) { return shifted_sine(x, 0); }
 FUNCTION cos_of(float x) { return shifted_sine(x, 0.5f); }
+
+/* See `interpolated` in table.py. The column is clamped as a whole number, in case of a NaN. */
+FUNCTION interpolated_of(const float *table, float row, float place, float width) {
+    place = at_most(at_least(place, 0), width - 1);
+    int column = (int)place, last = (int)width - 2;
+    column = column < 0 ? 0 : column > last ? last : column;
+    int at = (int)row * (int)width + column;
+    return table[at] + (table[at + 1] - table[at]) * (place - column);
+}

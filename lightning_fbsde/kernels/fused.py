@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.kernels.compiler import addresses, has_compiler, library, longs, reachable
+from lightning_fbsde.kernels.table import Table
 from lightning_fbsde.kernels.translation import AXES, Access, Traced
 
+Term = Tensor | float | Table
 _KINDS: dict[torch.dtype, Any] = {torch.float32: "float", torch.int32: "int"}
 _BUILDING = threading.Lock()
 # Two loops of short operations at once would spend their time handing over Python's own lock.
@@ -39,11 +41,11 @@ class Fused:
         self._loops: dict[tuple[Access, ...], Any] = {}
         update_wrapper(self, formula)
 
-    def __call__(self, first: Tensor, *others: Tensor | float) -> Any:
+    def __call__(self, first: Tensor, *others: Term) -> Any:
         """The results have the memory layout of `first`, as far as it has their axes."""
         given = [first, *(_tensor(each, first) for each in others)]
         if (results := self._compiled(given)) is None:
-            return self.formula(*given)
+            return self.formula(first, *_with_tables(given[1:], others))
         return results[0] if self._traced.single else results.unbind()
 
     def stacked(self, first: Tensor, *others: Tensor | float) -> Tensor:
@@ -52,7 +54,7 @@ class Fused:
         results = self._compiled(given)
         return torch.stack(self.formula(*given)) if results is None else results
 
-    def scan(self, start: Sequence[Tensor], *series: Tensor | float) -> Tensor:
+    def scan(self, start: Sequence[Tensor], *series: Term) -> Tensor:
         """Take it as one step in time: from k states and that step's terms, to the next k states.
 
         start: k states of one shape (...). series: each broadcasts to (F, ...).
@@ -70,7 +72,7 @@ class Fused:
         states = [tuple(start)]
         with _ONE_LOOP:
             for row in zip(*terms, strict=True):
-                later = self.formula(*states[-1], *row)
+                later = self.formula(*states[-1], *_with_tables(row, series))
                 states.append((later,) if self._traced.single else later)
         return torch.stack([torch.stack(each) for each in zip(*states, strict=True)])
 
@@ -122,7 +124,14 @@ def _empty(count: int, shape: Sequence[int], axes: list[int]) -> Tensor:
     return torch.empty_permuted((count, *shape), layout, dtype=torch.float32, device="cpu")
 
 
-def _tensor(value: Tensor | float, like: Tensor) -> Tensor:
+def _with_tables(tensors: Sequence[Tensor], terms: Sequence[Term]) -> list[Tensor]:
+    pairs = zip(tensors, terms, strict=True)
+    return [term.values if isinstance(term, Table) else tensor for tensor, term in pairs]
+
+
+def _tensor(value: Term, like: Tensor) -> Tensor:
+    if isinstance(value, Table):  # The loop needs only the address of its first entry.
+        return value.values.view(-1)[0]
     if isinstance(value, Tensor):
         return value
     dtype = like.dtype if like.is_floating_point() else torch.float32

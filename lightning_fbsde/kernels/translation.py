@@ -10,7 +10,7 @@ from torch.fx.proxy import GraphAppendingTracer
 # The loop has this many axes, and vectorises the last.
 AXES = 4
 
-# All that a formula may use, as operators, methods or functions of torch.
+# All that a formula may use, as operators, methods or functions of torch; and `interpolated`.
 _OPERATIONS = {
     "add": "{} + {}",
     "sub": "{} - {}",
@@ -86,6 +86,9 @@ class Traced:
 
 def _line(node: fx.Node) -> str:
     name = getattr(node.target, "__name__", str(node.target))
+    if name == "interpolated":  # The table is an argument, and goes by its pointer.
+        table, *rest = map(_term, node.args)
+        return f"const float v_{node} = interpolated_of(p{table[3:]}, {', '.join(rest)});"
     # The method `where` takes its arguments in another order than the function.
     if name not in _OPERATIONS or node.kwargs or (name, node.op) == ("where", "call_method"):
         raise NotImplementedError(f"a fused formula cannot use {node.format_node()}")

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 
 from lightning_fbsde.kernels.fused import Fused
 from lightning_fbsde.model.architecture import Architecture
+from lightning_fbsde.model.jump_term import COEFFICIENTS as JUMP_COEFFICIENTS
+from lightning_fbsde.model.jump_term import jump_term, jump_unit
 from lightning_fbsde.model.scaling import StepScaler
 from lightning_fbsde.problems.processes.base import Market
 from lightning_fbsde.sampling.batch import Batch, Increments, PathFeatures
@@ -34,6 +36,7 @@ class Hedge(NamedTuple):
         linear: (N, B, V, loadings) holdings of the assets, then the coefficient of dW. Or
             (N, B, V, 1), if they are all the same.
         no_touch: (N, B, V, L) holdings of the options of `PathFeatures.no_touch`, if it has any.
+        jumps: (N, B, V, coefficients, sources) those of `jump_term`, if the process has jumps.
         direction: (N, B, V, K or 1, noise) unit vectors.
         size: (N, B, V, K, 4) coefficients of the higher-order terms along each.
         knot: (N, B, V, K) where each kink lies, in standard deviations.
@@ -45,6 +48,7 @@ class Hedge(NamedTuple):
     projection: Callable[[], Tensor]
     linear: Tensor
     no_touch: Tensor | None
+    jumps: Tensor | None
     direction: Tensor
     size: Tensor
     knot: Tensor
@@ -67,9 +71,9 @@ class Martingale(nn.Module):
 
     The first-order term is Z dW, or holdings times the assets' gains. Along each of K learned
     directions, with u and a the step's standardised increment and area, it adds multiples of
-    u^2 - 1, a, u a and a kink: the nonlinear part of (u cos c + a sin c - b)+. The means vanish
-    whatever the networks output, so the estimates are unbiased and the bounds hold before
-    training as after.
+    u^2 - 1, a, u a and a kink: the nonlinear part of (u cos c + a sin c - b)+. Jumps have a term
+    of their own. The means vanish whatever the networks output, so the estimates are unbiased and
+    the bounds hold before training as after.
     """
 
     scale: Tensor
@@ -97,8 +101,15 @@ class Martingale(nn.Module):
             self.spoken = 1
         pooled = alike and shape.state_inputs and shape.learn_directions
         self.standing = StepScaler(grid.steps, state) if pooled else None
+        sources = 0 if process.jump_noise is None else process.jump_noise.sources
+        self.ranked_jumps = bool(self.ranks) and sources == self.loadings
+        self.jump_outputs = JUMP_COEFFICIENTS * (self.spoken if self.ranked_jumps else sources)
         self.outputs = values * (
-            self.options + self.spoken + 2 * pooled + directions * (self.turning + _COEFFICIENTS)
+            self.jump_outputs
+            + self.options
+            + self.spoken
+            + 2 * pooled
+            + directions * (self.turning + _COEFFICIENTS)
         )
 
         start = torch.randn(directions, self.spoken)
@@ -126,6 +137,20 @@ class Martingale(nn.Module):
 
     def forward(self, hedge: Hedge, batch: Batch) -> Tensor:
         """(N, B, V) the increments, in money at the start of each step."""
+        return self.diffusive(hedge, batch) + self.of_jumps(hedge, batch)
+
+    def of_jumps(self, hedge: Hedge, batch: Batch) -> Tensor | float:
+        """The part of the increments that is `jump_term`."""
+        if hedge.jumps is None:
+            return 0.0
+        dw, along = batch.increments.dw, None
+        if self.directions:
+            root = batch.features.grid.spans(dw).sqrt()[:, None, None]
+            along = dot(hedge.direction[..., 0, :], dw[:, :, None]) / root
+        return jump_term(hedge.jumps, batch, along)
+
+    def diffusive(self, hedge: Hedge, batch: Batch) -> Tensor:
+        """The rest of them."""
         first_order = self._first_order(hedge, batch.increments)
         if not self.directions:
             return first_order
@@ -138,7 +163,10 @@ class Martingale(nn.Module):
 
     def hedge(self, outputs: Tensor, features: PathFeatures) -> Hedge:
         """The coefficients that the networks' outputs (N, B, self.outputs) stand for."""
-        outputs = outputs.unflatten(2, (self.values, -1))
+        outputs, jumps = outputs.unflatten(2, (self.values, -1)), None
+        if self.jump_outputs:
+            jumps, outputs = outputs.tensor_split([self.jump_outputs], 3)
+            jumps = self._jump_coefficients(jumps, features)
         options, linear, rest = outputs.tensor_split([self.options, self.options + self.spoken], 3)
         if self.standing is not None:
             # Many like components share most of their loading, and learn it from all their noise.
@@ -156,8 +184,17 @@ class Martingale(nn.Module):
             held = held if features.alive is None else held * features.alive[:-1, ..., None]
         z = partial(self._z, features, linear, held)
         if not self.directions:
-            return Hedge(z, linear, held, rest, rest, rest, rest)
-        return Hedge(z, linear, held, *self._higher_order(rest, features))
+            return Hedge(z, linear, held, jumps, rest, rest, rest, rest)
+        return Hedge(z, linear, held, jumps, *self._higher_order(rest, features))
+
+    def _jump_coefficients(self, outputs: Tensor, features: PathFeatures) -> Tensor:
+        outputs = outputs.unflatten(3, (JUMP_COEFFICIENTS, -1))
+        if self.ranked_jumps:
+            outputs = self._by_asset(outputs, features)
+        unit = self.scale[..., None] * jump_unit(features)
+        unit = unit if features.alive is None else unit * features.alive[:-1, ..., None, None]
+        # The last is a place, and no amount.
+        return torch.cat([outputs[..., :-1, :] * unit, outputs[..., -1:, :]], 3)
 
     def _z(self, features: PathFeatures, linear: Tensor, held: Tensor | None) -> Tensor:
         with full_precision(linear.device):

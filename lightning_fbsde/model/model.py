@@ -101,7 +101,8 @@ class Model(nn.Module):
             return (self.value(inputs, features) if continuation is None else continuation).detach()
 
         increments = self.martingale(hedge, batch)
-        hedged = Hedged(cache(hedge.projection), increments, batch.increments.dw, held, self.scale)
+        z, jumps = cache(hedge.projection), partial(self.martingale.of_jumps, hedge, batch)
+        hedged = Hedged(z, increments, batch.increments.dw, held, self.scale, jumps)
         return scheme_for(features.problem)(features, hedged)
 
     def stop(self, inputs: Tensor, features: PathFeatures) -> Tensor | None:

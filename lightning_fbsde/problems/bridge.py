@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import cast
 
 import torch
 import torch.nn.functional as F
@@ -23,7 +25,8 @@ class Bridge:
     """Each method gives (B, F+1): one entry for today, then one for the fine step up to each date.
 
     `sign` is +1 for a maximum or a ceiling, and -1 for a minimum or a floor, of the first price.
-    The first six attributes are those of `Paths`.
+    A step with a jump is a bridge up to the price just before it. The first seven attributes are
+    those of `Paths`.
 
     Attributes:
         used: the quantities that were asked for.
@@ -36,6 +39,7 @@ class Bridge:
     uniform: Tensor | None = None
     opening: Tensor | None = None
     known: int = 0
+    jumps: Tensor | None = None
     used: set[str] = field(default_factory=set, init=False)
     levels: dict[int, float] = field(default_factory=dict, init=False)
 
@@ -51,9 +55,10 @@ class Bridge:
         # Opposite draws: a step with a deep minimum seldom has a high maximum.
         tail = 1 - self.uniform if sign < 0 else self.uniform.clamp(min=1e-12)
         spread = -2 * self._unseen(self.process.step_variance(self.grid, self.x)) * tail.log()
-        return torch.cat(
-            [price[:, :1], self.process.bridge_extreme(left, price[:, 1:], spread, sign)], 1
-        )
+        extreme = self.process.bridge_extreme(left, self._ends[..., 0], spread, sign)
+        if self.jumps is not None:
+            extreme = (torch.maximum if sign > 0 else torch.minimum)(extreme, price[:, 1:])
+        return torch.cat([price[:, :1], extreme], 1)
 
     def touch_chance(self, sign: int, level: float) -> Tensor:
         """exp(-2 a b / variance), with a and b the distances of the two ends from the level."""
@@ -61,11 +66,17 @@ class Bridge:
         if self.uniform is None:
             return (sign * (price - level) >= 0).to(price.dtype)
         self.used.add("ceiling" if sign > 0 else "floor")
-        left, gaps, variance = self._gaps(sign, level)
-        chance = torch.empty_like(gaps)
+        chance = torch.empty_like(price)
         chance[:, 0] = sign * (price[:, 0] - level) >= 0
-        chance[:, 1:] = _touch_chance(left, gaps[:, 1:], variance)
-        return chance
+        chance[:, 1:] = _touch_chance(*self._gaps(sign, level))
+        return chance if self.jumps is None else chance.masked_fill(sign * (price - level) >= 0, 1)
+
+    def jumped_over(self, sign: int, level: float) -> Tensor | float:
+        """The chance that the level was passed by a jump, and not touched before it."""
+        if self.jumps is None or self.uniform is None:
+            return 0.0
+        beyond = sign * (self.x[..., 0] - level) >= 0
+        return beyond * F.pad(1 - _touch_chance(*self._gaps(sign, level)), (1, 0))
 
     def exit_chance(self, low: float, high: float) -> Tensor:
         """The chance of a touch of either level: that of each, less the images in the other."""
@@ -75,11 +86,11 @@ class Bridge:
             return either.clamp(max=1)
         self.used = before | {"corridor"}
         scale = self.process.bridge_scale
-        width, (left, gaps, variance) = scale.level(high) - scale.level(low), self._gaps(-1, low)
+        width, (left, right, variance) = scale.level(high) - scale.level(low), self._gaps(-1, low)
         reach = float(torch.as_tensor(variance).max()) ** 0.5 / width
         if reach < _APART:
             return either.clamp(max=1)
-        a, b = left.clamp(0, width), gaps[:, 1:].clamp(0, width)
+        a, b = left.clamp(0, width), right.clamp(0, width)
         for n in range(1, min(math.ceil(3 * reach), _MOST_IMAGES) + 1):
             w = n * width
             far = ((a + w) * (b + w), (width - a + w) * (width - b + w))
@@ -90,16 +101,19 @@ class Bridge:
         inside = (a * (width - a) * b * (width - b) > 0) & (
             variance < (width * _MOST_IMAGES / 3) ** 2
         )
+        if self.jumps is not None:
+            inside &= (self.x[:, 1:, 0] > low) & (self.x[:, 1:, 0] < high)
         either[:, 1:] = either[:, 1:].where(inside, 1)
         return either.clamp(0, 1)
 
     def touch_lead(self, sign: int, level: float) -> Tensor:
         """The mean time from the first touch to the end of the step, if there is a touch."""
-        left, gaps, variance = self._gaps(sign, level)
-        near, far = (gap.abs() / (2 * variance) ** 0.5 for gap in (left, gaps[:, 1:]))
+        *gaps, variance = self._gaps(sign, level)
+        near, far = (abs(gap) / (2 * variance) ** 0.5 for gap in gaps)
         # The mean hitting time of a Brownian bridge, as a share of its length.
         share = (math.sqrt(math.pi) * near * torch.special.erfcx(near + far)).clamp(max=1)
-        return F.pad((1 - share) * self.grid.fine_spans(self.x), (1, 0))
+        lead = F.pad((1 - share) * self.grid.fine_spans(self.x), (1, 0))
+        return lead if self.jumps is None else lead * (1 - self.jumped_over(sign, level))
 
     def any_below(self, levels: Tensor) -> Tensor:
         """A draw of whether any price reaches its floor (assets,), as if they were independent."""
@@ -111,8 +125,11 @@ class Bridge:
             return below
         self.used.add("touches")
         clear = (prices / levels).log().relu()
+        ends = clear[:, 1:]
+        if self.jumps is not None:
+            ends = (self._ends[..., : len(levels)] / levels).log().relu()
         variances = self.process.price_variances(self.grid, self.x).clamp(min=1e-30)
-        survival = (-torch.expm1(-2 * clear[:, 1:] * clear[:, :-1] / variances)).prod(2)
+        survival = (-torch.expm1(-2 * ends * clear[:, :-1] / variances)).prod(2)
         return below | F.pad(self._unseen(1 - survival) > 1 - self.uniform, (1, 0))
 
     @property
@@ -120,8 +137,10 @@ class Bridge:
         """Whether what was asked for has the right joint law, if the process's steps have.
 
         One extreme, barrier or corridor has. Two barriers taken apart have not, unless no fine step
-        can plausibly reach both.
+        can plausibly reach both. Nor has anything if there are jumps, whose times were rounded up.
         """
+        if self.jumps is not None:
+            return not self.used
         if self.used - {"corridor"} != {"floor", "ceiling"}:
             return len(self.used) <= 1 and "touches" not in self.used
         levels = self.x.new_tensor([self.levels[-1], self.levels[1]])
@@ -129,8 +148,8 @@ class Bridge:
         return bool(((_APART * width) ** 2 > self.process.step_variance(self.grid, self.x)).all())
 
     def _gaps(self, sign: int, level: float) -> tuple[Tensor, Tensor, Tensor | float]:
-        """How far inside a level the first price is: at the start of each fine step (B, F), and on
-        each date (B, F+1). Then the variance on the way to it."""
+        """How far inside a level the first price is: at the start of each fine step (B, F), and at
+        its end (B, F). Then the variance on the way to it."""
         scale = self.process.bridge_scale
         gaps = scale.inside(self.x[..., 0], sign, level)
         left = gaps[:, :-1]
@@ -138,7 +157,16 @@ class Bridge:
             opening = scale.inside(self.opening, sign, level)
             left = torch.cat([opening[:, None], left[:, 1:]], 1)
         variance = self.process.crossing_variance(self.grid, self.x, gaps.clamp(min=0).mul_(sign))
-        return left, gaps, self._unseen(variance) + 1e-30
+        right = gaps[:, 1:] if self.jumps is None else scale.inside(self._ends[..., 0], sign, level)
+        return left, right, self._unseen(variance) + 1e-30
+
+    @cached_property
+    def _ends(self) -> Tensor:
+        """(B, F, state) the state at the end of each fine step, before its jumps."""
+        if self.jumps is None:
+            return self.x[:, 1:]
+        jumps = cast(Tensor, self._unseen(self.jumps.mT)).mT
+        return self.process.after_jump(self.x[:, 1:], -jumps)
 
     def _unseen(self, series: Tensor | float) -> Tensor | float:
         """A series (..., F), with zeros for the steps that are `known`."""
@@ -166,6 +194,16 @@ class RefinedBridge(Bridge):
 
     def exit_chance(self, low: float, high: float) -> Tensor:
         return 1 - self._coarsened(1 - self.finer.exit_chance(low, high), "prod")
+
+    def jumped_over(self, sign: int, level: float) -> Tensor | float:
+        over = self.finer.jumped_over(sign, level)
+        if not isinstance(over, Tensor):
+            return over
+        # Only the first touch within each of these steps counts.
+        ratio = self.finer.grid.fine_steps // self.grid.fine_steps
+        clear = 1 - self.finer.touch_chance(sign, level)[:, 1:].unflatten(1, (-1, ratio))
+        before = F.pad(clear[..., :-1].cumprod(2), (1, 0), value=1).flatten(1)
+        return self._coarsened(over * F.pad(before, (1, 0)), "sum")
 
     def any_below(self, levels: Tensor) -> Tensor:
         return self._coarsened(self.finer.any_below(levels), "max")

@@ -13,7 +13,7 @@ from lightning_fbsde.problems.component import declares
 from lightning_fbsde.problems.freezing import frozen
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.problems.processes.base import Market
+from lightning_fbsde.problems.processes.base import Market, Process, driven, trial_jumps
 from lightning_fbsde.problems.processes.sde import SDE
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.settings import SettingError
@@ -63,9 +63,11 @@ def _check_gains(market: Market, grid: TimeGrid, like: Tensor) -> None:
     """Warn if the gains that a market claims have a mean, with those built from dW as control."""
     size = max(64, min(2**13, 2**22 // (grid.fine_steps * market.noise_size)))
     shape = (size, grid.steps, grid.substeps, market.noise_size)
-    dw = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(like)
+    generator = torch.Generator().manual_seed(0)
+    dw = torch.randn(shape, generator=generator).to(like)
     dw *= grid.fine_spans(like).sqrt().reshape(grid.steps, -1, 1)
-    x = market.simulate(grid, dw.flatten(1, 2).clone())[:, :: grid.substeps]
+    jumps = trial_jumps(market, grid, dw, generator)
+    x = driven(market.simulate, grid, dw.flatten(1, 2).clone(), jumps)[:, :: grid.substeps]
     excess = market.gains(grid, x) - market.lognormal_gains(grid, x, dw.sum(2))
     excess = (excess / x[0, 0, : market.assets]).cumsum(1)
     mean = excess.mean(0)
@@ -87,11 +89,12 @@ def _check_methods(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
     def draw(sample: Callable[..., Tensor], *shape: int) -> Tensor:
         return sample(shape, generator=generator).to(like)
 
-    def simulate(dw: Tensor, uniform: Tensor) -> Paths:
-        given = dw.clone()
-        x = _call(process, "simulate", [(size, grid.fine_steps + 1, "state")], grid, given)
-        if not torch.equal(given, dw):
-            raise SettingError(f"{_name(process, 'simulate')} must leave dw unchanged")
+    def simulate(uniform: Tensor, dw: Tensor, *jumps: Tensor) -> Paths:
+        given = [each.clone() for each in (dw, *jumps)]
+        x = _call(process, "simulate", [(size, grid.fine_steps + 1, "state")], grid, *given)
+        for name, before, after in zip(("dw", "jumps"), (dw, *jumps), given, strict=False):
+            if not torch.equal(before, after):
+                raise SettingError(f"{_name(process, 'simulate')} must leave {name} unchanged")
         return Paths(process, grid, x, uniform if payoff.continuous else None)
 
     def running(paths: Paths) -> dict[str, Tensor]:
@@ -119,7 +122,13 @@ def _check_methods(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
     dw = draw(torch.randn, 2, size, grid.fine_steps, process.noise_size)
     dw *= grid.fine_spans(like).sqrt()[:, None]
     uniform = draw(torch.rand, 2, size, grid.fine_steps)
-    paths = simulate(dw[0], uniform[0])
+    noise, other = [uniform[0], dw[0]], [uniform[1], dw[1]]
+    for each in (noise, other):
+        if (jumps := trial_jumps(process, grid, dw[0], generator)) is not None:
+            each.append(jumps)
+    paths = simulate(*noise)
+    if process.jump_noise is not None:
+        _check_jumps(process, paths, dw[0])
     _call(process, "coordinates", [tuple(paths.x.shape)], paths.x)
     original = running(paths)
     if problem.exercise.early and _name(payoff, "exercise") not in original:
@@ -133,16 +142,21 @@ def _check_methods(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
             driver, "f", [tuple(y.shape)], paths.t[n], original[_name(driver, "state")][:, n], y, z
         )
 
-    for name, value in running(simulate(dw[0], uniform[0])).items():
+    for name, value in running(simulate(*noise)).items():
         _require_repeatable(name, value, original[name])
-    again = _call(payoff, "terminal", [(size,), (size, "values")], simulate(dw[0], uniform[0]))
+    again = _call(payoff, "terminal", [(size,), (size, "values")], simulate(*noise))
     _require_repeatable(_name(payoff, "terminal"), again.reshape(size, -1), y)
 
     # Each path is cut at a date of its own, so that a few rounds try every date.
     for start in range(0, size * min(math.ceil(_TRIES * grid.steps / size), _ROUNDS), size):
         cut = torch.arange(start, start + size, device=like.device)[:, None] % grid.steps
         past = torch.arange(grid.fine_steps, device=like.device) < cut * grid.substeps
-        spliced = simulate(dw[0].where(past[..., None], dw[1]), uniform[0].where(past, uniform[1]))
+        spliced = simulate(
+            *(
+                a.where(past if a.ndim == 2 else past[..., None], b)
+                for a, b in zip(noise, other, strict=True)
+            )
+        )
         for name, value in running(spliced).items():
             change = (value - original[name]).abs().reshape(size, dates, -1).amax(2)
             early = torch.arange(dates, device=like.device) <= cut
@@ -155,11 +169,37 @@ def _check_methods(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
     return paths.x.shape[2]
 
 
+def _check_jumps(process: Process, paths: Paths, dw: Tensor) -> None:
+    """Extremes between dates rest on `after_jump` undoing what `simulate` did."""
+    assert process.jump_noise is not None
+    sources, grid, state = process.jump_noise.sources, paths.grid, paths.x[:, 0]
+    marks = torch.linspace(-1, 1, len(dw)).to(dw).repeat_interleave(sources)
+    which = torch.arange(sources, device=dw.device).repeat(len(dw))
+    sizes = _call(process.jump_noise, "size", [(len(marks),)], marks, which).view(len(dw), -1)
+    if paths.uniform is None:
+        return
+    jumps = dw.new_zeros(len(dw), grid.fine_steps, sources)
+    before = driven(process.simulate, grid, dw, jumps)[:, 1]
+    jumps[:, 0] = sizes
+    after = driven(process.simulate, grid, dw, jumps)[:, 1]
+    undone = _call(process, "after_jump", [tuple(state.shape)], after, -sizes)
+    # A cash dividend may end that step too.
+    if not (1 in grid.positions(process.jump_times) or _close(undone[:, 0], before[:, 0])):
+        raise SettingError(
+            f"{_name(process, 'after_jump')} with the opposite sizes does not undo the jumps that "
+            "end a step of `simulate`, as continuous monitoring needs: define it to match"
+        )
+
+
+def _close(value: Tensor, other: Tensor) -> bool:
+    return bool((value - other).abs().max() <= 1e-4 * other.abs().max() + 1e-6)
+
+
 def _require_repeatable(name: str, value: Tensor, before: Tensor) -> None:
     if ((value - before).abs() > 1e-5 * before.abs().max()).any():
         raise SettingError(
             f"{name} gave two results for the same input, as if it drew random numbers of its own: "
-            "take all randomness from the process's dw, and raise its noise_size for more"
+            "take all randomness from the process's dw and jumps, and raise its noise_size for more"
         )
 
 

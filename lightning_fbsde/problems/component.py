@@ -38,6 +38,7 @@ class _RecordsArguments(ABCMeta):
                 arguments.update(value)
             elif kind is not inspect.Parameter.VAR_POSITIONAL or value:
                 arguments[name] = value
+        arguments |= type(instance).file_contents(instance)
         instance._init_args = {name: plain(value) for name, value in arguments.items()}
         instance._rebuild = _Rebuild(cls, arguments)
         return instance
@@ -51,6 +52,11 @@ class Component(metaclass=_RecordsArguments):
 
     _init_args: dict[str, Any]
     _rebuild: _Rebuild
+
+    def file_contents(self) -> dict[str, Any]:
+        """The arguments that may name files, with what was read in their place. A saved run then
+        repeats when the files have changed."""
+        return {}
 
     def describe(self) -> dict[str, Any]:
         """The class and arguments, in plain numbers, strings, lists and dicts."""

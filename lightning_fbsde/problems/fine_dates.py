@@ -8,6 +8,7 @@ from lightning_fbsde.problems.continuation import RefinedPaths
 from lightning_fbsde.problems.freezing import frozen
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.problems.processes.base import driven, trial_jumps
 from lightning_fbsde.problems.settlement import paid_by_date, settle
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.tensors import full_precision
@@ -97,7 +98,8 @@ def _trial(
     dw = torch.randn(size, grid.fine_steps, process.noise_size, generator=generator).to(like)
     dw *= torch.linspace(1, wildest, size).to(like)[:, None, None]
     uniform = torch.rand(size, grid.fine_steps, generator=generator).to(like)
-    x = process.simulate(grid, dw * grid.fine_spans(like).sqrt()[:, None]).to(like.dtype)
+    dw *= grid.fine_spans(like).sqrt()[:, None]
+    x = driven(process.simulate, grid, dw, trial_jumps(process, grid, dw, generator)).to(like.dtype)
     return problem, Paths(process, grid, x, uniform if problem.payoff.continuous else None)
 
 

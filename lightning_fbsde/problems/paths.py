@@ -45,6 +45,7 @@ class Paths:
             is known.
         opening: (B,) the first price just after time 0, if it jumps there.
         known: how many of the first fine steps are history, with no extremes between their dates.
+        jumps: (B, F, sources) the sizes of the jumps that end each fine step, if there are any.
         readings: the running statistics that have been asked for.
     """
 
@@ -54,6 +55,7 @@ class Paths:
     uniform: Tensor | None = None
     opening: Tensor | None = None
     known: int = field(default=0, kw_only=True)
+    jumps: Tensor | None = field(default=None, kw_only=True)
     readings: dict[Key, list[Reading]] = field(default_factory=dict, init=False, repr=False)
     _shared: dict[Hashable, Tensor] = field(default_factory=dict, init=False, repr=False)
 
@@ -140,7 +142,8 @@ class Paths:
 
     @cached_property
     def bridge(self) -> Bridge:
-        return Bridge(self.process, self.grid, self.x, self.uniform, self.opening, self.known)
+        between = (self.uniform, self.opening, self.known, self.jumps)
+        return Bridge(self.process, self.grid, self.x, *between)
 
     def extremes(self, sign: int, continuous: bool) -> Tensor:
         """(B, F+1) the first price or, if `continuous`, its maximum (sign +1) or minimum (-1) over

@@ -19,9 +19,10 @@ from lightning_fbsde.problems.driver_form import DISCOUNTING, DriverForm, tried
 from lightning_fbsde.problems.drivers import Discounting, Driver
 from lightning_fbsde.problems.exercise import exercise_right
 from lightning_fbsde.problems.freezing import frozen
+from lightning_fbsde.problems.jumps import Jumps
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import Payoff
-from lightning_fbsde.problems.processes.base import Process
+from lightning_fbsde.problems.processes.base import Process, driven, trial_jumps
 from lightning_fbsde.problems.symmetry import leading_side
 from lightning_fbsde.problems.time.calendar import (
     SAME_TIME,
@@ -79,6 +80,8 @@ class Problem(Component):
                 name = base.__name__
                 raise SettingError(f"problem.{name.lower()} must be a {name}, got {part!r}")
         count(f"{type(process).__name__}.noise_size", getattr(process, "noise_size", None))
+        if not isinstance(process.jump_noise, Jumps | None):
+            raise SettingError(f"{type(process).__name__}.jump_noise must be a Jumps, or None")
         self.calendar = calendar = _calendar(today, maturity)
         self.today, self.maturity = calendar.today, calendar.maturity
         self.exercise = exercise_right(exercise_dates, exercised_by, calendar)
@@ -88,6 +91,7 @@ class Problem(Component):
         self.driver = copy.copy(resolved(driver, calendar))
         self.driver.process = self.process
         self.payoff = resolved(payoff, calendar)
+        self.process.calibrations()  # Fits now, so that a fault in the quotes costs no training.
         self.payoff.check(self.process)
         self.driver.check(self.process)
         unset = [name for name in payoff._init_args if getattr(self.payoff, name, None) is None]
@@ -187,7 +191,9 @@ class Problem(Component):
         for grid, still in self._trial_noise(2, self.process):
             try:
                 with torch.no_grad():
-                    return frozen(self.process, still).simulate(grid, still)[0, 0].tolist()
+                    process = frozen(self.process, still)
+                    jumps = trial_jumps(process, grid, still, torch.Generator().manual_seed(0))
+                    return driven(process.simulate, grid, still, jumps)[0, 0].tolist()
             except Exception as error:
                 failure = error
         raise SettingError(
@@ -202,7 +208,8 @@ class Problem(Component):
                 own, generator = frozen(self, dw), torch.Generator().manual_seed(0)
                 dw = dw.normal_(generator=generator) * grid.fine_spans(dw).sqrt()[:, None]
                 uniform = dw.new_empty(dw.shape[:2]).uniform_(generator=generator)
-                x = own.process.simulate(grid, dw).to(dw.dtype)
+                jumps = trial_jumps(own.process, grid, dw, generator)
+                x = driven(own.process.simulate, grid, dw, jumps).to(dw.dtype)
                 paths = Paths(own.process, grid, x, uniform if own.payoff.continuous else None)
                 return task(own, paths)
         return None

@@ -44,6 +44,9 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
         when += "; no early exercise"
     size = f"{c['assets']} {'asset' if problem.process.assets else 'component'}"
     c["market"].pop("assets", None)
+    if fits := problem.process.calibrations():
+        sizes = [f"{len(fit.expiry)} at {len(set(fit.expiry))} expiries" for fit in fits]
+        c["market"]["quotes"] = sizes if sizes[1:] else sizes[0]
     lines = [
         ("contract", _line(c["payoff"], c["terms"])),
         ("dates", when),

@@ -1,7 +1,7 @@
 """Figures. Each function returns a matplotlib `Figure`, which `save_figure` writes."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,10 @@ import numpy as np
 from lightning_fbsde.estimation.estimate import Estimate
 from lightning_fbsde.io import files
 from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.problems.smile.calibration import Calibration
 from lightning_fbsde.references.known_values import Reference
 
-_MOST_LINES = 8
+_MOST_LINES, _MOST_PANELS = 8, 6
 
 
 def convergence_figure(
@@ -81,6 +82,31 @@ def history_figure(columns: Mapping[str, Any]) -> Any:
             axes.legend(fontsize="small")
         axes.set_ylabel(label)
     return figure
+
+
+def smile_figure(fits: Sequence[Calibration]) -> Any:
+    """Quotes as dots and the fit as lines, for the assets that are furthest from theirs."""
+    shown = sorted(range(len(fits)), key=lambda i: -fits[i].distances()["rms"])[:_MOST_PANELS]
+    figure = _figure(figsize=(8, 3.6 * len(shown)), layout="constrained")
+    for axes, asset in zip(figure.subplots(len(shown), squeeze=False), sorted(shown), strict=True):
+        _draw_smile(axes[0], fits[asset])
+    return figure
+
+
+def _draw_smile(axes: Any, fit: Calibration) -> None:
+    from matplotlib import colormaps
+
+    expiries, distances = np.unique(fit.expiry), fit.distances()
+    every = -(-len(expiries) // 12)  # So many have a line in the legend.
+    for j, colour in enumerate(colormaps["viridis"](np.linspace(0, 0.9, len(expiries)))):
+        at = np.flatnonzero(fit.expiry == expiries[j])
+        label = None if j % every else fit.label[at[0]]
+        axes.plot(fit.strike[at], 100 * fit.fitted[at], color=colour, lw=1, label=label)
+        axes.plot(fit.strike[at], 100 * fit.quoted[at], ".", color=colour, ms=4)
+    title = f"{fit.name.rpartition('.')[2]} (dots) and the fit (lines): "
+    title += f"{100 * distances['rms']:.2g} points apart, at worst {100 * distances['worst']:.2g}"
+    axes.set(xlabel="strike", ylabel="implied volatility, %", title=title)
+    axes.legend(title="expiry", fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def save_figure(figure: Any, path: files.Location) -> None:

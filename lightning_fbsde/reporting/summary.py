@@ -33,6 +33,11 @@ def summary(result: Result) -> str:
         rows["bias"] = _numbers(result["bias"]) + ", in the interval"
         if result["refinement"] > 1:
             rows["bias"] += f"; the steps were refined {result['refinement']} times"
+    if fits := result.get("calibration"):
+        rms, worst = (100 * max(fit[key] for fit in fits) for key in ("rms", "worst"))
+        rows["calibration"] = (
+            f"{rms:.2g} points of volatility from the quotes; at worst {worst:.2g}"
+        )
     if bound := result["driver_bound"]:
         rows[f"{bound['side']} bound"] = with_error(bound["value"], bound["stderr"])
     if result["delta"] is not None:

@@ -15,6 +15,7 @@ from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.problems.component import plain
 from lightning_fbsde.problems.fine_dates import fine_date_warnings
+from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.shifts import scenario
 from lightning_fbsde.problems.time.calendar import dated_in
 from lightning_fbsde.risk.exposure import exposure
@@ -63,6 +64,9 @@ def complete(estimator: Estimator) -> Estimate:
     context, estimate = estimator.context, estimator.result()
     evaluation, said = context.evaluation, list(estimate.warnings)
     more: dict[str, Any] = {}
+    if fits := context.problem.process.calibrations():
+        more["calibration"] = [fit.distances() for fit in fits]
+        said += _misfits(context.problem)
     if evaluation.greeks:
         found = greeks(estimator)
         more |= {"greeks": found.values, "greek_bias": found.bias}
@@ -77,6 +81,7 @@ def complete(estimator: Estimator) -> Estimate:
         other = Estimator(replace(moved, evaluation=replace(evaluation, hedge_paths=0)))
         other.run()
         result = vars(other.result())
+        result["warnings"] += [text for text in _misfits(sampler.problem) if text not in said]
         more.setdefault("scenarios", []).append(
             {"changes": plain(changes), **{key: result[key] for key in _SCENARIO_FIELDS}}
         )
@@ -85,6 +90,11 @@ def complete(estimator: Estimator) -> Estimate:
         more["exposure"], stale = exposure(estimator)
         said += stale
     return replace(estimate, warnings=said, **more)
+
+
+def _misfits(problem: Problem) -> list[str]:
+    fits = problem.process.calibrations()
+    return [text for fit in fits for text in fit.warnings(problem.maturity)]
 
 
 def scenario_samplers(sampler: Sampler, evaluation: Evaluation) -> list[Sampler]:

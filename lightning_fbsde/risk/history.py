@@ -17,7 +17,7 @@ from lightning_fbsde.model.model import Model
 from lightning_fbsde.model.schemes.driver_steps import DriverSteps
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.problems.processes.base import Market, Past
+from lightning_fbsde.problems.processes.base import Market, Past, driven
 from lightning_fbsde.problems.settlement import paid_by_date, settle
 from lightning_fbsde.problems.time.calendar import Schedule
 from lightning_fbsde.problems.time.curves import forward, integrated
@@ -139,17 +139,18 @@ def _continue(model: Model, sampler: Sampler, x: Tensor, row: int, pairs: int, s
     # Every row takes the same noise, so that it cancels in the changes of value. A pair differs
     # only in its sign up to the next step date, which isolates Z.
     noise = sampler.noise(pairs, seed, x).paired(row, end)
-    dw, uniform = noise.dw, noise.uniform
+    dw, uniform, jumps = noise.dw, noise.uniform, noise.jumps(grid)
     window = TimeGrid(grid.maturity, 1, grid.fine_steps - row, tuple(grid.dates[row:].tolist()))
-    future = process.continued(Past(grid, window, row, x, dw[:1]), dw[None, :, row:])
+    before, after = (None, None) if jumps is None else (jumps[:1], jumps[:, row:])
+    past = Past(grid, window, row, x, dw[:1], before)
+    future = driven(process.continued, past, dw[None, :, row:], after)
     paths = torch.cat([x[:, :row].expand(2 * pairs, -1, -1), future], 1)
-    batch = sampler.assemble(noise, Simulated(paths.to(dw.dtype), dw), known=row)
+    batch = sampler.assemble(noise, Simulated(paths.to(dw.dtype), dw, jumps=jumps), known=row)
     inputs = model.inputs(batch.features)
     stop = model.stop(inputs, batch.features)
     discount = _discount(problem, grid, x)
-    flows = (
-        paid_by_date(problem, Paths(process, grid, paths, uniform, known=row)) * discount[:, None]
-    )
+    whole = Paths(process, grid, paths, uniform, known=row, jumps=jumps)
+    flows = paid_by_date(problem, whole) * discount[:, None]
     y = model.scheme(inputs, batch).backward(stop)[step] * discount[end] + flows[
         :, row + 1 : end + 1
     ].sum(1)

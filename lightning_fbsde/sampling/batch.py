@@ -48,7 +48,8 @@ class PathFeatures(Readings):
 
 @dataclass
 class Increments:
-    """What happens over each step. Each has mean zero given the path before the step.
+    """What happens over each step. Each has mean zero given the path before the step, but for
+    the number of jumps.
 
     Attributes:
         dw: (N, B, noise) the Brownian increment, less any sampling drift.
@@ -57,6 +58,7 @@ class Increments:
         gains: (N, B, assets) the discounted gain per unit of each asset, for a `Market`.
         shocks: (N, B, noise) see `Process.with_shocks`.
         no_touch: (N, B, L) the gain per unit of each option of `PathFeatures.no_touch`.
+        jump_counts, jump_marks: (N, B, sources) the number of jumps, and the sum of their marks.
     """
 
     dw: Tensor
@@ -64,6 +66,8 @@ class Increments:
     gains: Tensor | None
     shocks: Tensor | None = None
     no_touch: Tensor | None = None
+    jump_counts: Tensor | None = None
+    jump_marks: Tensor | None = None
 
 
 class Origin(NamedTuple):
@@ -73,12 +77,14 @@ class Origin(NamedTuple):
         noise: that of W, with any sampling drift (N, b, noise) in it.
         x: (b, F+1, state).
         running: the values of each running statistic; None if they do not tell the whole past.
+        jumps: (b, F, sources) the sizes of any.
     """
 
     noise: Noise
     x: Tensor
     running: dict[Key, Tensor] | None
     sampling_drift: Tensor | None = None
+    jumps: Tensor | None = None
 
 
 class Batch:

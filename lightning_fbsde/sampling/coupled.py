@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_fbsde.problems.processes.base import driven
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
@@ -85,5 +86,7 @@ def _price_direction(sampler: Sampler, like: Tensor) -> Tensor:
         return like.new_ones(1)
     nudges = torch.eye(process.noise_size).to(like) * grid.fine_spans(like)[0].sqrt()
     dw = F.pad(torch.cat([nudges, -nudges])[:, None], (0, 0, 0, grid.fine_steps - 1))
-    up, down = process.simulate(grid, dw)[:, 1, 0].to(like).chunk(2)
+    law = process.jump_noise
+    jumps = None if law is None else dw.new_zeros(*dw.shape[:2], law.sources)
+    up, down = driven(process.simulate, grid, dw, jumps)[:, 1, 0].to(like).chunk(2)
     return F.normalize(up - down + 1e-12, dim=0)

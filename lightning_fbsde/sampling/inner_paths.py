@@ -1,14 +1,16 @@
 """Fresh continuations of simulated paths, from one step date to a later one."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
 from lightning_fbsde.problems.continuation import WindowPaths
 from lightning_fbsde.problems.paths import Paths
-from lightning_fbsde.problems.processes.base import Past, Process
+from lightning_fbsde.problems.processes.base import Past, driven, simulated_again, spliced
 from lightning_fbsde.sampling.batch import Origin
+from lightning_fbsde.sampling.branching import branches
 from lightning_fbsde.sampling.readings import Readings, read
 from lightning_fbsde.sampling.sampler import Sampler
 
@@ -22,6 +24,7 @@ class Continuations(NamedTuple):
         dw: (B * J, noise) the whole Brownian increment, less any sampling drift.
         readings: at the step `end`, with the flows from `start` on.
         moves: (B, J, f, noise) the increments of W that drove them.
+        weights: (J,) the share of each in a mean over them, unless they are alike.
     """
 
     start: int
@@ -31,10 +34,17 @@ class Continuations(NamedTuple):
     dw: Tensor
     readings: Readings
     moves: Tensor
+    weights: Tensor | None = None
 
     def by_origin(self, series: Tensor) -> Tensor:
         """(B * J, ...) -> (B, J, ...)."""
         return series.unflatten(0, (-1, self.branches))
+
+    def mean(self, values: Tensor) -> Tensor:
+        """(B, J, ...) -> (B, ...)."""
+        if self.weights is None:
+            return values.mean(1)
+        return (values.movedim(1, -1) * self.weights).sum(-1)
 
 
 @dataclass(frozen=True)
@@ -50,40 +60,38 @@ class InnerPaths:
 
     def draw(self, start: int, end: int, direction: Tensor) -> Continuations:
         """`sampler.branches` of each path. direction: (B, noise) along which to stratify them."""
-        sampler, (outer, outer_x, _, drift) = self.sampler, self.origin
+        sampler, (outer, outer_x, _, drift, outer_jumps) = self.sampler, self.origin
         grid, process, count = sampler.grid, sampler.problem.process, sampler.branches
         window = grid.window(start, end)
         spans = window.fine_spans(outer_x)
-        noise = outer.branched(count, spans, direction)
+        noise, weights = branches(outer, process.jump_noise, count, window, direction)
         dw = noise.dw.unflatten(0, (-1, count))
         if drift is not None:  # Windows are then one step long.
             dw = dw + drift[start, :, None, None] * spans[:, None]
-        x = (type(process) if process.continues_quickly else Process).continued(
-            process, Past(grid, window, start * grid.substeps, outer_x, outer.dw), dw
-        )
-        readings = self._read(start, end, x, noise.uniform)
-        return Continuations(start, end, count, x, noise.dw.sum(1), readings, dw)
+        past = Past(grid, window, start * grid.substeps, outer_x, outer.dw, outer_jumps)
+        continued = type(process).continued if process.continues_quickly else simulated_again
+        x = driven(partial(continued, process), past, dw, jumps := noise.jumps(window))
+        readings = self._read(start, end, x, noise.uniform, jumps)
+        return Continuations(start, end, count, x, noise.dw.sum(1), readings, dw, weights)
 
-    def _read(self, start: int, end: int, x: Tensor, uniform: Tensor | None) -> Readings:
-        sampler, (outer, outer_x, running, _) = self.sampler, self.origin
+    def _read(
+        self, start: int, end: int, x: Tensor, uniform: Tensor | None, jumps: Tensor | None
+    ) -> Readings:
+        sampler, (outer, outer_x, running, _, outer_jumps) = self.sampler, self.origin
         problem, grid, first = sampler.problem, sampler.grid, start * sampler.grid.substeps
         if running is not None:
             past = {
                 key: key[0].state(values, grid, start).repeat_interleave(sampler.branches, 0)
                 for key, values in running.items()
             }
-            later = WindowPaths(problem.process, grid.window(start, end), x, uniform, past=past)
+            window = grid.window(start, end)
+            later = WindowPaths(problem.process, window, x, uniform, jumps=jumps, past=past)
             return read(problem, later, sampler.ranks, slice(-1, None))
         if outer.uniform is not None and uniform is not None:
-            uniform = _spliced(outer.uniform, uniform, first)
-        paths = Paths(problem.process, grid, _spliced(outer_x, x, first), uniform)
+            uniform = spliced(outer.uniform, uniform, first)
+        if outer_jumps is not None and jumps is not None:
+            jumps = spliced(outer_jumps, jumps, first)
+        paths = Paths(problem.process, grid, spliced(outer_x, x, first), uniform, jumps=jumps)
         whole = read(problem, paths, sampler.ranks, slice(end, end + 1))
         flows, waiting = (None if s is None else s[start:end] for s in (whole.flows, whole.waiting))
         return replace(whole, flows=flows, waiting=waiting)
-
-
-def _spliced(outer: Tensor, inner: Tensor, first: int) -> Tensor:
-    """Each of `outer`, repeated, with `inner` from `first` on."""
-    whole = outer.repeat_interleave(len(inner) // len(outer), 0)
-    whole[:, first : first + inner.shape[1]] = inner
-    return whole

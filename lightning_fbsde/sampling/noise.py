@@ -1,13 +1,14 @@
 """The random numbers behind a batch: drawing, coarsening and branching them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_fbsde.problems.jumps import Arrivals
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.sampling.draws import normals, uniforms
@@ -19,17 +20,19 @@ _LARGEST_PRODUCT = 2000
 
 @dataclass(frozen=True)
 class Noise:
-    """Brownian noise. Samplers and estimators change it only through these methods.
+    """Brownian noise, and any jumps. Samplers and estimators change it only through these methods.
 
     Attributes:
         dw: (B, F, noise) Brownian increments.
         uniform: (B, F) draws that fix extremes between dates, if the payoff reads them.
         generator: where more can be drawn.
+        arrivals: the jumps, which are the same on any grid.
     """
 
     dw: Tensor
     uniform: Tensor | None
     generator: torch.Generator | None = None
+    arrivals: Arrivals | None = None
 
     @classmethod
     def draw(
@@ -46,15 +49,23 @@ class Noise:
         by_time = problem.process.takes_noise_by_time
         dw = dw.view(*shape, size).permute(2, 0, 1) if by_time else dw.view(size, *shape)
         dw = dw if even else dw.mul_(grid.fine_spans(dw).sqrt()[:, None])
-        if not problem.payoff.continuous:
-            return cls(dw, None, generator)
-        uniform = uniforms(size * grid.fine_steps, like, generator)
-        return cls(dw, uniform.view(-1, size).T if by_time else uniform.view(size, -1), generator)
+        uniform, law = None, problem.process.jump_noise
+        if problem.payoff.continuous:
+            uniform = uniforms(size * grid.fine_steps, like, generator)
+            uniform = uniform.view(-1, size).T if by_time else uniform.view(size, -1)
+        arrivals = None if law is None else law.draw(size, grid, like, generator)
+        return cls(dw, uniform, generator, arrivals)
 
     def of(self, rows: slice) -> "Noise":
         """That of some of the paths."""
         uniform = None if self.uniform is None else self.uniform[rows]
-        return Noise(self.dw[rows], uniform, self.generator)
+        return Noise(
+            self.dw[rows], uniform, self.generator, self.arrivals and self.arrivals.of(rows)
+        )
+
+    def jumps(self, grid: TimeGrid) -> Tensor | None:
+        """(B, F, sources) the sum of the jumps' sizes in each fine step, if there are jumps."""
+        return None if self.arrivals is None else self.arrivals.sizes(grid)
 
     def summed(self, factor: int) -> Tensor:
         """(B, F / factor, noise) the increments over `factor` steps at a time."""
@@ -70,7 +81,8 @@ class Noise:
 
     def coarsened(self, ratio: int) -> "Noise":
         """With extremes that are unrelated to these."""
-        return Noise(self.summed(ratio), None if self.uniform is None else self.uniform[:, ::ratio])
+        uniform = None if self.uniform is None else self.uniform[:, ::ratio]
+        return replace(self, dw=self.summed(ratio), uniform=uniform)
 
     def with_same_areas(self, ratio: int, grid: TimeGrid) -> "Noise":
         """Coarsened to the fine dates of `grid`, with each step's area as it is on this finer one.
@@ -82,12 +94,12 @@ class Noise:
         shares = grid.fine_spans(missing).unflatten(0, (grid.steps, -1))
         shares = _ramps(grid, missing)[:, 1] * shares / grid.spans(missing)[:, None]
         added = missing.transpose(0, 1)[:, :, None] * shares[..., None]
-        return Noise(coarse.dw + added.flatten(1, 2), coarse.uniform)
+        return replace(coarse, dw=coarse.dw + added.flatten(1, 2))
 
     def mirrored(self, ratio: int) -> "Noise":
         """Reflected about the coarsened path."""
         dw = 2 / ratio * self.summed(ratio)[:, :, None] - self.dw.unflatten(1, (-1, ratio))
-        return Noise(dw.flatten(1, 2), self.uniform)
+        return replace(self, dw=dw.flatten(1, 2))
 
     def matched(self, ratio: int, spans: Tensor, direction: Tensor, side: int) -> "Noise":
         """Coarsened, with each step given about the maximum (side +1) or minimum of its fine steps.
@@ -105,7 +117,7 @@ class Noise:
         ends = steps.cumsum(2)
         peak = (ends + ((steps.square() - 2 * spans * tail.log()).sqrt() - steps) / 2).amax(2)
         tail = torch.exp(-2 * peak * (peak - ends[..., -1]) / spans.sum(1)).clamp(1e-7, 1 - 1e-7)
-        return Noise(self.summed(ratio), tail if side > 0 else 1 - tail)
+        return replace(self, dw=self.summed(ratio), uniform=tail if side > 0 else 1 - tail)
 
     # Nearby paths
 
@@ -113,24 +125,30 @@ class Noise:
         """With W moved by `shift` (B, noise) just after time 0."""
         dw = self.dw.clone()
         dw[:, 0] += shift
-        return Noise(dw, self.uniform)
+        return replace(self, dw=dw)
 
     def aged(self, share: float) -> "Noise":
         """With that share of the first fine step gone by."""
         dw = self.dw.clone()
         dw[:, 0] *= math.sqrt(1 - share)
-        return Noise(dw, self.uniform)
+        return replace(self, dw=dw)
 
     def paired(self, first: int, last: int) -> "Noise":
-        """2 B paths: these, and then the same with the opposite sign between two fine dates."""
+        """2 B paths: these, and then the same with -dW between two fine dates."""
         dw = self.dw.repeat(2, 1, 1)
         dw[len(self.dw) :, first:last] *= -1
-        return Noise(dw, None if self.uniform is None else self.uniform.repeat(2, 1))
+        arrivals = self.arrivals
+        if arrivals is not None:
+            one, other = (arrivals.moved(arrivals.path + k, len(dw)) for k in (0, len(self.dw)))
+            arrivals = one.plus(other)
+        return Noise(
+            dw, None if self.uniform is None else self.uniform.repeat(2, 1), None, arrivals
+        )
 
     # Continuations
 
     def branched(self, count: int, spans: Tensor, direction: Tensor) -> "Noise":
-        """B * count fresh paths over fine steps of lengths `spans`, with each path's together.
+        """B * count fresh Brownian paths over fine steps of lengths `spans`, each path's together.
 
         They come in antithetic pairs, one in each of `count` strata of `direction` (B, noise).
         """

@@ -1,5 +1,6 @@
 """From a seed to a batch."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar, cast
@@ -12,7 +13,7 @@ from lightning_fbsde.problems.continuation import RefinedPaths, running_values
 from lightning_fbsde.problems.freezing import frozen
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.problems.processes.base import Market
+from lightning_fbsde.problems.processes.base import Market, driven
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.sampling.batch import Batch, Increments, JoinedBatch, Origin, PathFeatures
 from lightning_fbsde.sampling.drift import SamplingDrift
@@ -28,6 +29,8 @@ from lightning_fbsde.tensors import full_precision
 
 # Evaluating a network costs about as much as simulating this many numbers.
 _NETWORK_NUMBERS = 40
+# And drawing one jump, this many.
+_JUMP_NUMBERS = 10
 
 Result = TypeVar("Result")
 
@@ -38,18 +41,20 @@ class Simulated(NamedTuple):
     dw: (B, F, noise) the increments of W that drove it.
     drift: (N, B, noise) the sampling drift that is in them, if any.
     shocks: (B, N, noise) see `Process.with_shocks`.
+    jumps: (B, F, sources) the sizes of those that end each fine step.
     """
 
     x: Tensor
     dw: Tensor
     drift: Tensor | None = None
     shocks: Tensor | None = None
+    jumps: Tensor | None = None
 
     def of(self, rows: slice) -> "Simulated":
         """Some of the paths."""
         drift = None if self.drift is None else self.drift[:, rows]
-        shocks = None if self.shocks is None else self.shocks[rows]
-        return Simulated(self.x[rows], self.dw[rows], drift, shocks)
+        shocks, jumps = (None if s is None else s[rows] for s in (self.shocks, self.jumps))
+        return Simulated(self.x[rows], self.dw[rows], drift, shocks, jumps)
 
 
 @dataclass(frozen=True)
@@ -87,8 +92,12 @@ class Sampler:
 
     @property
     def numbers(self) -> int:
-        """Normal draws for one path."""
-        return self.simulated.fine_steps * self.problem.process.noise_size
+        """Normal draws for one path, and what its jumps are worth in those."""
+        process, steps = self.problem.process, self.simulated.fine_steps
+        if (law := process.jump_noise) is None:
+            return steps * process.noise_size
+        jumps = math.ceil(_JUMP_NUMBERS * law.rate * self.problem.maturity)
+        return steps * (process.noise_size + law.sources) + jumps
 
     @property
     def signature_numbers(self) -> int:
@@ -152,15 +161,16 @@ class Sampler:
     def simulate(self, noise: Noise) -> Simulated:
         """The paths that this noise drives."""
         process, grid, dw, drift = self.problem.process, self.simulated, noise.dw, None
+        jumps = noise.jumps(grid)
         # Any other driver reads Z, which must then be the coefficient of dW itself.
         if self.problem.discount_rate is not None and self.drift is None:
-            x, shocks = process.with_shocks(grid, dw)
-            if shocks is not None and not self.problem.takes_any_strides:
-                x = x.contiguous()
-            return Simulated(x.to(dw.dtype), dw, shocks=shocks)
+            x, shocks = driven(process.with_shocks, grid, dw, jumps)
+            x = x if self.problem.takes_any_strides else x.contiguous()
+            return Simulated(x.to(dw.dtype), dw, None, shocks, jumps)
         if self.drift is not None:
             dw, drift = self.drift.applied(grid, dw)
-        return Simulated(process.simulate(grid, dw).to(dw.dtype), dw, drift)
+        x = driven(process.simulate, grid, dw, jumps)
+        return Simulated(x.to(dw.dtype), dw, drift, None, jumps)
 
     def assemble(
         self,
@@ -175,8 +185,8 @@ class Sampler:
         if wide and len(parts := slices(len(noise.dw), self.cost)) > 1:
             whole = self.simulate(noise)
             return JoinedBatch([self.assemble(noise.of(rows), whole.of(rows)) for rows in parts])
-        x, dw, drift, shocks = simulated or self.simulate(noise)
-        paths = Paths(process, grid, x, noise.uniform, opening, known=known)
+        x, dw, drift, shocks, jumps = simulated or self.simulate(noise)
+        paths = Paths(process, grid, x, noise.uniform, opening, known=known, jumps=jumps)
         total, area = noise.increments(grid)
         # Under a drift the assets' own gains have a mean, so they are rebuilt from the noise.
         rebuilt = drift is not None and process.hedging_assets
@@ -184,6 +194,9 @@ class Sampler:
             grid, paths.at_steps(x), total.transpose(0, 1)
         )
         increments = Increments(total, area, time_first(gains, dw), time_first(shocks, dw))
+        if noise.arrivals is not None:
+            by_step = (time_first(each, dw) for each in noise.arrivals.by_step(grid))
+            increments.jump_counts, increments.jump_marks = by_step
         features = self.observe(paths)
         features.sampling_drift = drift
         if features.no_touch:
@@ -195,7 +208,9 @@ class Sampler:
         if not self.branches:
             return Batch(features, increments)
         running = running_values(paths) if self.problem.continuable else None
-        return Batch(features, increments, [Origin(replace(noise, dw=dw), x, running, drift)])
+        return Batch(
+            features, increments, [Origin(replace(noise, dw=dw), x, running, drift, jumps)]
+        )
 
     def observe(self, paths: Paths) -> PathFeatures:
         """Everything that can be read off paths on the simulated grid."""
@@ -240,8 +255,10 @@ class Sampler:
         own, process = replace(self.on(like), refinement=1), self.problem.process
         noise = own.noise(2, 0, like)
         with torch.no_grad(), full_precision(like.device):
-            x = own.problem.process.simulate(self.grid, noise.dw).to(like.dtype)
-            read(own.problem, paths := Paths(own.problem.process, self.grid, x, noise.uniform))
+            jumps = noise.jumps(self.grid)
+            x = driven(own.problem.process.simulate, self.grid, noise.dw, jumps).to(like.dtype)
+            paths = Paths(own.problem.process, self.grid, x, noise.uniform, jumps=jumps)
+            read(own.problem, paths)
         if not declares(process, "exact_steps"):
             return paths.used | {"process"}
         return set() if paths.bridge.exact and "integral" not in paths.used else paths.used

@@ -57,7 +57,7 @@ def _data(problem: Problem, ranked: bool, keep_signature: bool) -> dict[str, Any
     process, steps, substeps = problem.process, 20, 2
     if problem.reads_grid or not process.continues_quickly:
         substeps = 5  # These 100 dates may be part of a user's contract or process.
-    elif not declares(process, "exact_steps"):
+    elif not declares(process, "exact_steps") or (process.jump_noise and problem.payoff.continuous):
         substeps = 4  # Which leaves a coarser grid to compare with.
     elif problem.payoff.smoothed or process.noise_size > _MOST_SIGNED:
         substeps = 2 if _integrates(problem) else 1

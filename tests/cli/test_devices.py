@@ -43,6 +43,8 @@ RUNS = {
         "evaluation.exposure": "true",
         **NESTED,
     },
+    "smile": {"config": "smile_autocallable", "problem.payoff.observations": 2},
+    "jumps": {"config": "merton_put", "model.inner_paths": 4, "evaluation.dual_bound": "nested"},
     "own": {"config": ROOT / "examples" / "drawdown.yaml", "data.substeps": 2},
 }
 

@@ -1,12 +1,14 @@
 import math
 from itertools import pairwise
 
+import numpy as np
 import pytest
 import torch
 
 from lightning_fbsde.kernels.compiler import has_compiler
 from lightning_fbsde.kernels.fused import Fused
 from lightning_fbsde.kernels.perceptron import perceptrons
+from lightning_fbsde.kernels.table import Table, interpolated
 
 pytestmark = pytest.mark.skipif(not has_compiler(), reason="needs a C compiler")
 
@@ -41,6 +43,21 @@ def test_functions_agree_with_float64_to_rounding():
     for ours, exact, (rtol, atol) in pairs:
         torch.testing.assert_close(ours.double(), exact, rtol=rtol, atol=atol, equal_nan=True)
     assert all(functions._loops.values()) and functions._loops
+
+
+@Fused
+def looked_up(place, row, table):
+    return interpolated(table, row, place, 7)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_table_is_interpolated_as_numpy_does_and_never_read_outside(dtype):
+    table, place = draw(3, 7).to(dtype), 3 + 3 * draw(3, 500).to(dtype)
+    place[:, :3] = torch.tensor([math.nan, math.inf, -1e30])
+    ours = looked_up(place, torch.arange(3.0).to(dtype)[:, None], Table(table))
+    theirs = [np.interp(at, np.arange(7), row) for at, row in zip(place, table, strict=True)]
+    np.testing.assert_allclose(ours, theirs, atol=1e-6)
+    assert all(looked_up._loops.values()) and looked_up._loops
 
 
 def test_functions_pass_on_what_is_not_finite():

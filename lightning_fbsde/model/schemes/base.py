@@ -53,6 +53,7 @@ class Hedged(NamedTuple):
         dw: (N, B, noise).
         continuation: gives the continuation value (N, B, V), with no gradient.
         scale: (V,) the payoff's spread.
+        jumps: gives the part of `martingale` that is for jumps.
     """
 
     z: Callable[[], Tensor]
@@ -60,6 +61,7 @@ class Hedged(NamedTuple):
     dw: Tensor
     continuation: Callable[[], Tensor]
     scale: Tensor
+    jumps: Callable[[], Tensor | float] = float
 
 
 class Scheme(ABC):

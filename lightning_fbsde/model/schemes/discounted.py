@@ -17,7 +17,7 @@ class DiscountedScheme(LinearScheme):
         deflator = self.deflator[inner.start + 1 : inner.end + 1] / self.deflator[inner.start]
         worth, flows = deflator[-1] * value, inner.readings.flows
         worth = worth if flows is None else worth + (deflator * flows).sum(0)
-        return Expected(inner.by_origin(worth).mean(1))
+        return Expected(inner.mean(inner.by_origin(worth)))
 
     def control(self) -> Tensor:
         return so_far(self.deflator[:-1] * self.martingale) / self.deflator

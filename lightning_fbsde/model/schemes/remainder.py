@@ -30,6 +30,7 @@ class Remainder:
     step: every step at once, (N, B, V).
     terms: those of the tangent's linear scheme.
     higher_order: (N, B, V) the learned martingale beyond z dW, in money at each step's start.
+    jumps: (N, B, V) the part of that which is for jumps, and so shows no error in Z.
     scale: (V,) the payoff's spread.
     """
 
@@ -38,6 +39,7 @@ class Remainder:
     step: TangentStep
     terms: Terms
     higher_order: Tensor
+    jumps: Tensor
     scale: Tensor
 
     def recursion(
@@ -120,7 +122,8 @@ class Remainder:
         discount = bounded_exp(so_far(step.log_discount))
         dy = (discount[:-1] * self._slips(None)).flip(0).cumsum(0).flip(0) / discount[:-1]
         miss = (dy[0] - dy[0].mean(0)) / discount[-1].sqrt()
-        size = self.higher_order / step.dt.sqrt() + miss / self.features.grid.maturity**0.5
+        size = (self.higher_order - self.jumps) / step.dt.sqrt()
+        size = size + miss / self.features.grid.maturity**0.5
         dz = size[..., None] * F.normalize(step.dw, dim=3)
         if self.features.alive is not None:
             # The miss is in money, of which little is left where survival is unlikely.

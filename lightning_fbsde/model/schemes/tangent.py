@@ -96,6 +96,7 @@ class TangentScheme(LinearScheme):
             self.step,
             self.terms,
             self._higher_order,
+            self.step.known_discount * self.hedged.jumps(),
             self.hedged.scale,
         )
 
@@ -163,7 +164,7 @@ class TangentScheme(LinearScheme):
         miss = worth - step.control - step.y
         z = (step.known_discount[..., None] * step.z)[:, 0]
         return Expected(
-            step.y[:, 0] + miss.mean(1), z + (miss[..., None] * step.shock).mean(1) / step.dt
+            step.y[:, 0] + inner.mean(miss), z + inner.mean(miss[..., None] * step.shock) / step.dt
         )
 
     def nested(self, martingale: Tensor, expected: Expected) -> Self:

@@ -208,7 +208,9 @@ class KnockOut(_Barrier):
         value = self.intrinsic(torch.full_like(price[:1], level) if self.continuous else price)
         # Not today, when it is too late, nor in a jump, after which it is.
         late = paths.is_date(Schedule([0, *paths.process.jump_times]))[:, None]
-        return rebate.where(late, self._escape.better(value.reshape(*value.shape[:2], -1), rebate))
+        paid = rebate.where(late, self._escape.better(value.reshape(*value.shape[:2], -1), rebate))
+        over = paths.bridge.jumped_over(sign, level)
+        return paid.lerp(rebate, over[..., None]) if isinstance(over, Tensor) else paid
 
 
 class KnockIn(_Barrier):

@@ -1,17 +1,22 @@
 """What a forward process must provide."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from lightning_fbsde.problems.component import Component, declares, is_ours
+from lightning_fbsde.problems.jumps import Jumps
 from lightning_fbsde.problems.processes.risk_factors import Argument, RiskFactor, RootOfArgument
 from lightning_fbsde.problems.processes.scales import LinearScale, LogScale
+from lightning_fbsde.problems.smile.calibration import Calibration
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.tensors import reciprocal_or_zero
+
+Result = TypeVar("Result")
 
 
 class Past(NamedTuple):
@@ -21,6 +26,7 @@ class Past(NamedTuple):
         first: that start, as a fine date of `grid`.
         x: (B, F+1, state).
         dw: (B, F, noise).
+        jumps: (B, F, sources), if the process has them.
     """
 
     grid: TimeGrid
@@ -28,6 +34,7 @@ class Past(NamedTuple):
     first: int
     x: Tensor
     dw: Tensor
+    jumps: Tensor | None = None
 
     def start(self, branches: int) -> Tensor:
         """(B * branches, state) where the continuations begin."""
@@ -35,10 +42,15 @@ class Past(NamedTuple):
 
 
 class Process(Component):
-    """The forward process X: a map from Brownian increments to a path.
+    """The forward process X: a map from Brownian increments, and any jumps, to a path.
+
+    If it has a `jump_noise`, then `simulate`, `with_shocks` and `continued` get one more argument,
+    `jumps` (paths, steps, sources): the sum of the sizes of the jumps in each fine step. They act
+    at the end of that step, as `after_jump` says.
 
     Attributes:
         noise_size: how many independent Brownian motions drive it.
+        jump_noise: the law of its jumps at random times, if it has any.
         assets: how many leading components of the state are traded prices.
         rate: the interest rate, or curve, at which the default driver discounts.
         exact_steps: the class's word that its paths, and its extremes between dates, have the
@@ -52,6 +64,7 @@ class Process(Component):
     """
 
     noise_size: int
+    jump_noise: Jumps | None = None
     assets: int = 0
     rate: Any = 0.0
     exact_steps: bool = False
@@ -68,7 +81,8 @@ class Process(Component):
 
     @property
     def jump_times(self) -> tuple[float, ...]:
-        """When the state jumps, as at a dividend. The grid also holds a date just before each."""
+        """When the state is known to jump, as at a dividend. The grid also holds a date just before
+        each."""
         return ()
 
     def before_jump(self, grid: TimeGrid, x: Tensor, date: int) -> Tensor | None:
@@ -79,22 +93,32 @@ class Process(Component):
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
         """Increments (B, F, noise) -> path (B, F+1, state). `dw` must be left unchanged."""
 
-    def with_shocks(self, grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor | None]:
+    def after_jump(self, x: Tensor, size: Tensor) -> Tensor:
+        """The state (..., state) after jumps of these sizes (..., sources). Sizes must add up, so
+        that the opposite ones undo it.
+
+        By default each source moves one of the leading components: on the `bridge_scale`, so a
+        market's price is multiplied by exp(size).
+        """
+        moved, rest = x.tensor_split([size.shape[-1]], -1)
+        return torch.cat([self.bridge_scale.moved(moved, size), rest], -1)
+
+    def with_shocks(
+        self, grid: TimeGrid, dw: Tensor, jumps: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
         """`simulate`, and each step's shocks (B, N, noise) if the class has them. Any strides.
 
         A shock is the step's dW as the state felt it, while its volatility moved. It is near dW on
         a short step, and has mean exactly zero. Hedging with it leaves less noise.
         """
-        return self.simulate(grid, dw), None
+        return driven(self.simulate, grid, dw, jumps), None
 
     def continued(self, past: Past, dw: Tensor) -> Tensor:
         """J continuations of each path over a window: (B, J, f, noise) -> (B * J, f+1, state).
 
         This simulates whole paths again. A class that defines both methods can do better.
         """
-        whole, last = past.dw.repeat_interleave(dw.shape[1], 0), past.first + dw.shape[2]
-        whole[:, past.first : last] = dw.flatten(0, 1)
-        return self.simulate(past.grid, whole)[:, past.first : last + 1].to(dw.dtype)
+        return simulated_again(self, past, dw)
 
     @property
     def continues_quickly(self) -> bool:
@@ -113,6 +137,10 @@ class Process(Component):
     def takes_noise_by_time(self) -> bool:
         """Whether `simulate` is a loop of ours, for which each step's noise should lie together."""
         return self.steps_in_python and is_ours(type(self).simulate)
+
+    def calibrations(self) -> list[Calibration]:
+        """For each asset, how near it comes to the quotes that it is fitted to, if it has any."""
+        return []
 
     def risk_factor_of(self, name: str, asset: int) -> RiskFactor:
         """An asset's `spot` or `volatility`, or the `rate`, as a Greek moves it.
@@ -225,7 +253,8 @@ class Market(Process):
         return self.assets
 
     def hedging_gains(self, grid: TimeGrid, x: Tensor, dw: Tensor) -> Tensor:
-        if declares(self, "martingale"):
+        # Holdings hedge the moves between jumps, so that Z is still the coefficient of dW.
+        if declares(self, "martingale") and self.jump_noise is None:
             return self.gains(grid, x)
         return self.lognormal_gains(grid, x, dw)
 
@@ -247,6 +276,39 @@ class Market(Process):
         move = (right / left).log()
         reach = torch.addcmul(spread, move, move).sqrt()
         return left * (torch.add(move, reach, alpha=sign) / 2).exp()
+
+
+def driven(method: Callable[..., Result], where: Any, dw: Tensor, jumps: Tensor | None) -> Result:
+    """Call a process's method on its noise. One with no jumps need not know that argument."""
+    return method(where, dw) if jumps is None else method(where, dw, jumps)
+
+
+def simulated_again(
+    process: Process, past: Past, dw: Tensor, jumps: Tensor | None = None
+) -> Tensor:
+    """`Process.continued` for any process, from whole paths."""
+    whole = spliced(past.dw, dw.flatten(0, 1), past.first)
+    if jumps is not None and past.jumps is not None:
+        jumps = spliced(past.jumps, jumps, past.first)
+    x = driven(process.simulate, past.grid, whole, jumps)
+    return x[:, past.first : past.first + dw.shape[2] + 1].to(dw.dtype)
+
+
+def trial_jumps(
+    process: Process, grid: TimeGrid, like: Tensor, generator: torch.Generator
+) -> Tensor | None:
+    """(B, F, sources) for as many paths as `like` has. They are drawn on the CPU."""
+    if process.jump_noise is None:
+        return None
+    on_cpu = torch.empty(0, dtype=like.dtype, device="cpu")
+    return process.jump_noise.draw(len(like), grid, on_cpu, generator).sizes(grid).to(like)
+
+
+def spliced(outer: Tensor, inner: Tensor, first: int) -> Tensor:
+    """Each of `outer` (B, F, ...), repeated, with `inner` (B * J, f, ...) from `first` on."""
+    whole = outer.repeat_interleave(len(inner) // len(outer), 0)
+    whole[:, first : first + inner.shape[1]] = inner
+    return whole
 
 
 def accumulate(increments: Tensor) -> Tensor:

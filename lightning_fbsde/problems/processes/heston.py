@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.kernels.fused import Fused
-from lightning_fbsde.problems.component import declares
+from lightning_fbsde.problems.component import declares, is_ours
 from lightning_fbsde.problems.processes.base import Past
 from lightning_fbsde.problems.processes.quadratic_exponential import SquareRoot
 from lightning_fbsde.problems.processes.stochastic_volatility import StochasticVolatility
@@ -35,6 +35,8 @@ class Heston(StochasticVolatility):
         theta: the long-run variance.
         xi: the volatility of variance.
         rho: the correlation of price and variance.
+        cash_dividends: {time: amount}. The price drops at that time, never below zero.
+        proportional_dividends: {time: fraction}, taken before any cash dividend of the same time.
     """
 
     noise_size = 2
@@ -53,8 +55,10 @@ class Heston(StochasticVolatility):
         theta: float = 0.04,
         xi: float = 0.5,
         rho: float = -0.7,
+        cash_dividends: Points | None = None,
+        proportional_dividends: Points | None = None,
     ) -> None:
-        super().__init__(spot, rate, dividend, rho)
+        super().__init__(spot, rate, dividend, rho, cash_dividends, proportional_dividends)
         self.v0 = number("problem.process.v0", v0, low=0)
         self.kappa = number("problem.process.kappa", kappa, low=0)
         self.theta = number("problem.process.theta", theta, low=0)
@@ -79,14 +83,16 @@ class Heston(StochasticVolatility):
         pulled = -torch.expm1(years * (-self.kappa / 2))  # By the middle of that time.
         return _towards(x[..., 1], distance, self.rho * self.xi, self.theta, pulled)
 
-    def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
-        return self._from(self.spot, dw.new_full((len(dw), 1), self.v0), grid, dw).contiguous()
+    def simulate(self, grid: TimeGrid, dw: Tensor, jumps: Tensor | None = None) -> Tensor:
+        return self._from_today(grid, dw, jumps).contiguous()
 
-    def with_shocks(self, grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor | None]:
+    def with_shocks(
+        self, grid: TimeGrid, dw: Tensor, jumps: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
         own_paths = type(self).simulate is Heston.simulate and declares(self, "martingale")
-        if self.xi < _LEAST_XI_FOR_SHOCKS or not own_paths:
-            return self.simulate(grid, dw), None
-        x = self._from(self.spot, dw.new_full((len(dw), 1), self.v0), grid, dw)
+        if self.xi < _LEAST_XI_FOR_SHOCKS or not (own_paths or is_ours(type(self))):
+            return super().with_shocks(grid, dw, jumps)
+        x = self._from_today(grid, dw, jumps)
         # The first is the variance's move from its mean, scaled to the spread of dW.
         law = self._variance
         decay, pull, spread = grid.constant(law, lambda: law.moments(np.diff(grid.step_dates)), dw)
@@ -97,9 +103,14 @@ class Heston(StochasticVolatility):
         second = dw[..., 1].T.unflatten(0, (grid.steps, -1)).sum(1)
         return x, torch.stack([first.T, second], 1).permute(2, 0, 1)
 
-    def continued(self, past: Past, dw: Tensor) -> Tensor:
+    def continued(self, past: Past, dw: Tensor, jumps: Tensor | None = None) -> Tensor:
         spot, v0 = past.start(dw.shape[1]).split(1, 1)
-        return self._from(spot, v0, past.window, dw.flatten(0, 1)).contiguous()
+        x = self._from(spot, v0, past.window, dw.flatten(0, 1))
+        return self._with_drops_and_jumps(past.window, x, jumps).contiguous()
+
+    def _from_today(self, grid: TimeGrid, dw: Tensor, jumps: Tensor | None) -> Tensor:
+        x = self._from(self.spot, dw.new_full((len(dw), 1), self.v0), grid, dw)
+        return self._with_drops_and_jumps(grid, x, jumps)
 
     @property
     def _variance(self) -> SquareRoot:

@@ -31,6 +31,8 @@ class RoughBergomi(StochasticVolatility):
         rho: the correlation of price and variance.
         forecasts: the state also holds this many points of the forward variance curve: at half the
             maturity ahead, an eighth, and so on.
+        cash_dividends: {time: amount}. The price drops at that time, never below zero.
+        proportional_dividends: {time: fraction}, taken before any cash dividend of the same time.
     """
 
     noise_size = 3
@@ -47,8 +49,10 @@ class RoughBergomi(StochasticVolatility):
         eta: float = 1.9,
         rho: float = -0.9,
         forecasts: int = 0,
+        cash_dividends: Points | None = None,
+        proportional_dividends: Points | None = None,
     ) -> None:
-        super().__init__(spot, rate, dividend, rho)
+        super().__init__(spot, rate, dividend, rho, cash_dividends, proportional_dividends)
         self.forward_variance = number("problem.process.forward_variance", forward_variance, low=0)
         self.hurst = number(
             "problem.process.hurst", positive("problem.process.hurst", hurst), 0, 0.5
@@ -60,18 +64,20 @@ class RoughBergomi(StochasticVolatility):
     def coordinates(self, x: Tensor) -> Tensor:
         return x.clamp(min=1e-30).log()
 
-    def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
+    def simulate(self, grid: TimeGrid, dw: Tensor, jumps: Tensor | None = None) -> Tensor:
         memory = torch.tensordot(dw[..., 0], self._kernel(grid, dw), 1)
-        return self._from(self._start.like(dw).expand(len(dw), -1), grid, memory, dw, grid.dates[0])
+        x = self._from(self._start.like(dw).expand(len(dw), -1), grid, memory, dw, grid.dates[0])
+        return self._with_drops_and_jumps(grid, x, jumps)
 
-    def continued(self, past: Past, dw: Tensor) -> Tensor:
+    def continued(self, past: Past, dw: Tensor, jumps: Tensor | None = None) -> Tensor:
         first, (_, branches, length, _) = past.first, dw.shape
         kernel = self._kernel(past.grid, dw)[: first + length, first : first + length]
         known = torch.tensordot(past.dw[:, None, :first, 0], kernel[:first], 1)
         memory = (known + torch.tensordot(dw[..., 0], kernel[first:], 1)).flatten(0, 1)
-        return self._from(
+        x = self._from(
             past.start(branches), past.window, memory, dw.flatten(0, 1), past.grid.dates[0]
         )
+        return self._with_drops_and_jumps(past.window, x, jumps)
 
     def _lags(self, grid: TimeGrid) -> np.ndarray:
         """(1 + forecasts,) how far ahead the variance, and then each forecast, looks."""

@@ -26,6 +26,9 @@ class LinearScale:
     def distance(self, price: Tensor, other: Tensor) -> Tensor:
         return price - other
 
+    def moved(self, price: Tensor, distance: Tensor) -> Tensor:
+        return price + distance
+
     def carried(self, move: Tensor, source: Tensor, target: Tensor) -> Tensor:
         """A small move of the price `source`, as the same move of the price `target`."""
         return move
@@ -47,6 +50,9 @@ class LogScale(LinearScale):
 
     def distance(self, price: Tensor, other: Tensor) -> Tensor:
         return (price / other).log()
+
+    def moved(self, price: Tensor, distance: Tensor) -> Tensor:
+        return price * distance.exp()
 
     def carried(self, move: Tensor, source: Tensor, target: Tensor) -> Tensor:
         return move * target / source

@@ -23,7 +23,8 @@ class SDE(Process):
     """dX = f(t, X) dt + g(t, X) dW by Euler-Maruyama on the fine grid, in torchsde's convention.
 
     Prices converge at first order in the fine step; a run measures that bias, and refines.
-    Subclass it, define `f` and `g`, and declare `noise_type`.
+    Subclass it, define `f` and `g`, and declare `noise_type`. With a `jump_noise`, each step
+    ends with its jumps, and `f` must hold any compensation for them.
 
     Args:
         start: the state at time 0.
@@ -66,14 +67,16 @@ class SDE(Process):
     def g(self, t: Tensor, x: Tensor) -> Tensor:
         """The diffusion: (B, state) for diagonal noise, (B, state, noise) for general."""
 
-    def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
-        return self._from(self.start.like(dw).repeat(len(dw), 1), grid, dw)
+    def simulate(self, grid: TimeGrid, dw: Tensor, jumps: Tensor | None = None) -> Tensor:
+        return self._from(self.start.like(dw).repeat(len(dw), 1), grid, dw, jumps)
 
-    def with_shocks(self, grid: TimeGrid, dw: Tensor) -> tuple[Tensor, Tensor | None]:
+    def with_shocks(
+        self, grid: TimeGrid, dw: Tensor, jumps: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
         if type(self).simulate is not SDE.simulate or self.noise_type != "diagonal":
-            return self.simulate(grid, dw), None
+            return super().with_shocks(grid, dw, jumps)
         diffusions = dw.new_empty(grid.fine_steps, len(dw), self.noise_size)
-        x = self._from(self.start.like(dw).repeat(len(dw), 1), grid, dw, diffusions)
+        x = self._from(self.start.like(dw).repeat(len(dw), 1), grid, dw, jumps, diffusions)
         # Each increment counts by g, as a multiple of g at the start of its step.
         g, moves = (
             each.unflatten(0, (grid.steps, -1)) for each in (diffusions, dw.transpose(0, 1))
@@ -81,10 +84,17 @@ class SDE(Process):
         weights = g.div_(g[:, :1].clone()).nan_to_num_(1).clamp_(-_MOST_GROWTH, _MOST_GROWTH)
         return x, weights.mul_(moves).sum(1).transpose(0, 1)
 
-    def continued(self, past: Past, dw: Tensor) -> Tensor:
-        return self._from(past.start(dw.shape[1]), past.window, dw.flatten(0, 1))
+    def continued(self, past: Past, dw: Tensor, jumps: Tensor | None = None) -> Tensor:
+        return self._from(past.start(dw.shape[1]), past.window, dw.flatten(0, 1), jumps)
 
-    def _from(self, x: Tensor, grid: TimeGrid, dw: Tensor, kept: Tensor | None = None) -> Tensor:
+    def _from(
+        self,
+        x: Tensor,
+        grid: TimeGrid,
+        dw: Tensor,
+        jumps: Tensor | None,
+        kept: Tensor | None = None,
+    ) -> Tensor:
         """kept: (F, B, state) a place for a diagonal g on each fine step."""
         path, spans = [x], np.diff(grid.dates).tolist()
         steps = zip(grid.fine_times(dw), spans, dw.transpose(0, 1).contiguous(), strict=False)
@@ -94,6 +104,7 @@ class SDE(Process):
                 kept[k] = g
             noise = g * step if self.noise_type == "diagonal" else (g * step[:, None]).sum(2)
             x = (x + noise).add(self.f(t, x), alpha=h)
+            x = x if jumps is None else self.after_jump(x, jumps[:, k])
             path.append(x)
         return torch.stack(path).transpose(0, 1).contiguous()
 

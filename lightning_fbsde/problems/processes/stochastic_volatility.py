@@ -5,15 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.processes.base import Market, accumulate
-from lightning_fbsde.problems.time.calendar import dated_in
-from lightning_fbsde.problems.time.curves import Points, integrated, rate_or_curve, typical
+from lightning_fbsde.problems.processes.base import accumulate
+from lightning_fbsde.problems.processes.equities import Equities
+from lightning_fbsde.problems.time.curves import Points
 from lightning_fbsde.problems.time.grid import TimeGrid
-from lightning_fbsde.settings import number, positive
+from lightning_fbsde.settings import number
 from lightning_fbsde.tensors import Constant, reciprocal_or_zero
 
 
-class StochasticVolatility(Market):
+class StochasticVolatility(Equities):
     """One asset whose variance is random. The state is (price, variance).
 
     W[0] drives the variance, and rho W[0] + sqrt(1 - rho^2) W[1] the price. The asset cannot
@@ -23,22 +23,20 @@ class StochasticVolatility(Market):
     assets = 1
 
     def __init__(
-        self, spot: float, rate: float | Points, dividend: float | Points, rho: float
+        self,
+        spot: float,
+        rate: float | Points,
+        dividend: float | Points,
+        rho: float,
+        cash_dividends: Points | None = None,
+        proportional_dividends: Points | None = None,
     ) -> None:
-        self.spot = positive("problem.process.spot", spot)
-        self.rate = rate_or_curve("problem.process.rate", rate)
-        self.dividend = rate_or_curve("problem.process.dividend", dividend)
+        (self.spot,) = self._read_terms(
+            spot, rate, dividend, cash_dividends, proportional_dividends
+        )
+        (self.dividend,) = self._yields
         self.rho = number("problem.process.rho", rho, -1, 1)
         self._loading = Constant([rho, math.sqrt(1 - rho**2)] + [0] * (self.noise_size - 2))
-
-    def carry(self, like: Tensor) -> float:
-        return typical(self.rate) - typical(self.dividend)
-
-    def log_growth(self, grid: TimeGrid, like: Tensor) -> Tensor:
-        if next(dated_in(self), None) is None:
-            return super().log_growth(grid, like)
-        growth = integrated(self.rate, grid.dates) - integrated(self.dividend, grid.dates)
-        return grid.constant((self._loading, "growth"), lambda: growth[:, None], like)
 
     def exposure(self, x: Tensor, holdings: Tensor) -> Tensor:
         return holdings * _price_volatility(x) * self._loading.like(x)

@@ -125,6 +125,13 @@ class Dividends(_ByDate):
         return Dividends({t: v for t, v in points if v and t <= calendar.maturity}, self.name)
 
 
+class LastingDividends(Dividends):
+    """Those of a market that is fitted to options, which may expire after the maturity."""
+
+    def on(self, calendar: Calendar) -> "LastingDividends":
+        return LastingDividends(dict(super().on(Calendar(calendar.today)).points), self.name)
+
+
 def rate_or_curve(name: str, value: Any, advice: str = "") -> float | Curve:
     rate = Curve(value, name) if isinstance(value, dict) else number(name, value)
     _doubt_percent(name, rate, 0.75, advice)

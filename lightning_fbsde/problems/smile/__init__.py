@@ -1,0 +1,1 @@
+"""From quoted implied volatilities to a local volatility."""

@@ -1,0 +1,144 @@
+"""The fit to a smile, and the paths under it."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import QuantLib as ql
+import torch
+import yaml
+
+from benchmarks import finite_differences, oracles
+from benchmarks.sheets import part, problem
+from benchmarks.smiles import SSVI, equity_smile
+from lightning_fbsde import (
+    FundingRates,
+    LocalVolatility,
+    Problem,
+    SettingError,
+    SigSolver,
+    Vanilla,
+)
+from lightning_fbsde.problems.component import rebuild
+from tests.helpers import SIGMAS, assert_holds, assert_mean, run, solve
+
+FEW = {0.5: {80: 0.28, 100: 0.22, 120: 0.19}, 1.0: {80: 0.27, 100: 0.22, 120: 0.195}}
+
+
+def smile(quotes=None, **terms):
+    return LocalVolatility(100, quotes or equity_smile(), 0.03, 0.01, **terms)
+
+
+def paths(market, maturity, size=100_000):
+    own = Problem(
+        market, Vanilla() if market.assets == 1 else rebuild(part("Basket")), None, maturity
+    )
+    grid = own.grid(20, 4)
+    dw = torch.randn(
+        size, grid.fine_steps, market.assets, generator=torch.Generator().manual_seed(0)
+    )
+    return grid, own.process.simulate(grid, dw * grid.fine_spans(dw).sqrt()[:, None])
+
+
+def test_clean_quotes_are_followed_and_give_back_the_volatility_behind_them():
+    market = smile()
+    (fit,) = market.calibrations()
+    middle = (fit.expiry > 0.24) & (abs(fit.strike - 100) <= 30)
+    assert abs(fit.fitted - fit.quoted)[middle].max() < 5e-4 and not fit.warnings(3)
+    x = torch.linspace(70, 130, 13, dtype=torch.float64)[:, None]
+    ours = market.volatility_at(x.new_tensor([0.875]), x)[:, 0]
+    exact = SSVI().local_variance(np.log(x[:, 0].numpy() / 100) - 0.02 * 0.875, 0.875) ** 0.5
+    np.testing.assert_allclose(ours, exact, rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("dividends", "forward"),
+    [
+        ({}, 100 * math.exp(0.02)),
+        (
+            {"cash_dividends": {0.3: 3, 0.8: 3, 1.3: 3}, "proportional_dividends": {0.8: 0.02}},
+            0.98 * (100 * math.exp(0.02) - 3 * math.exp(0.014)) - 3 * math.exp(0.004),
+        ),
+    ],
+)
+def test_simulated_options_cost_what_they_are_quoted_at(dividends, forward):
+    last = paths(smile(**dividends), 1)[1][:, -1, 0]
+    assert_mean(last, forward)
+    for strike, volatility in equity_smile()[1].items():
+        kind, sign = ("call", 1) if strike > forward else ("put", -1)
+        exact = ql.blackFormula(oracles.KINDS[kind], strike, forward, volatility)
+        assert_mean((sign * (last - strike)).relu(), exact)
+
+
+def test_assets_keep_their_own_smiles_and_their_correlation():
+    market = LocalVolatility([100, 50], [{1: {100: 0.2}}, {"2Y": {50: "40%"}}], correlation=0.6)
+    returns = (paths(market, 1, 40_000)[1][:, -1] / torch.tensor([100, 50])).log()
+    spreads = torch.tensor([0.2, 0.4])
+    normals = (returns + spreads**2 / 2) / spreads
+    assert_mean(normals[:, :, None] * normals[:, None], [[1, 0.6], [0.6, 1]])
+
+
+def test_noise_is_smoothed_and_a_bad_quote_is_named():
+    generator, clean = np.random.default_rng(0), equity_smile()
+    noisy = {t: {k: v + 0.005 * generator.normal() for k, v in r.items()} for t, r in clean.items()}
+    noisy[1][90] += 0.06
+    (fit,), (exact,) = smile(noisy).calibrations(), smile().calibrations()
+    middle = (fit.expiry > 0.24) & (abs(fit.strike - 100) <= 30)
+    assert np.sqrt(np.mean((fit.fitted - exact.quoted)[middle] ** 2)) < 0.005 / 2
+    assert "are: strike 90 at expiry 1 is quoted at" in fit.warnings(1)[0]
+
+
+def test_quotes_that_allow_arbitrage_get_the_nearest_market_that_does_not():
+    (fit,) = smile({1: {100: 0.3}, 1.1: {100: 0.2}, 2: {100: 0.3}}).calibrations()
+    assert (np.diff(fit.fitted**2 * fit.expiry) > 0).all() and fit.distances()["worst"] < 0.1
+    said = fit.warnings(3)
+    assert "arbitrage" in said[0] and "end at 2 years, before problem.maturity" in said[1]
+
+
+def test_dividends_cannot_be_worth_more_than_the_spot():
+    with pytest.raises(SettingError, match=r"cash_dividends leave no forward price after 0\.5"):
+        Problem(smile(FEW, cash_dividends={0.5: 120}), Vanilla())
+
+
+def test_a_barrier_matches_finite_differences_under_the_exact_local_volatility():
+    market = part("LocalVolatility", spot=100, quotes=equity_smile(), rate=0.03, dividend=0.01)
+    terms = {"kind": "put", "strike": 100, "direction": "down", "monitoring": "continuous"}
+    sheet = problem(market, part("KnockIn", **terms, barrier=75, rebate=0))
+    exact = finite_differences.solve(sheet, points=600).price
+    assert_holds(solve(Problem(**rebuild(sheet)), substeps=4, iterations=60).estimate, exact)
+
+
+def test_greeks_keep_the_quotes_fixed_by_strike():
+    """A quoted option's Greeks are then Black's, at its quote."""
+    asked = {"greeks": ["delta", "vega", "rho"]}
+    solver = solve(Problem(smile(FEW), Vanilla("put", 80)), iterations=60, evaluation=asked)
+    exact = oracles.vanilla(oracles.market(100, 0.27, 0.03, 0.01), "put", 80)
+    for name, greek in solver.estimate.greeks.items():
+        value, stderr, true = (
+            np.ravel(greek["value"]),
+            np.ravel(greek["stderr"]),
+            getattr(exact, name)(),
+        )
+        assert abs(value - true) < SIGMAS * stderr < 0.25 * abs(true)
+
+
+def test_a_funded_call_on_a_flat_smile_is_the_call_at_the_borrowing_rate():
+    own = Problem(LocalVolatility(100, {1: {100: 0.2}}, 0.01), Vanilla(), FundingRates(0.06))
+    exact = oracles.vanilla(oracles.market(100, 0.2, 0.06), "call", 100).NPV()
+    assert_holds(solve(own, iterations=60).estimate, exact)
+
+
+def test_a_run_repeats_after_its_file_has_changed():
+    Path("desk").mkdir()
+    file, config = Path("desk/quotes.csv"), Path("desk/put.yaml")
+    file.write_text(",80,100,120\n6M,28%,22%,19%\n1Y,27%,22%,19.5%\n")
+    market = part("LocalVolatility", spot=100, quotes="quotes.csv")
+    config.write_text(yaml.safe_dump({"problem": problem(market, part("Vanilla"))}))
+    first = run(config)
+    file.write_text("gone")
+    assert run("out/config.yaml", "again")["y0"] == first["y0"]
+    assert first["calibration"][0]["rms"] <= first["calibration"][0]["worst"] < 1e-3
+    assert Path("out/smile.png").stat().st_size
+    saved = SigSolver.load_from_checkpoint("out/checkpoints/last.ckpt").problem.process
+    assert saved.quotes[0].plain()["1Y"] == {80: 0.27, 100: 0.22, 120: 0.195}
