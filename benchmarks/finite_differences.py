@@ -361,7 +361,8 @@ class _Solver:
         for step in range(count):
             if self.surface and step % 4 == 0:
                 t = end - span * (step + min(step + 4, count)) / 2
-                local = self.surface.local_variance(np.log(s / forward(self.market, t)), t)
+                y = np.log(s / forward(self.market, t)) - self.surface.shift
+                local = self.surface.local_variance(y, t)
                 plain, bounded = factors(local * span)
             if self.intensity:
                 v = v + self.intensity * span * (self.after_a_jump(v) - v)

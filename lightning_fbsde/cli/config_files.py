@@ -5,7 +5,6 @@ import math
 import re
 from contextlib import suppress
 from itertools import pairwise
-from os.path import isfile
 from pathlib import Path
 from typing import Any
 
@@ -72,17 +71,6 @@ def read_config(path: Path) -> dict[str, Any]:
         elif not isinstance(config[section], dict) and section != "model":
             raise SettingError(f"{path}: {section} must hold settings, got {config[section]!r}")
     return {k: _as_text(v) if k in TEXT_KEYS else clean(str(k), v) for k, v in config.items()}
-
-
-def with_files_beside(key: str, value: Any, folder: Path) -> Any:
-    """A setting, in which each file of quotes that lies in `folder` has its path from there."""
-    if isinstance(value, list):
-        return [with_files_beside(key, item, folder) for item in value]
-    if key.rpartition(".")[2] == "quotes":
-        return str(folder / value) if isinstance(value, str) and isfile(folder / value) else value
-    if isinstance(value, dict):
-        return {name: with_files_beside(str(name), item, folder) for name, item in value.items()}
-    return value
 
 
 def require_small(name: str, text: str) -> None:

@@ -53,22 +53,13 @@ def paths_to_see_enough(measured: Measured) -> float:
     return _FEWEST_REACHED / max(float(measured.reached.mean.min()), 1e-300)
 
 
-def paths_to_see_jumps(problem: Problem) -> float:
-    """How many it takes for enough of them to jump, by the rarest source; 0 if there are none.
-
-    Until then the sample cannot show what a jump pays, nor the error that it brings.
-    """
-    law = problem.process.jump_noise
-    rates = [] if law is None else [rate for rate in law.intensity.values.tolist() if rate]
-    return _FEWEST_REACHED / (min(rates) * problem.maturity) if rates else 0
-
-
 def jump_diagnostics(problem: Problem, paths: int) -> list[str]:
-    if paths >= (needed := paths_to_see_jumps(problem)):
+    """A sample with few jumps cannot show what one pays, nor the error that it brings."""
+    if (seen := paths * problem.rarest_jumps) >= _FEWEST_REACHED:
         return []
     return [
-        f"only about {_FEWEST_REACHED * paths / needed:.2g} of {paths:,} paths jumped, so the "
-        f"error may be too small: raise evaluation.max_paths to {needed:.2g}"
+        f"only about {seen:.2g} of {paths:,} paths jumped, so the error may be too small: raise "
+        f"evaluation.max_paths to {_FEWEST_REACHED / problem.rarest_jumps:.2g}"
     ]
 
 

@@ -15,7 +15,6 @@ from lightning_fbsde.estimation.diagnostics import (
     exercise_diagnostics,
     jump_diagnostics,
     paths_to_see_enough,
-    paths_to_see_jumps,
     sample_diagnostics,
     width_diagnostics,
 )
@@ -31,6 +30,8 @@ from lightning_fbsde.sampling.seeds import Purpose
 # While the sample is in doubt, it grows to this many times what the tolerance needs, or
 # until enough paths have paid, if that is well within reach.
 _PATIENCE = 16
+# It holds this many jumps, since a good hedge leaves its error in the few that are largest.
+_JUMPS = 2000
 # The half-width to aim for, noise and bias together, in units of the tolerance. It is less
 # once the steps are refined, since most of the work is then done.
 _HALF_WIDTH, _REFINED_HALF_WIDTH = 2.8, 2.6
@@ -102,10 +103,9 @@ class Estimator:
             patience = _PATIENCE * self._precise_at
             if (needed := paths_to_see_enough(self.price.sampled)) <= evaluation.max_paths / 4:
                 patience = max(patience, math.ceil(2 * needed))
-            if (needed := paths_to_see_jumps(self.context.problem)) <= evaluation.max_paths:
-                patience = max(patience, math.ceil(needed))
             believed = not self._sample_diagnostics or paths >= patience
-            self.done = believed and self._narrow
+            jumped = paths * self.context.problem.rarest_jumps >= _JUMPS
+            self.done = believed and jumped and self._narrow
         return self.price.y0
 
     def result(self) -> Estimate:

@@ -116,7 +116,8 @@ def _grid(setting: str, lines: list[list[str]], spot: float) -> list[_Series]:
     _require_width(setting, rows, max(i for i, cell in enumerate(header) if cell) + 1)
     quotes = [(r[0], h, c) for r in rows for h, c in zip(header[1:], r[1:], strict=False) if h]
     down, across, cells = (list(each) for each in zip(*quotes, strict=True))
-    if not _strikes_run_down(setting, down, across, header[0], spot):
+    numbers = _numbers(setting, list(filter(_is_amount, [*down, *across, *cells])))
+    if not _strikes_run_down(setting, down, across, header[0], numbers, spot):
         down, across = across, down
     labels = re.split(r"[/\\|]| by | vs\.? ", header[0])
     expiry, strike = (" ".join(s for s in labels if _says(s, _WORDS[k])) for k in list(_WORDS)[:2])
@@ -124,14 +125,19 @@ def _grid(setting: str, lines: list[list[str]], spot: float) -> list[_Series]:
 
 
 def _strikes_run_down(
-    setting: str, down: list[str], across: list[str], corner: str, spot: float
+    setting: str,
+    down: list[str],
+    across: list[str],
+    corner: str,
+    numbers: dict[str, float],
+    spot: float,
 ) -> bool:
     def looks_like_strikes(cells: list[str]) -> int:
         if not all(map(_is_amount, cells)):
             return -2
         if any(cell.endswith("%") for cell in cells):
             return 2
-        values = _numbers(setting, cells, [*down, *across]).values()
+        values = [numbers[cell] for cell in cells]
         return (min(values) / 1.2 <= spot <= 1.2 * max(values)) + (min(values) > 30)
 
     if lead := looks_like_strikes(down) - looks_like_strikes(across):
@@ -217,17 +223,19 @@ def _volatilities(setting: str, given: _Series, numbers: dict[str, float]) -> li
     return [float(f"{numbers[c] / unit:.12g}") for c, unit in zip(given.cells, units, strict=True)]
 
 
-def _numbers(setting: str, cells: list[str], beside: list[str] | None = None) -> dict[str, float]:
-    """beside: other cells, which may show the decimal mark."""
-    unique = list(dict.fromkeys([*cells, *filter(_is_amount, beside or [])]))
-    bare = [re.sub(r"^(?=[.,]\d)", "0", cell.removesuffix("%")) for cell in unique]
-    values = read_numbers(setting, [bare], None, "number", _COMMA)[0].tolist()
-    read = dict(zip(unique, values, strict=True))
-    return {cell: read[cell] for cell in cells}
+def _numbers(setting: str, cells: list[str]) -> dict[str, float]:
+    """By cell. They share one decimal mark."""
+    unique = list(dict.fromkeys(cells))
+    values = read_numbers(setting, [list(map(_digits, unique))], None, "number", _COMMA)
+    return dict(zip(unique, values[0].tolist(), strict=True))
+
+
+def _digits(cell: str) -> str:
+    return re.sub(r"^(?=[.,]\d)", "0", cell.removesuffix("%"))
 
 
 def _is_amount(cell: str) -> bool:
-    return is_number(re.sub(r"^(?=[.,]\d)", "0", cell.removesuffix("%"))) and not is_date(cell)
+    return is_number(_digits(cell)) and not is_date(cell)
 
 
 def _is_value(cell: str) -> bool:

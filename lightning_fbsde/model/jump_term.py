@@ -11,8 +11,8 @@ from lightning_fbsde.sampling.batch import Batch, PathFeatures
 # For each source: seven sizes, and the place of a kink.
 COEFFICIENTS = 8
 _WIDEST_KNOT = 2.0
-# However rare jumps are, one moves Y by no more than about 1 / sqrt(this) spreads of the payoff.
-_FEWEST_JUMPS = 0.05
+# Rarer jumps than this many a path are scaled as if they were not: they are learned from few.
+_FEWEST_JUMPS = 0.5
 
 
 def jump_unit(features: PathFeatures) -> float:

@@ -147,6 +147,13 @@ class Problem(Component):
         return abs(float(integrated(self.process.rate, np.array(self.maturity))))
 
     @property
+    def rarest_jumps(self) -> float:
+        """The mean number of jumps in a path, by the rarest source; infinite if none jumps."""
+        law = self.process.jump_noise
+        rates = [] if law is None else law.intensity.values.tolist()
+        return self.maturity * min(filter(None, rates), default=np.inf)
+
+    @property
     def reads_grid(self) -> bool:
         """Whether the fine dates may be part of the contract, as they are for any user's class."""
         return not self.windowed or getattr(self.payoff, "monitoring", None) == "grid"

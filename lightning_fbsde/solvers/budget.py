@@ -31,6 +31,8 @@ _SAFE_GAP = 0.95
 _GREEK_PATHS, _GREEK_GAP = 12, 5
 # The steps between reviews of the sampling drift double at this step and at twice it.
 _STEERING_ROUND = 48
+# Until training has seen this many jumps, a pilot says little of how well they are hedged.
+_FEWEST_JUMPS = 2000
 # A pilot estimate of its own, apart from those of the estimate.
 _PILOT = 1 << 16
 
@@ -136,6 +138,8 @@ class TrainingBudget:
         dearer = 1 if context.problem.process.exact_steps else 3
         to_come = min(paths / progress.variance_gain, 4 * evaluation.max_paths) * dearer
         precise = to_come <= spent or self._stalled(1)
+        jumps = step * batch_size * context.source.world_size * context.problem.rarest_jumps
+        precise &= jumps >= _FEWEST_JUMPS or step >= _SOONEST_STALL
         if context.model.shape.inner_paths:
             # The max-projection says nothing of the nested bound, whose gap falls like 1 / steps^2.
             share = float((evaluation.widest_gap(y0.mean) / y0.mean.abs().clamp(min=1e-300)).min())

@@ -16,6 +16,8 @@ from lightning_fbsde.solvers.memory_choices import fading, needs_memory, short_s
 _MOST_SIGNED = 4
 # From this rate times maturity, an American boundary is nearly flat for most of the contract.
 _LONG_INTEREST = 0.15
+# A batch grows, up to four times, to hold this many jumps.
+_BATCH_JUMPS = 25
 
 
 def choices(problem: Problem) -> dict[str, dict[str, Any]]:
@@ -84,6 +86,8 @@ def _data(problem: Problem, ranked: bool, keep_signature: bool) -> dict[str, Any
     huge = problem.discount_rate is None and steps * process.noise_size > 10_000
     if huge or _stationary(problem):
         size = 64
+    if size * problem.rarest_jumps < _BATCH_JUMPS and process.noise_size <= _MOST_SIGNED:
+        size *= 2 if 2 * size * problem.rarest_jumps >= _BATCH_JUMPS else 4
     return {
         "steps": steps,
         "substeps": substeps,

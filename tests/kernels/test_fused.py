@@ -50,13 +50,12 @@ def looked_up(place, row, table):
     return interpolated(table, row, place, 7)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_table_is_interpolated_as_numpy_does_and_never_read_outside(dtype):
-    table, place = draw(3, 7).to(dtype), 3 + 3 * draw(3, 500).to(dtype)
+def test_a_table_is_interpolated_as_numpy_does_and_never_read_outside():
+    table, place, rows = draw(3, 7), 3 + 3 * draw(3, 500), torch.arange(3.0)[:, None]
     place[:, :3] = torch.tensor([math.nan, math.inf, -1e30])
-    ours = looked_up(place, torch.arange(3.0).to(dtype)[:, None], Table(table))
     theirs = [np.interp(at, np.arange(7), row) for at, row in zip(place, table, strict=True)]
-    np.testing.assert_allclose(ours, theirs, atol=1e-6)
+    for each in (table, table.double()):
+        np.testing.assert_allclose(looked_up(place.to(each), rows, Table(each)), theirs, atol=1e-6)
     assert all(looked_up._loops.values()) and looked_up._loops
 
 

@@ -6,6 +6,7 @@ import pytest
 import QuantLib as ql
 import torch
 
+import lightning_fbsde
 from benchmarks import finite_differences, oracles
 from benchmarks.markets import jumps
 from benchmarks.sheets import american, part, problem
@@ -115,7 +116,7 @@ def test_the_jump_term_has_mean_zero_whatever_the_weights():
 
 def test_the_hedge_takes_out_the_jumps():
     own = Problem(Merton(100, 0.15, 0.05, **CRASHES), Vanilla(), maturity=0.25)
-    estimate = solve(own, steps=20, substeps=1, model={"optimiser": "soap"}).estimate
+    estimate = lightning_fbsde.solve(own, progress=False, hedge_paths=0).estimate
     assert_holds(estimate, merton_call(0.15, 0.05, 0.25, **CRASHES))
     assert estimate.payoff_variance > 50 * estimate.residual_variance
 
@@ -156,7 +157,7 @@ def test_a_driver_funds_the_stock_that_hedges_between_jumps():
 
 def test_theta_loses_the_jumps_of_the_time_gone_by():
     own = Problem(Merton(100, 0.2, **jumps(3, -0.1, 0.15)), Vanilla())
-    theta = solve(own, evaluation={"greeks": ["theta"]}).estimate.greeks["theta"]
+    theta = solve(own, paths=60_000, evaluation={"greeks": ["theta"]}).estimate.greeks["theta"]
     near, far = (merton_call(0.2, 0, t, **jumps(3, -0.1, 0.15)) for t in (0.99, 1.01))
     assert abs(theta["value"] - (near - far) / 0.02) < SIGMAS * theta["stderr"] < 3
 

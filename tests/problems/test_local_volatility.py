@@ -18,10 +18,12 @@ from lightning_fbsde import (
     Problem,
     SettingError,
     SigSolver,
+    UntrustedResult,
     Vanilla,
+    solve_book,
 )
 from lightning_fbsde.problems.component import rebuild
-from tests.helpers import SIGMAS, assert_holds, assert_mean, run, solve
+from tests.helpers import QUICK, SIGMAS, assert_holds, assert_mean, run, solve
 
 FEW = {0.5: {80: 0.28, 100: 0.22, 120: 0.19}, 1.0: {80: 0.27, 100: 0.22, 120: 0.195}}
 
@@ -96,6 +98,15 @@ def test_quotes_that_allow_arbitrage_get_the_nearest_market_that_does_not():
     assert "arbitrage" in said[0] and "end at 2 years, before problem.maturity" in said[1]
 
 
+def test_a_market_that_was_used_is_fitted_again_on_another_calendar():
+    market = smile({"1M": {100: 0.3}, "2M": {100: 0.25}})
+    assert market.calibrations()[0].expiry[0] == 1 / 12
+    dated = Problem(market, Vanilla(), today="2027-02-01").process
+    before, after = (torch.tensor([days / 365]) for days in (27.5, 28.5))
+    assert dated.volatility_at(before, torch.tensor([100.0])) == pytest.approx(0.3, abs=0.01)
+    assert dated.volatility_at(after, torch.tensor([100.0])) < 0.22
+
+
 def test_dividends_cannot_be_worth_more_than_the_spot():
     with pytest.raises(SettingError, match=r"cash_dividends leave no forward price after 0\.5"):
         Problem(smile(FEW, cash_dividends={0.5: 120}), Vanilla())
@@ -127,6 +138,19 @@ def test_a_funded_call_on_a_flat_smile_is_the_call_at_the_borrowing_rate():
     own = Problem(LocalVolatility(100, {1: {100: 0.2}}, 0.01), Vanilla(), FundingRates(0.06))
     exact = oracles.vanilla(oracles.market(100, 0.2, 0.06), "call", 100).NPV()
     assert_holds(solve(own, iterations=60).estimate, exact)
+
+
+def test_a_book_is_priced_again_once_its_quotes_have_changed():
+    Path("desk").mkdir()
+    Path("desk/book.csv").write_text('name,problem.process.quotes\na,"[q.csv, q.csv, q.csv]"\n')
+    prices = []
+    for volatility in (0.2, 0.2, 0.4):
+        Path("desk/q.csv").write_text(f"expiry,strike,volatility\n2,100,{volatility}\n")
+        with pytest.warns(UntrustedResult):
+            (row,) = solve_book("desk/book.csv", "smile_autocallable", "out", QUICK, progress=False)
+        prices.append(row["y0"])
+    assert prices[0] == prices[1] > prices[2] + 5
+    assert len(list(Path("out/replaced").iterdir())) == 1
 
 
 def test_a_run_repeats_after_its_file_has_changed():

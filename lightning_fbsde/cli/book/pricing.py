@@ -115,6 +115,7 @@ class _Desk:
         try:
             with self.book.arguments(trade) as arguments:
                 settings = [version("lightning-fbsde"), *arguments.import_paths, *arguments.argv]
+                settings += arguments.quote_files.digests()
                 if not (done := self.folder.finished(trade.name, settings)):
                     self.folder.clear(trade.name)
                     done = self._price(arguments, self.folder.of(trade.name))

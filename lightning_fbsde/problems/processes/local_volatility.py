@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -162,16 +163,21 @@ class LocalVolatility(Equities):
 
     def _tables(self, grid: TimeGrid, like: Tensor) -> list[Tensor]:
         """Each step's log forward, spread and row, (F, assets); then the tables of a and b."""
-
-        def compute() -> list[np.ndarray]:
-            each = [steps.step_tables(fit.surface, grid.dates) for fit in self._fits]
-            tables, spreads = (np.stack([one[i] for one in each], 2 - i) for i in (0, 1))
+        if grid not in self._by_grid:
             middles = (grid.dates[1:] + grid.dates[:-1]) / 2
             log_forward = np.log(self._forwards(grid.dates[:-1], paid_by=middles))
-            rows = np.arange(spreads.size, dtype=float).reshape(spreads.shape)
-            return [log_forward, spreads, rows, *tables.reshape(2, spreads.size, -1)]
+            tables = steps.step_tables([fit.surface for fit in self._fits], grid.dates)
+            self._by_grid[grid] = [Constant(each.copy()) for each in (log_forward, *tables)]
+        return [each.like(like) for each in self._by_grid[grid]]
 
-        return grid.constants((self._spot, "steps"), compute, like)
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy may be put on another calendar, so it fits again."""
+        return {k: v for k, v in vars(self).items() if k not in ("_by_grid", "_pieces", "_fits")}
+
+    @cached_property
+    def _by_grid(self) -> WeakKeyDictionary[TimeGrid, list[Constant]]:
+        """They are large, so they go when either the grid or this market does."""
+        return WeakKeyDictionary()
 
     @cached_property
     def _pieces(self) -> list[Constant]:

@@ -4,28 +4,32 @@ Any positive local volatility is free of arbitrage, so the fit needs no constrai
 
     sum of huber(weight x miss) / noise^2 + sum of roughness^2 / usual^2
 
-by the Gauss-Newton method. `noise` and `usual` are estimated on the way, by MacKay's updates of the
-marginal likelihood. So clean quotes are followed closely, and noisy ones are smoothed.
+by the Gauss-Newton method. `noise`, and the `usual` size of each kind of roughness, are estimated
+on the way by MacKay's updates of the marginal likelihood. So clean quotes are followed closely, and
+noisy ones are smoothed.
 """
 
+import math
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 
 from lightning_fbsde.problems.smile.dupire import ForwardEquation, Smile
 from lightning_fbsde.problems.smile.surface import SPLINES, Surface
 
-_MOST_ITERATIONS = 40
-# In volatility: how good quotes are taken to be, at best and at worst; and a change that is none.
-_LEAST_NOISE, _MOST_NOISE, _SETTLED = 5e-5, 0.01, 2e-6
+_MOST_ITERATIONS = 25
+# In volatility: how good quotes are taken to be at best, and a change that is none.
+_LEAST_NOISE, _SETTLED = 5e-5, 2e-6
+# And how bad at worst, as a share of their level.
+_MOST_NOISE = 0.05
 # A miss beyond this many times the noise counts by its size, not by its square.
 _OUTLIER = 2
-# Until the quotes show otherwise, this roughness is usual and they have no noise. That belief
-# counts as so many of them.
-_USUAL, _PRIOR_WEIGHT = 0.05, 3
+# Where quotes are few, these count too: so many with no noise, and so much of usual roughness.
+_QUIET, _BELIEF = 3, 0.5
 # Beyond this many standard deviations from the money, a quote's weight fades.
 _WING = 3.5
 _LOG_VOLATILITIES = (np.log(1e-4), np.log(20))
@@ -47,43 +51,77 @@ def fitted(smile: Smile) -> Fit:
 def _fitted(quotes: bytes, drops: tuple[tuple[float, float], ...]) -> Fit:
     expiry, y, quoted = np.frombuffer(quotes).reshape(3, -1)
     surface = _flat(smile := Smile(expiry, y, quoted, drops))
-    equation, roughness = ForwardEquation(smile, surface), _roughness(surface.expiries)
-    weight = 1 / (1 + (y**2 / (quoted**2 * expiry * _WING**2)) ** 2)
-    fit, usual = Fit(surface, equation.volatilities(surface)), _USUAL
-    noise = max(float(np.sqrt(np.mean(weight * (fit.volatility - quoted) ** 2))), _LEAST_NOISE)
-
-    def cost(each: Fit) -> float:
-        miss, theta = abs(each.volatility - quoted) * weight**0.5, each.surface.coefficients.ravel()
-        capped = np.minimum(miss, _OUTLIER * noise)
-        return capped @ (2 * miss - capped) / noise**2 + theta @ roughness @ theta / usual**2
-
+    equation = ForwardEquation(smile, surface)
+    fit = Fit(surface, equation.volatilities(surface))
+    objective = _Objective(smile, fit)
     for _ in range(_MOST_ITERATIONS):
-        slopes, theta = equation.derivatives(fit.surface), fit.surface.coefficients.ravel()
-        miss = left = fit.volatility - quoted
-        for _ in range(3):  # On the linear model, which is far cheaper than the equation.
-            counts = weight / (abs(left) * weight**0.5 / (_OUTLIER * noise)).clip(1)
-            curvature = (slopes.T * counts) @ slopes / noise**2
-            factor = cho_factor(curvature + roughness / usual**2, check_finite=False)
-            pull = slopes.T @ (counts * miss) / noise**2 + roughness @ theta / usual**2
-            step = -cho_solve(factor, pull, check_finite=False)
-            freedom = np.trace(cho_solve(factor, curvature, check_finite=False))
-            left, moved = miss + slopes @ step, theta + step
-            seen = np.sqrt(counts @ left**2 / (len(y) - freedom + _PRIOR_WEIGHT))
-            noise = max(min(seen, _MOST_NOISE), noise / 1.6, _LEAST_NOISE)
-            squares = moved @ roughness @ moved + _PRIOR_WEIGHT * _USUAL**2
-            usual = np.sqrt(squares / (freedom + _PRIOR_WEIGHT))
-        before, step = fit, step / max(abs(step).max(), 1)
-        for share in (1, 0.4, 0.15):
-            coefficients = (theta + share * step).clip(*_LOG_VOLATILITIES).reshape(-1, SPLINES)
+        before, step = fit, objective.step(fit, equation.derivatives(fit.surface))
+        for share in np.array([1, 0.4, 0.15]) / max(abs(step).max(), 1):
+            coefficients = (before.surface.coefficients + share * step).clip(*_LOG_VOLATILITIES)
             tried = replace(surface, coefficients=coefficients)
             fit = Fit(tried, equation.volatilities(tried))
             # The derivatives are approximate, so the cost may rise a little near the end.
-            if cost(fit) <= cost(before) + 1:
+            if objective.cost(fit) <= objective.cost(before) + 1:
                 break
-        change = abs(fit.volatility - before.volatility) * weight**0.5
-        if change.max() < max(_SETTLED, noise / 200):
+        change = abs(fit.volatility - before.volatility) * objective.weight
+        if change.max() < max(_SETTLED, objective.noise / 100):
             break
     return fit
+
+
+class _Objective:
+    """Attributes:
+    weight: (n,) of each quote's miss.
+    noise: the size of a weighted miss.
+    usual: (k,) the mean square of each kind of roughness.
+    """
+
+    def __init__(self, smile: Smile, start: Fit) -> None:
+        self._quoted, self._forms = smile.volatility, _roughnesses(start.surface.expiries)
+        self._most_noise = _MOST_NOISE * float(np.median(smile.volatility))
+        self.weight = (1 + (smile.y / smile.volatility / _WING) ** 4 / smile.expiry**2) ** -0.5
+        self.noise = max(float(np.sqrt(np.mean(self._miss(start) ** 2))), _LEAST_NOISE)
+        self.usual = np.ones(len(self._forms))
+
+    def cost(self, fit: Fit) -> float:
+        miss = abs(self._miss(fit)) / self.noise
+        capped, rough = miss.clip(max=_OUTLIER), self._squares(fit.surface.coefficients.ravel())
+        return float(capped @ (2 * miss - capped) + (rough / self.usual).sum())
+
+    def step(self, fit: Fit, slopes: np.ndarray) -> np.ndarray:
+        """(J, SPLINES) to the least cost of the linear model, on which the sizes are estimated too.
+
+        slopes: (n, J * SPLINES) those of the implied volatilities.
+        """
+        theta, slopes = fit.surface.coefficients.ravel(), slopes * self.weight[:, None]
+        miss = left = self._miss(fit)
+        for _ in range(3):
+            counts = 1 / (abs(left) / (_OUTLIER * self.noise)).clip(1)
+            prior = sum(form / size for form, size in zip(self._forms, self.usual, strict=True))
+            prior = prior.toarray() + 1e-3 * np.eye(len(theta))  # type: ignore[union-attr]
+            rooted = slopes * (counts**0.5 / self.noise)[:, None]
+            covariance = _inverse(rooted.T @ rooted + prior)
+            pull = sum(form @ theta / u for form, u in zip(self._forms, self.usual, strict=True))
+            step = -covariance @ (slopes.T @ (counts * miss) / self.noise**2 + pull)
+            left, learnt = miss + slopes @ step, _inverse(prior) - covariance
+
+            # How many numbers the quotes have fixed: of each kind, and in all.
+            fixed = np.array([form.multiply(learnt).sum() for form in self._forms]) / self.usual
+            spare = len(miss) - (prior * learnt).sum()
+            self.usual = (self._squares(theta + step) + _BELIEF) / (fixed.clip(0) + _BELIEF)
+            seen = math.sqrt(counts @ left**2 / (max(spare, 0) + _QUIET))
+            self.noise = max(min(seen, self._most_noise), self.noise / 1.6, _LEAST_NOISE)
+        return step.reshape(-1, SPLINES)
+
+    def _miss(self, fit: Fit) -> np.ndarray:
+        return (fit.volatility - self._quoted) * self.weight
+
+    def _squares(self, theta: np.ndarray) -> np.ndarray:
+        return np.array([theta @ (form @ theta) for form in self._forms])
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    return cho_solve(cho_factor(matrix), np.eye(len(matrix)))
 
 
 def _flat(smile: Smile) -> Surface:
@@ -96,16 +134,19 @@ def _flat(smile: Smile) -> Surface:
     )
 
 
-def _roughness(expiries: np.ndarray) -> np.ndarray:
-    """(J * SPLINES, J * SPLINES) the quadratic form of the sum of squared roughnesses."""
+def _roughnesses(expiries: np.ndarray) -> list[Any]:
+    """For each kind, the sparse quadratic form of its sum of squares, over its usual size."""
     periods, splines = np.eye(len(expiries)), np.eye(SPLINES)
     slope, bend = np.diff(splines, axis=0), np.diff(splines, 2, axis=0)
-    change = np.diff(periods, axis=0) / np.sqrt(np.diff(np.log(expiries)) + 0.02)[:, None]
-    terms = [
-        (periods, bend),
-        (periods, slope / 4),  # Beyond the quotes, this flattens the volatility.
-        (change, 2 * slope),  # A smile keeps its shape from one period to the next,
-        (np.diff(periods, axis=0), np.full((1, SPLINES), 0.1 / SPLINES)),  # but less so its level.
+    change = np.diff(periods, axis=0)
+    drift = change / np.sqrt(np.diff(np.log(expiries)) + 0.02)[:, None]
+
+    def form(in_time: np.ndarray, in_price: np.ndarray) -> Any:
+        return sparse.kron(in_time.T @ in_time, in_price.T @ in_price, "csr")
+
+    return [
+        # The slope's part flattens the volatility beyond the quotes.
+        form(periods, bend / 0.05) + form(periods, slope / 0.2),
+        form(drift, slope / 0.01),  # The change of shape from one period to the next,
+        form(change, np.full((1, SPLINES), 1 / SPLINES / 0.1)),  # and that of level.
     ]
-    form = 1e-9 * np.eye(len(expiries) * SPLINES)
-    return sum((np.kron(a.T @ a, b.T @ b) for a, b in terms), form)

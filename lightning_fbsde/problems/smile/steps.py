@@ -5,6 +5,7 @@ exponential moment. So the price is an exact martingale. b is Milstein's term, a
 volatility where the path is likely to be half way through the step.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -23,17 +24,21 @@ _LARGEST_BEND = 0.15
 _POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
-def step_tables(surface: Surface, dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """a and b, (2, F, columns), and the spread (F,) of each step's columns."""
-    ends, known, tables, spreads = np.append(surface.expiries[:-1], np.inf), {}, [], []
-    for start, end in pairwise(dates):
-        spans = np.diff(ends.clip(start, end), prepend=start)
-        key, last = spans.round(12).tobytes(), int(surface.period((start + 9 * end) / 10))
-        if key not in known:
-            known[key] = _coefficients(surface, spans, surface.spreads[last] * COLUMNS), last
-        tables.append(known[key][0])
-        spreads.append(surface.spreads[known[key][1]])
-    return np.stack(tables, 1), np.array(spreads)
+def step_tables(surfaces: Sequence[Surface], dates: np.ndarray) -> list[np.ndarray]:
+    """For each step and surface, (F, surfaces): the spread of its columns, and its row. Then the
+    tables of a and b. Steps that are alike share a row."""
+    shape, tables = (len(dates) - 1, len(surfaces)), []
+    spreads, rows = np.zeros(shape), np.zeros(shape)
+    for asset, surface in enumerate(surfaces):
+        ends, known = np.append(surface.expiries[:-1], np.inf), {}
+        for k, (start, end) in enumerate(pairwise(dates)):
+            spans = np.diff(ends.clip(start, end), prepend=start)
+            if (key := spans.round(12).tobytes()) not in known:
+                spread = surface.spreads[surface.period((start + 9 * end) / 10)]
+                known[key] = spread, len(tables)
+                tables.append(_coefficients(surface, spans, spread * COLUMNS))
+            spreads[k, asset], rows[k, asset] = known[key]
+    return [spreads, rows, *np.stack(tables, 1)]
 
 
 def _coefficients(surface: Surface, spans: np.ndarray, y: np.ndarray) -> np.ndarray:

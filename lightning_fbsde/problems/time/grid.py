@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -142,16 +141,8 @@ class TimeGrid:
             self._constants[key] = Constant(np.ascontiguousarray(compute()))
         return self._constants[key].like(like)
 
-    def constants(
-        self, key: Hashable, compute: Callable[[], Sequence[np.ndarray]], like: Tensor
-    ) -> list[Tensor]:
-        """Several, which are worked out together."""
-        if key not in self._constants:
-            self._constants[key] = [Constant(np.ascontiguousarray(each)) for each in compute()]
-        return [each.like(like) for each in self._constants[key]]
-
     @cached_property
-    def _constants(self) -> dict[Hashable, Any]:
+    def _constants(self) -> dict[Hashable, Constant]:
         return {}
 
     @cached_property
