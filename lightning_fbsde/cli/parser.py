@@ -13,6 +13,7 @@ from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.messages import explain
 from lightning_fbsde.cli.options import settings_parser, trainer_defaults
 from lightning_fbsde.data import PathDataModule
+from lightning_fbsde.problems.component import changed
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError, count
 from lightning_fbsde.solvers.base import SigSolver
@@ -121,4 +122,15 @@ class SolverCLI(LightningCLI):
         config = self.config.clone()
         config.output_dir = config.ckpt_path = None
         config.evaluate_only = config.evaluate_only and config.weights_from is not None
+        config.evaluation.scenarios = config.evaluation.scenarios and [
+            self._with_contents(changes) for changes in config.evaluation.scenarios
+        ]
         return self.parser.dump(config, skip_unset=False)
+
+    def _with_contents(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """A scenario, with what it reads in place of any file that it names."""
+        process = self.model.problem.process
+        if type(process).file_contents(process).keys().isdisjoint(changes):
+            return changes
+        contents = type(process).file_contents(changed(process, "evaluation.scenarios", changes))
+        return {name: contents.get(name, value) for name, value in changes.items()}

@@ -119,7 +119,7 @@ def price_jumps(
     """Normal jumps of the log prices of so many assets."""
     jumps = Jumps(intensity, mean, volatility, assets)
     for key, most in (("mean", 5), ("volatility", 2)):
-        if (value := float(getattr(jumps, key).values.abs().max())) > most:
+        if abs(value := max(getattr(jumps, key).values.tolist(), key=abs)) > most:
             raise SettingError(
                 f"problem.process.jump_{key} is that of the log price's jump, and its size may be "
                 f"at most {most}. For {value:g}%, write {value / 100:g}"

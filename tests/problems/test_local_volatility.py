@@ -158,10 +158,13 @@ def test_a_run_repeats_after_its_file_has_changed():
     file, config = Path("desk/quotes.csv"), Path("desk/put.yaml")
     file.write_text(",80,100,120\n6M,28%,22%,19%\n1Y,27%,22%,19.5%\n")
     market = part("LocalVolatility", spot=100, quotes="quotes.csv")
-    config.write_text(yaml.safe_dump({"problem": problem(market, part("Vanilla"))}))
+    moved = {"scenarios": [{"spot": 105, "quotes": "quotes.csv"}]}
+    sheet = problem(market, part("Vanilla"))
+    config.write_text(yaml.safe_dump({"problem": sheet, "evaluation": moved}))
     first = run(config)
     file.write_text("gone")
-    assert run("out/config.yaml", "again")["y0"] == first["y0"]
+    again = run("out/config.yaml", "again")
+    assert again["y0"] == first["y0"] < first["scenarios"][0]["y0"] == again["scenarios"][0]["y0"]
     assert first["calibration"][0]["rms"] <= first["calibration"][0]["worst"] < 1e-3
     assert Path("out/smile.png").stat().st_size
     saved = SigSolver.load_from_checkpoint("out/checkpoints/last.ckpt").problem.process

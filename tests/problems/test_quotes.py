@@ -68,6 +68,8 @@ def test_a_call_and_a_put_of_one_strike_are_averaged():
         ("expiry,strike,vol\n1,100,-0.2\n", 100, "a volatility must be"),
         ("expiry,strike,vol\n1,100,high\n", 100, "cannot read 'high'"),
         (",25DP,ATM,25DC\n1Y,0.25,0.22,0.2\n", 100, "is no strike"),
+        (",90,100,110\n1Y,0.25,0.22,0.2\nsoon,0.2,0.2,0.2\n", 100, "in the row 'soon'"),
+        (",90,,110\n1Y,0.25,0.22,0.2\n", 100, "0.22 stands in .* the column ''"),
         ("1,100,0.2\n2,100,0.2\n", 100, "has no header"),
         ("nothing\n", 100, "needs columns"),
         ("expiry,strike,vol\n" + "1,100,0.2\n" * 20_001, 100, "20,000"),

@@ -27,8 +27,8 @@ _POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 def step_tables(surfaces: Sequence[Surface], dates: np.ndarray) -> list[np.ndarray]:
     """For each step and surface, (F, surfaces): the spread of its columns, and its row. Then the
     tables of a and b. Steps that are alike share a row."""
-    shape, tables = (len(dates) - 1, len(surfaces)), []
-    spreads, rows = np.zeros(shape), np.zeros(shape)
+    spreads, rows = np.zeros((2, len(dates) - 1, len(surfaces)))
+    tables: list[np.ndarray] = []
     for asset, surface in enumerate(surfaces):
         ends, known = np.append(surface.expiries[:-1], np.inf), {}
         for k, (start, end) in enumerate(pairwise(dates)):
