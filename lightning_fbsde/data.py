@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, runtime_checkable
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.problems.shifts import with_file_contents
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
@@ -79,7 +80,9 @@ class PathDataModule(LightningDataModule):
         )
         self._least = {"steps": steps, "substeps": substeps}
         self.batch_size = count("data.batch_size", batch_size, low=2)
-        self.evaluation = evaluation or Evaluation()
+        evaluation = evaluation or Evaluation()
+        scenarios = [with_file_contents(problem, changes) for changes in evaluation.scenarios]
+        self.evaluation = replace(evaluation, scenarios=scenarios) if scenarios else evaluation
         self.seed = torch.initial_seed() % 2**32 if seed is None else count("seed", seed, low=0)
 
     @property

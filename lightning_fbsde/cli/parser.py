@@ -13,7 +13,6 @@ from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.messages import explain
 from lightning_fbsde.cli.options import settings_parser, trainer_defaults
 from lightning_fbsde.data import PathDataModule
-from lightning_fbsde.problems.component import changed
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError, count
 from lightning_fbsde.solvers.base import SigSolver
@@ -96,6 +95,8 @@ class SolverCLI(LightningCLI):
     def instantiate_classes(self) -> None:
         self.config_init = self._instantiate(self.parser, self.config)
         self.model, self.datamodule = self.config_init.model, self.config_init.data
+        # What was read from files takes their place.
+        self.config.evaluation.scenarios = self.datamodule.evaluation.scenarios
         process = self.model.problem.process
         for name, value in type(process).file_contents(process).items():
             if name in self.config.problem.process.init_args:
@@ -122,15 +123,4 @@ class SolverCLI(LightningCLI):
         config = self.config.clone()
         config.output_dir = config.ckpt_path = None
         config.evaluate_only = config.evaluate_only and config.weights_from is not None
-        config.evaluation.scenarios = config.evaluation.scenarios and [
-            self._with_contents(changes) for changes in config.evaluation.scenarios
-        ]
         return self.parser.dump(config, skip_unset=False)
-
-    def _with_contents(self, changes: dict[str, Any]) -> dict[str, Any]:
-        """A scenario, with what it reads in place of any file that it names."""
-        process = self.model.problem.process
-        if type(process).file_contents(process).keys().isdisjoint(changes):
-            return changes
-        contents = type(process).file_contents(changed(process, "evaluation.scenarios", changes))
-        return {name: contents.get(name, value) for name, value in changes.items()}

@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from lightning_fbsde.problems.component import changed
+from lightning_fbsde.problems.component import changed, plain
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.base import Process
 from lightning_fbsde.problems.processes.risk_factors import rebuilt
@@ -30,6 +30,20 @@ def scenario(problem: Problem, changes: dict[str, Any]) -> Problem:
     twin = in_market(problem, moved)
     twin.driver.check(twin.process)
     return twin
+
+
+def with_file_contents(problem: Problem, changes: dict[str, Any]) -> dict[str, Any]:
+    """A scenario's changes, with what it reads in place of any file that it names."""
+    process, kind = problem.process, type(problem.process)
+    if kind.file_contents(process).keys().isdisjoint(changes):
+        return changes
+    contents = kind.file_contents(rebuilt(process, changes, "evaluation.scenarios"))
+    return {name: contents.get(name, value) for name, value in changes.items()}
+
+
+def in_brief(changes: dict[str, Any]) -> dict[str, Any]:
+    """The same for a line of text: a whole surface of quotes is too long for one."""
+    return {k: "..." if len(str(v)) > 100 else v for k, v in plain(changes).items()}
 
 
 def with_terms(problem: Problem, terms: dict[str, Any]) -> Problem:

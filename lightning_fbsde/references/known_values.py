@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+from lightning_fbsde.problems.component import Component
 from lightning_fbsde.problems.drivers import AllenCahn, FundingRates, QuadraticDriver
 from lightning_fbsde.problems.payoffs.asian import BasketAsian
 from lightning_fbsde.problems.payoffs.barrier import KnockOut
@@ -16,6 +17,7 @@ from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.black_scholes import BlackScholes
 from lightning_fbsde.problems.processes.brownian import BrownianMotion
 from lightning_fbsde.problems.processes.heston import Heston
+from lightning_fbsde.problems.processes.merton import Merton
 from lightning_fbsde.tensors import Constant
 
 
@@ -37,9 +39,14 @@ def known_value(problem: Problem) -> Reference | None:
 def _parameters(problem: Problem) -> list[Any]:
     """Equal for equal problems, however their arguments were spelt."""
 
+    def comparable(value: Any) -> Any:
+        if isinstance(value, Component):
+            return value.describe()
+        return value.values.tolist() if isinstance(value, Constant) else value
+
     def public(part: object) -> tuple[type, dict[str, Any]]:
         return type(part), {
-            name: value.values.tolist() if isinstance(value, Constant) else value
+            name: comparable(value)
             for name, value in vars(part).items()
             if not name.startswith("_") and name not in ("process", "smoothed")
         }
@@ -72,6 +79,7 @@ def _table() -> list[tuple[Problem, Reference]]:
         market = BlackScholes(100, 0.2, 0.05, 0.1, assets)
         return Problem(market, MaxCall(), maturity=3, exercise_dates=9)
 
+    crashes = Merton(100, 0.15, 0.05, jump_intensity=0.1, jump_mean=-0.9, jump_volatility=0.45)
     diffusion = BrownianMotion(100, math.sqrt(2))
     return [
         *table,
@@ -115,6 +123,10 @@ def _table() -> list[tuple[Problem, Reference]]:
         (
             Problem(BlackScholes(100, 0.25, 0.02, 0.08), Vanilla(), FundingRates(0.07), 2, 10),
             Reference(11.8911, "finite differences", 3e-4),
+        ),
+        (
+            Problem(crashes, Vanilla("put", 100), maturity=0.25, exercise_dates="american"),
+            Reference(3.24124, "published by Surkov"),
         ),
         (Problem(diffusion, LogSquaredNorm(), QuadraticDriver()), Reference(4.59016, "quadrature")),
         (

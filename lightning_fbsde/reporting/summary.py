@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lightning_fbsde.estimation.estimate import with_error, with_interval
+from lightning_fbsde.problems.shifts import in_brief
 from lightning_fbsde.reporting.results import Result
 
 
@@ -49,7 +50,7 @@ def summary(result: Result) -> str:
             text = with_error(value[:3].tolist(), error[:3].tolist()) + ", ..." * (len(value) > 3)
             rows[f"greek {name}"] = text
     for number, each in enumerate(result["scenarios"] or [], 1):
-        changes = ", ".join(f"{key} {value}" for key, value in each["changes"].items())
+        changes = ", ".join(f"{key} {value}" for key, value in in_brief(each["changes"]).items())
         rows[f"scenario {number}"] = f"{with_interval(each['y0'], each['ci95'])} at {changes}"
         rows[f"scenario {number}"] += "" if each["trusted"] else ", NOT TRUSTED"
     reason = {

@@ -16,7 +16,7 @@ from lightning_fbsde.model.model import Model
 from lightning_fbsde.problems.component import plain
 from lightning_fbsde.problems.fine_dates import fine_date_warnings
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.problems.shifts import scenario
+from lightning_fbsde.problems.shifts import in_brief, scenario
 from lightning_fbsde.problems.time.calendar import dated_in
 from lightning_fbsde.risk.exposure import exposure
 from lightning_fbsde.risk.greeks import greeks, hedge_warnings
@@ -85,7 +85,7 @@ def complete(estimator: Estimator) -> Estimate:
         more.setdefault("scenarios", []).append(
             {"changes": plain(changes), **{key: result[key] for key in _SCENARIO_FIELDS}}
         )
-        said += [f"in the scenario {plain(changes)}, {text}" for text in result["warnings"]]
+        said += [f"in the scenario {in_brief(changes)}, {text}" for text in result["warnings"]]
     if evaluation.exposure:
         more["exposure"], stale = exposure(estimator)
         said += stale

@@ -166,6 +166,6 @@ def test_a_long_list_is_checked_once_and_arrives_whole(monkeypatch):
 @pytest.mark.parametrize("time", ["0.5", "2027-03-04"])
 def test_a_setting_of_another_class_is_no_misspelling(time, capsys):
     Path("paying.yaml").write_text(f"problem: {{process: {{cash_dividends: {{{time}: 1}}}}}}")
-    line = refused(["--config=heston_call", "--config=paying.yaml"], capsys)
-    assert "Heston has no cash_dividends; it is a setting of BlackScholes" in line
+    line = refused(["--config=hjb_d100", "--config=paying.yaml"], capsys)
+    assert "BrownianMotion has no cash_dividends; it is a setting of " in line
     assert "Did you mean" not in line

@@ -19,6 +19,7 @@ ONLY_BOUNDS = (
     "reverse_convertible_d5",
     "fbm_stopping",
     "moving_average",
+    "smile_autocallable",
 )
 PROBLEMS = [name for name in shipped_configs() if not name.startswith("overlays")]
 
