@@ -29,6 +29,7 @@ signatory: $(READY)
 
 accuracy: $(READY)
 	$(BIN)/python -m benchmarks.risk
+	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.accuracy
 
 coverage: $(READY)

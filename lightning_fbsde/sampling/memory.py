@@ -43,7 +43,9 @@ class Footprint:
 
     def numbers_per_path(self, like: Tensor) -> int:
         grid, noise = self.sampler.grid, self.sampler.problem.process.noise_size
-        kept = _COPIES * grid.steps * (self.signature_size + self.width + 4 * noise)
+        law = self.sampler.problem.process.jump_noise
+        hedge = 4 * noise + (0 if law is None else 12 * law.sources)
+        kept = _COPIES * grid.steps * (self.signature_size + self.width + hedge)
         fine, signed = grid.fine_steps * noise, grid.fine_steps * (self.signed_dimension + 1)
         faded = (self.sampler.signature.passes - 1) * signed
         # A CPU simulates a few pieces of the batch at a time.

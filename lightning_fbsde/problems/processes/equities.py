@@ -114,7 +114,7 @@ class Equities(Market):
                 for dividends in (self.cash_dividends, self.proportional_dividends)
             )
             levels.append(levels[-1] * (1 - share) - cash / growth)
-        return carried * np.stack(levels)[np.searchsorted(times, paid_by * (1 + 1e-9), "right")]
+        return carried * np.stack(levels)[np.searchsorted(times, paid_by, "right")]
 
     def _with_drops_and_jumps(self, grid: TimeGrid, x: Tensor, jumps: Tensor | None) -> Tensor:
         """Put jumps (B, F, assets) and cash dividends into x (B, F+1, state), in place.

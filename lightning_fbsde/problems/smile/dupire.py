@@ -87,7 +87,7 @@ class ForwardEquation:
             for early, late in pairwise(
                 sorted({start, end, *(t for t in drops if start < t < end)})
             ):
-                steps = factor * math.ceil(_STEPS * (late - early) / end - 1e-6 or 1)
+                steps = factor * max(math.ceil(_STEPS * (late - early) / end - 1e-6), 1)
                 mass = inertia * (steps / (late - early))
                 *factors, _ = dpttrf(mass + self._links[1:] + self._links[:-1], -self._links[1:-1])
                 for _ in range(steps):
