@@ -121,7 +121,9 @@ def width_diagnostics(price: Price) -> tuple[list[str], bool]:
     It is if the user chose that, or if the driver is strong: `driver_diagnostics` limits its bias.
     """
     evaluation, y0 = price.context.evaluation, price.y0.mean
-    allowed = _trusted_half_width(evaluation, y0)
+    # The tolerance is a share of the true value, which may lie at the interval's inner end.
+    least = torch.maximum(y0.abs() - _trusted_half_width(evaluation, y0), y0.abs() / 2)
+    allowed = _trusted_half_width(evaluation, least)
     half = price.interval.diff()[:, 0] / 2
     if not ((half > allowed) & (allowed > 0)).any():
         return [], True
