@@ -86,7 +86,9 @@ def _data(problem: Problem, ranked: bool, keep_signature: bool) -> dict[str, Any
     huge = problem.discount_rate is None and steps * process.noise_size > 10_000
     if huge or _stationary(problem):
         size = 64
-    if size * problem.rarest_jumps < _BATCH_JUMPS and process.noise_size <= _MOST_SIGNED:
+    # Early exercise trains for so long that it sees enough jumps anyway.
+    brief = process.noise_size <= _MOST_SIGNED and not problem.exercise.early
+    if brief and size * problem.rarest_jumps < _BATCH_JUMPS:
         size *= 2 if 2 * size * problem.rarest_jumps >= _BATCH_JUMPS else 4
     return {
         "steps": steps,
