@@ -71,6 +71,11 @@ def as_list(value: Any) -> list[Any] | None:
     return list(value) if isinstance(value, list | tuple) else None
 
 
+def first_length(*values: Any) -> int:
+    """The length of the first list among them, or 1."""
+    return next((len(items) for items in map(as_list, values) if items), 1)
+
+
 def each_asset(name: str, value: Any, assets: int) -> list[Any]:
     """One entry per asset, from one entry or a list of the right length."""
     items = as_list(value)

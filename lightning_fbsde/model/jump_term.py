@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.kernels.fused import Fused
+from lightning_fbsde.model.kinks import bend, within_range
 from lightning_fbsde.sampling.batch import Batch, PathFeatures
 
 # For each source: seven sizes, and the place of a kink.
 COEFFICIENTS = 8
-_WIDEST_KNOT = 2.0
 # Rarer jumps than this many a path are scaled as if they were not: they are learned from few.
 _FEWEST_JUMPS = 0.5
 
@@ -35,7 +35,7 @@ def jump_term(coefficients: Tensor, batch: Batch, along: Tensor | None) -> Tenso
     mean = batch.features.grid.spans(counts)[:, None, None, None] * law.intensity.like(counts)
     u = counts.new_zeros(()) if along is None else along[..., None]
     *sizes, knot = coefficients.unbind(3)
-    knot = _WIDEST_KNOT * torch.tanh(knot / _WIDEST_KNOT)
+    knot = within_range(knot)
     return _terms(counts, marks, mean, -torch.expm1(-mean), u, knot, *sizes).sum(3)
 
 
@@ -57,8 +57,6 @@ def _terms(
 ) -> Tensor:
     """Given a count of one or more, the marks' sum over its root is standard normal."""
     hit, m = count.clamp_max(1), marks * count.clamp_min(1).rsqrt()
-    beyond, scaled = m - knot, knot * math.sqrt(0.5)
-    bend = beyond.abs() + beyond * scaled.erf() - math.sqrt(2 / math.pi) * (-scaled.square()).exp()
-    curved = hit * (0.15 * square * (m.square() - 1) + 0.5 * kink * bend)
+    curved = hit * (0.15 * square * (m.square() - 1) + 0.5 * kink * bend(m, knot))
     crossed = 0.3 * u * (exposure * (hit - chance) + product * m)
     return each * (count - mean) + 0.3 * first * (hit - chance) + slope * marks + curved + crossed

@@ -13,6 +13,7 @@ from lightning_fbsde.kernels.fused import Fused
 from lightning_fbsde.model.architecture import Architecture
 from lightning_fbsde.model.jump_term import COEFFICIENTS as JUMP_COEFFICIENTS
 from lightning_fbsde.model.jump_term import jump_term, jump_unit
+from lightning_fbsde.model.kinks import bend, within_range
 from lightning_fbsde.model.scaling import StepScaler
 from lightning_fbsde.problems.processes.base import Market
 from lightning_fbsde.sampling.batch import Batch, Increments, PathFeatures
@@ -21,7 +22,6 @@ from lightning_fbsde.tensors import dot, full_precision, joined, reciprocal_or_z
 # For each direction: the sizes of its square, area, product and kink terms, and the kink's place
 # and tilt.
 _COEFFICIENTS = 6
-_WIDEST_KNOT = 2.0
 # Gives the polynomial terms about the spread of the kink, so that they learn at its pace.
 _SMOOTH_GAIN = 0.3
 # The jump at a barrier is about this many spreads of the payoff.
@@ -232,9 +232,8 @@ class Martingale(nn.Module):
         weight = length * self.scale[..., None]
         if features.alive is not None:
             weight = weight * features.alive[:-1, ..., None, None]
-        # Left free, a kink drifts out of the data's range and never comes back.
         knot, tilt = place.unbind(4)
-        knot = _WIDEST_KNOT * torch.tanh((knot + self.start_knot) / _WIDEST_KNOT)
+        knot = within_range(knot + self.start_knot)
         return vector / length, size * weight, knot, tilt
 
     def _by_asset(self, spoken: Tensor, features: PathFeatures) -> Tensor:
@@ -272,11 +271,9 @@ def _higher_terms(
 ) -> Tensor:
     """Those of one direction, from the increment and the area along it, of spread `root`."""
     u, a = dw / root, dw_area / root
-    beyond, scaled = u * tilt.cos() + a * tilt.sin() - knot, knot * math.sqrt(0.5)
-    # Twice the kink, less its mean and linear part: 2 (x+ - x N(-b)) is |x| + x erf(b / root 2).
-    bend = beyond.abs() + beyond * scaled.erf() - math.sqrt(2 / math.pi) * (-scaled.square()).exp()
+    bent = bend(u * tilt.cos() + a * tilt.sin(), knot)
     smooth = square * (u.square() - 1) + a * (area + product * u)
-    return (kink * bend + (2 * _SMOOTH_GAIN) * smooth) * (root / 2)
+    return (kink * bent + (2 * _SMOOTH_GAIN) * smooth) * (root / 2)
 
 
 def _market(features: PathFeatures) -> Market:

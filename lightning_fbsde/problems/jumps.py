@@ -5,13 +5,12 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_fbsde.problems.component import Component
 from lightning_fbsde.problems.time.grid import TimeGrid
-from lightning_fbsde.settings import SettingError, as_list, count, notice, per_asset
+from lightning_fbsde.settings import SettingError, count, first_length, notice, per_asset
 from lightning_fbsde.tensors import Constant
 
 MOST_INTENSITY = 1000
@@ -43,9 +42,7 @@ class Jumps(Component):
         volatility: float | list[float] = 0.0,
         sources: int | None = None,
     ) -> None:
-        if sources is None:
-            lists = map(as_list, (intensity, mean, volatility))
-            sources = next((len(items) for items in lists if items), 1)
+        sources = first_length(intensity, mean, volatility) if sources is None else sources
         self.sources, name = count("the sources of Jumps", sources), "problem.process.jump_"
         self.intensity = Constant(per_asset(name + "intensity", intensity, sources, low=0))
         self.mean = Constant(per_asset(name + "mean", mean, sources))
@@ -152,11 +149,11 @@ class Arrivals:
 
     def sizes(self, grid: TimeGrid) -> Tensor:
         """(B, F, sources) the sum of the sizes in each fine step."""
-        return self._sums(self.size, grid.constant("dates", lambda: grid.dates, self.time))
+        return self._sums(self.size, grid.fine_times(self.time))
 
     def by_step(self, grid: TimeGrid) -> tuple[Tensor, Tensor]:
         """The number of jumps in each step, and the sum of their marks: each (B, N, sources)."""
-        dates = grid.constant("steps", lambda: np.array(grid.step_dates), self.time)
+        dates = grid.times(self.time).contiguous()
         return self._sums(torch.ones_like(self.mark), dates), self._sums(self.mark, dates)
 
     def of(self, rows: slice) -> "Arrivals":

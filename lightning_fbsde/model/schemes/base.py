@@ -61,7 +61,7 @@ class Hedged(NamedTuple):
     dw: Tensor
     continuation: Callable[[], Tensor]
     scale: Tensor
-    jumps: Callable[[], Tensor | float] = float
+    jumps: Callable[[], Tensor | float]
 
 
 class Scheme(ABC):

@@ -17,7 +17,7 @@ from lightning_fbsde.problems.time.curves import (
     typical,
 )
 from lightning_fbsde.problems.time.grid import TimeGrid
-from lightning_fbsde.settings import SettingError, as_list, count, each_asset, positive
+from lightning_fbsde.settings import SettingError, count, each_asset, first_length, positive
 from lightning_fbsde.tensors import Constant
 
 # What stands for a price of zero, as a fraction of the spot, so that its log is finite.
@@ -145,9 +145,7 @@ class Equities(Market):
 
 def count_assets(assets: int | None, *terms: Any) -> int:
     """`assets` if it is given, and else the length of the first list among the terms, or 1."""
-    if assets is None:
-        assets = next((len(items) for items in map(as_list, terms) if items), 1)
-    return count("problem.process.assets", assets)
+    return count("problem.process.assets", first_length(*terms) if assets is None else assets)
 
 
 def _by_date(dividends: list[Dividends | None], grid: TimeGrid) -> np.ndarray:
