@@ -41,8 +41,8 @@ from lightning_fbsde.problems.processes.local_volatility import LocalVolatility
 from lightning_fbsde.problems.processes.merton import Merton
 from lightning_fbsde.problems.processes.rough_bergomi import RoughBergomi
 from lightning_fbsde.problems.processes.sde import SDE
-from lightning_fbsde.problems.time.calendar import Schedule
 from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.problems.time.schedule import Schedule
 from lightning_fbsde.references.lookup import reference
 from lightning_fbsde.risk.evaluate import evaluate
 from lightning_fbsde.risk.prediction import Prediction

@@ -52,7 +52,10 @@ def read_date(name: str, text: str) -> dt.datetime:
         day_first = _day_first(name, [text], None, advice)
         with suppress(ValueError, OverflowError):
             return _parsed(name, text, day_first)
-    raise SettingError(f"{name}: {text!r} is not a number of years or a date, such as YYYY-MM-DD")
+    raise SettingError(
+        f"{name}: {text!r} is not a number of years or a date, such as YYYY-MM-DD, nor a tenor, "
+        "such as 6M"
+    )
 
 
 def read_column(

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lightning_fbsde.problems.time.calendar import Dated
+from lightning_fbsde.problems.time.schedule import Dated
 from lightning_fbsde.settings import SettingError, as_list
 
 Part = TypeVar("Part", bound="Component")

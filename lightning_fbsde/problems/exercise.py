@@ -1,15 +1,16 @@
 """The right to end a contract early: when it can be used, and whose decision it is."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fbsde.problems.time.calendar import Calendar, Schedule, Times
+from lightning_fbsde.problems.time.calendar import Calendar
 from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.problems.time.schedule import Schedule, Times, forms_of
 from lightning_fbsde.settings import SettingError, count, word
 
 Value = TypeVar("Value")
@@ -22,12 +23,14 @@ class Exercise:
     Attributes:
         by: holder, who maximises the value, or issuer, who minimises it.
         times: the listed dates before the maturity.
+        schedule: what they came from.
         early: whether the contract can end by choice before its maturity.
         any_time: whether it can do so between the dates of any grid.
     """
 
     by: str = "holder"
     times: tuple[float, ...] = ()
+    schedule: Schedule | None = field(default=None, compare=False, repr=False)
 
     early: ClassVar[bool] = False
     any_time: ClassVar[bool] = False
@@ -144,11 +147,9 @@ def exercise_right(dates: Times | str | None, by: str, calendar: Calendar) -> Ex
     if isinstance(dates, str):
         if dates.lower() == "american":
             return American(by)
-        raise SettingError(
-            f"{name} must be american, a whole number or a list of times, got {dates!r}"
-        )
-    times = Schedule(dates, name).on(calendar).times
-    if not times:
+        raise SettingError(f"{name} must be american, {forms_of(dates)}, got {dates!r}")
+    schedule = Schedule(dates, name).on(calendar)
+    if not schedule:
         raise SettingError(f"{name} is an empty list: write null for exercise at maturity only")
-    early = tuple(sorted(set(times) - {calendar.maturity}))
-    return Bermudan(by, early) if early else Exercise(by)
+    early = tuple(sorted(set(schedule.times) - {calendar.maturity}))
+    return Bermudan(by, early, schedule) if early else Exercise(by)

@@ -18,8 +18,8 @@ from lightning_fbsde.problems.statistics import (
     Running,
     Statistic,
 )
-from lightning_fbsde.problems.time.calendar import Schedule
 from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.problems.time.schedule import Schedule
 
 # A running statistic, and the name that a payoff gave it.
 Key = tuple[Statistic, Hashable]

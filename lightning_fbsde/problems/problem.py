@@ -24,19 +24,12 @@ from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import Payoff
 from lightning_fbsde.problems.processes.base import Process, driven, trial_jumps
 from lightning_fbsde.problems.symmetry import leading_side
-from lightning_fbsde.problems.time.calendar import (
-    SAME_TIME,
-    Calendar,
-    Time,
-    Times,
-    dated_in,
-    parse_time,
-    resolved,
-)
+from lightning_fbsde.problems.time.calendar import SAME_TIME, Calendar, Time
 from lightning_fbsde.problems.time.curves import Curve, integrated
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.problems.time.layout import build_grid
-from lightning_fbsde.settings import SettingError, count, notice, positive
+from lightning_fbsde.problems.time.schedule import Schedule, Times, dated_in, resolved
+from lightning_fbsde.settings import SettingError, count
 from lightning_fbsde.tensors import full_precision
 
 Result = TypeVar("Result")
@@ -51,11 +44,14 @@ class Problem(Component):
         process: the forward process X.
         payoff: what the path pays.
         driver: f; by default, discounting at the process's rate.
-        maturity: T, in years or as a date.
-        exercise_dates: null for exercise at T only; a list of times; n for n equally spaced ones;
-            or american, for any time from today on. T is always an exercise date.
+        maturity: T, in years, as a tenor such as 6M, or as a date.
+        exercise_dates: null for exercise at T only; a schedule; or american, for any time from
+            today on. T is always an exercise date.
         today: the date of time 0, which lets any time be a date.
         exercised_by: holder, or issuer, who minimises.
+        holidays: weekends, an exchange's code such as XNYS, or a list of dates or codes. Dates
+            from tenors and rules then roll by modified following.
+        day_count: actual/365, actual/360, 30/360 or actual/actual.
 
     Example:
         >>> from lightning_fbsde import BlackScholes, Vanilla
@@ -73,6 +69,8 @@ class Problem(Component):
         exercise_dates: Times | str | None = None,
         today: str | dt.date | None = None,
         exercised_by: str = "holder",
+        holidays: str | list[str | dt.date] | None = None,
+        day_count: str = "actual/365",
     ) -> None:
         driver = Discounting() if driver is None else driver
         for part, base in ((process, Process), (payoff, Payoff), (driver, Driver)):
@@ -82,7 +80,7 @@ class Problem(Component):
         count(f"{type(process).__name__}.noise_size", getattr(process, "noise_size", None))
         if not isinstance(process.jump_noise, Jumps | None):
             raise SettingError(f"{type(process).__name__}.jump_noise must be a Jumps, or None")
-        self.calendar = calendar = _calendar(today, maturity)
+        self.calendar = calendar = Calendar.read(today, maturity, holidays, day_count)
         self.today, self.maturity = calendar.today, calendar.maturity
         self.exercise = exercise_right(exercise_dates, exercised_by, calendar)
         self.exercise_dates, self.exercised_by = exercise_dates, self.exercise.by
@@ -152,6 +150,12 @@ class Problem(Component):
         law = self.process.jump_noise
         rates = [] if law is None else law.intensity.values.tolist()
         return self.maturity * min(filter(None, rates), default=np.inf)
+
+    @property
+    def schedules(self) -> list[Schedule]:
+        """Those of its parts, and of its exercise dates."""
+        parts = (self.payoff, self.process, self.driver, self.exercise)
+        return [each for part in parts for each in dated_in(part) if isinstance(each, Schedule)]
 
     @property
     def reads_grid(self) -> bool:
@@ -262,14 +266,3 @@ class Problem(Component):
 
     def exercise_steps(self, grid: TimeGrid) -> list[int]:
         return self.exercise.steps(grid)
-
-
-def _calendar(today: str | dt.date | None, maturity: Time) -> Calendar:
-    start = None if today is None else parse_time("problem.today", today)
-    if isinstance(start, float):
-        raise SettingError(f"problem.today must be a date as YYYY-MM-DD, got {today!r}")
-    end = parse_time("problem.maturity", maturity)
-    years = Calendar(start).years("problem.maturity", end) if isinstance(end, dt.date) else end
-    if years > 100:
-        notice(f"problem.maturity {maturity} is {years:g} years. For days, divide by 365")
-    return Calendar(start, positive("problem.maturity", years))

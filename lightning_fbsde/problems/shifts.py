@@ -7,7 +7,7 @@ from lightning_fbsde.problems.component import changed, plain
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.base import Process
 from lightning_fbsde.problems.processes.risk_factors import rebuilt
-from lightning_fbsde.problems.time.calendar import resolved
+from lightning_fbsde.problems.time.schedule import resolved
 from lightning_fbsde.settings import SettingError
 
 

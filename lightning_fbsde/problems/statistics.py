@@ -12,8 +12,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_fbsde.problems.time.calendar import Schedule
 from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.problems.time.schedule import Schedule
 
 Reduction = Literal["sum", "prod", "min", "max"]
 _REDUCTIONS: dict[str, tuple[Callable[..., Tensor], Callable[[Tensor], Tensor]]] = {

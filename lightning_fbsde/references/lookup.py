@@ -10,8 +10,8 @@ from lightning_fbsde.problems.payoffs.quadratic import SquaredIntegral
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.black_scholes import BlackScholes
 from lightning_fbsde.problems.processes.brownian import BrownianMotion
-from lightning_fbsde.problems.time.calendar import dated_in
 from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.problems.time.schedule import dated_in
 from lightning_fbsde.references import closed_forms
 from lightning_fbsde.references.known_values import Reference, known_value
 

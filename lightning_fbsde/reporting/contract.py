@@ -5,7 +5,9 @@ from typing import Any
 from lightning_fbsde.problems.component import Component, plain
 from lightning_fbsde.problems.payoffs.notes import Autocallable
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.problems.time.calendar import Dated
+from lightning_fbsde.problems.time.calendar import Calendar
+from lightning_fbsde.problems.time.schedule import Dated
+from lightning_fbsde.problems.time.tenors import Tenor
 
 # Arguments that a part spells out or fills in.
 _RESOLVED = ("kind", "direction", "monitoring", "initial")
@@ -20,6 +22,9 @@ def contract(problem: Problem) -> dict[str, Any]:
         "terms": terms,
         "today": plain(problem.today),
         "maturity": problem.maturity,
+        "day_count": problem.calendar.day_count,
+        "holidays": problem.describe()["init_args"]["holidays"],
+        "schedules": _made_dates(problem),
         "exercise_dates": problem.exercise.plain(problem.maturity),
         "exercised_by": problem.exercised_by,
         "assets": len(problem.start_prices)
@@ -37,6 +42,8 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
     """Labelled lines for a terminal."""
     c = contract(problem)
     when = f"maturity {c['maturity']:.6g} years" + (f" from {c['today']}" if c["today"] else "")
+    if c["today"] and (c["holidays"] is not None or c["day_count"] != Calendar.day_count):
+        when += f" ({c['day_count']}, holidays: {_short(c['holidays'] or 'none')})"
     if dates := c["exercise_dates"]:
         dates = f"at {_short(dates)}" if isinstance(dates, list) else "at any time"
         when += f"; the {c['exercised_by']} may exercise {dates}"
@@ -50,11 +57,25 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
     lines = [
         ("contract", _line(c["payoff"], c["terms"])),
         ("dates", when),
+        *(("", f"{name}: {_short(made)}") for name, made in c["schedules"].items()),
         ("market", _line(f"{c['process']}, {size}{'s' * (c['assets'] > 1)}", c["market"])),
     ]
     if c["driver"] != "Discounting" or any(c["driver_terms"].values()):
         lines.append(("driver", _line(c["driver"], c["driver_terms"])))
     return lines
+
+
+def _made_dates(problem: Problem) -> dict[str, Any]:
+    """By setting, the times that rules and tenors made: as dates, if the problem has a today."""
+    made: dict[str, Any] = {}
+    if Tenor.read(problem.describe()["init_args"]["maturity"]):
+        made["problem.maturity"] = plain(problem.calendar.last_day or problem.maturity)
+    for schedule in problem.schedules:
+        if schedule.made:
+            # A user's class need not name its schedules.
+            name = schedule.name + f" ({len(made) + 1})" * (schedule.name in made)
+            made[name] = plain(schedule.placed)
+    return made
 
 
 def _terms(part: Component) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A price history, placed on a problem's calendar."""
 
 import datetime as dt
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 
 from lightning_fbsde.io.prices import PriceHistory
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.problems.time.calendar import DAYS_IN_YEAR, SAME_TIME
+from lightning_fbsde.problems.time.calendar import SAME_TIME
 from lightning_fbsde.settings import SettingError, notice
 
 
@@ -24,12 +25,19 @@ class DatedStates(NamedTuple):
 def dated_states(given: PriceHistory, problem: Problem) -> DatedStates:
     """The first row is today, unless the problem says when that is."""
     start, today = np.array(problem.start_state), problem.today or given.dates[0]
-    t = np.array([(day - today).days / DAYS_IN_YEAR for day in given.dates])
+    calendar = replace(problem.calendar, today=today)
+    t = np.array([calendar.until(day) if day >= today else -1 for day in given.dates])
     kept = (t >= 0) & (t <= problem.maturity * (1 + SAME_TIME))
     if not kept.any():
         raise SettingError(f"history has no row between problem.today, {today}, and the maturity")
     if not kept.all():
         notice(f"history: {(~kept).sum()} row(s) before today or after the maturity are left out")
+    if (repeated := kept & (np.diff(t, prepend=-1) == 0)).any():
+        notice(
+            f"history: {repeated.sum()} row(s) are left out, since problem.day_count gives them "
+            "the time of the row before"
+        )
+        kept &= ~repeated
     dates = [day for day, keep in zip(given.dates, kept, strict=True) if keep]
     t, states = t[kept].clip(max=problem.maturity), given.prices[kept]
     if not problem.process.coordinates(torch.from_numpy(states)).isfinite().all():

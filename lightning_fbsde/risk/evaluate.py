@@ -17,7 +17,7 @@ from lightning_fbsde.problems.component import plain
 from lightning_fbsde.problems.fine_dates import fine_date_warnings
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.shifts import in_brief, scenario
-from lightning_fbsde.problems.time.calendar import dated_in
+from lightning_fbsde.problems.time.schedule import dated_in
 from lightning_fbsde.risk.exposure import exposure
 from lightning_fbsde.risk.greeks import greeks, hedge_warnings
 from lightning_fbsde.sampling.sampler import Sampler

@@ -19,10 +19,10 @@ from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.processes.base import Market, Past, driven
 from lightning_fbsde.problems.settlement import paid_by_date, settle
-from lightning_fbsde.problems.time.calendar import Schedule
 from lightning_fbsde.problems.time.curves import forward, integrated
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.problems.time.layout import with_fine_dates
+from lightning_fbsde.problems.time.schedule import Schedule
 from lightning_fbsde.risk.prediction import steered_elsewhere, warn_if_unseen
 from lightning_fbsde.sampling.batch import PathFeatures
 from lightning_fbsde.sampling.sampler import Sampler, Simulated

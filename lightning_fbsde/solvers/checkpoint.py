@@ -120,7 +120,9 @@ def require_same(saved: dict[str, Any], current: dict[str, Any], name: str = "ck
     # What older formats could not state. No other optimiser can take up Adam's state.
     settings = {"optimiser": "adam", **saved["model"]["init_args"]}
     data = {"memory": None, **saved["data"]}
+    terms = {"holidays": None, "day_count": "actual/365", **saved["problem"]["init_args"]}
     saved = {**saved, "model": {**saved["model"], "init_args": settings}, "data": data}
+    saved["problem"] = {**saved["problem"], "init_args": terms}
     found = [
         line
         for section in ("problem", "model", "data")

@@ -37,7 +37,8 @@ def kept_terms(checkpoint: dict[str, Any], problem: Problem) -> dict[str, Any]:
         parts = {
             part: _rebuilt(saved[part], getattr(problem, part)) for part in ("process", "payoff")
         }
-        dates = {key: saved[key] for key in ("maturity", "today") if key in saved}
+        calendar = ("maturity", "today", "holidays", "day_count")
+        dates = {key: saved[key] for key in calendar if key in saved}
         earlier = Problem(**parts, **dates).payoff
     except SettingError as error:
         raise SettingError(

@@ -6,7 +6,7 @@ from torch import Tensor
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.payoffs.base import Edge, Kind, past_values
 from lightning_fbsde.problems.payoffs.vanilla import Basket
-from lightning_fbsde.problems.time.calendar import Schedule, Times
+from lightning_fbsde.problems.time.schedule import Schedule, Times
 from lightning_fbsde.settings import SettingError
 
 
@@ -39,7 +39,7 @@ class BasketAsian(Basket):
         self.past_fixings = past = past_values(past_fixings)
         if fixings is not None:
             self.fixings = Schedule(fixings, "problem.payoff.fixings", f"; put its value in {name}")
-            if not (len(self.fixings) or past):
+            if not (self.fixings or past):
                 raise SettingError("problem.payoff.fixings is an empty list")
         elif past:
             raise SettingError(f"{name} needs problem.payoff.fixings, the dates still to come")

@@ -24,7 +24,7 @@ from lightning_fbsde.problems.payoffs.base import (
 )
 from lightning_fbsde.problems.payoffs.vanilla import Vanilla
 from lightning_fbsde.problems.processes.base import Market, Process
-from lightning_fbsde.problems.time.calendar import Schedule
+from lightning_fbsde.problems.time.schedule import Schedule
 from lightning_fbsde.settings import SettingError, as_list, number, word
 
 

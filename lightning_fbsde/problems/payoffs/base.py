@@ -8,8 +8,8 @@ from lightning_fbsde.problems.component import Component
 from lightning_fbsde.problems.exercise import Exercise
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.processes.base import Process
-from lightning_fbsde.problems.time.calendar import Schedule, Times, dated_in
 from lightning_fbsde.problems.time.curves import Curve
+from lightning_fbsde.problems.time.schedule import Schedule, Times, dated_in, forms_of
 from lightning_fbsde.settings import SettingError, as_list, number, word
 from lightning_fbsde.tensors import Constant
 
@@ -164,7 +164,8 @@ def monitoring_of(monitoring: Monitoring) -> str | Schedule:
     if isinstance(monitoring, str):
         if monitoring.lower() not in ("continuous", "grid"):
             raise SettingError(
-                f"{name} must be one of continuous, grid, or a schedule, got {monitoring!r}"
+                f"{name} must be one of continuous, grid, or a schedule, got {monitoring!r}. A "
+                f"schedule is {forms_of(monitoring)}"
             )
         return monitoring.lower()
     return some_dates(monitoring, name)
@@ -172,7 +173,7 @@ def monitoring_of(monitoring: Monitoring) -> str | Schedule:
 
 def some_dates(times: Times, name: str) -> Schedule:
     schedule = Schedule(times, name)
-    if not len(schedule):
+    if not schedule:
         raise SettingError(f"{name} is an empty list")
     return schedule
 

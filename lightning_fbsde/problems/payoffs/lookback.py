@@ -17,7 +17,7 @@ from lightning_fbsde.problems.payoffs.base import (
     watched_times,
 )
 from lightning_fbsde.problems.processes.base import Process
-from lightning_fbsde.problems.time.calendar import Schedule
+from lightning_fbsde.problems.time.schedule import Schedule
 from lightning_fbsde.settings import number, positive
 
 

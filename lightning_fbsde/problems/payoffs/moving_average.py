@@ -12,7 +12,8 @@ from lightning_fbsde.problems.payoffs.base import (
     sign_of,
 )
 from lightning_fbsde.problems.processes.base import Process
-from lightning_fbsde.problems.time.calendar import MOST_DATES, Schedule, Times
+from lightning_fbsde.problems.time.calendar import MOST_DATES
+from lightning_fbsde.problems.time.schedule import Schedule, Times
 from lightning_fbsde.settings import SettingError, count
 from lightning_fbsde.tensors import Constant
 
@@ -49,17 +50,22 @@ class MovingAverage(Payoff):
         self.fixings = Schedule(
             fixings, "problem.payoff.fixings", "; put its value in problem.payoff.past_fixings"
         )
-        if self.window > len(self.fixings) + len(self.past_fixings):
-            raise SettingError(
-                f"problem.payoff.window is {window}, but there are {len(self.fixings)} fixings and "
-                f"{len(self.past_fixings)} past_fixings, so it could never pay"
-            )
+        if self.fixings.counted:
+            self._require_full_window()
         # How many of the window's fixings are still in it, now and on some later dates.
         kept = np.linspace(window, 1, min(window, _MOST_SUMS)).round()
         self._kept, self._shares = kept.astype(int).tolist(), Constant(kept / window)
 
     def check(self, process: Process) -> None:
         require_one_price(self, process)
+        self._require_full_window()
+
+    def _require_full_window(self) -> None:
+        if self.window > len(self.fixings) + len(self.past_fixings):
+            raise SettingError(
+                f"problem.payoff.window is {self.window}, but there are {len(self.fixings)} "
+                f"fixings and {len(self.past_fixings)} past_fixings, so it could never pay"
+            )
 
     def exercise(self, paths: Paths) -> Tensor:
         full = paths.count(self.fixings) + len(self.past_fixings) >= self.window

@@ -21,7 +21,7 @@ from lightning_fbsde.problems.payoffs.base import (
     watches_today,
 )
 from lightning_fbsde.problems.payoffs.vanilla import leads
-from lightning_fbsde.problems.time.calendar import Schedule, Times
+from lightning_fbsde.problems.time.schedule import Schedule, Times
 from lightning_fbsde.settings import (
     SettingError,
     as_list,
@@ -117,12 +117,13 @@ class Autocallable(_Note):
         super().__init__(coupon, barrier, nominal, initial)
         self.observations = some_dates(observations, "problem.payoff.observations")
         listed = as_list(trigger)
-        if listed is not None and len(listed) != len(self.observations):
-            raise SettingError("problem.payoff.trigger must be one level, or one per observation")
-        self.trigger = Constant(
-            [_fraction("trigger", t) for t in listed or [trigger] * len(self.observations)]
+        self._triggers = (
+            _fraction("trigger", trigger)
+            if listed is None
+            else [_fraction("trigger", level) for level in listed]
         )
-        self._triggers = self.trigger.values.tolist()
+        if self.observations.counted:
+            self.trigger = Constant(self._each_trigger())
         self.coupon_barrier = _fraction("coupon_barrier", coupon_barrier)
         self.memory = flag("problem.payoff.memory", memory)
 
@@ -130,8 +131,17 @@ class Autocallable(_Note):
         if len(set(self.observations.times)) < len(self.observations):
             raise SettingError("problem.payoff.observations holds a date twice")
         twin = super().fixed_for(problem)
-        twin.trigger = Constant(self.observations.in_date_order(self._triggers))
+        twin.trigger = Constant(self.observations.in_date_order(self._each_trigger()))
         return twin
+
+    def _each_trigger(self) -> list[float]:
+        given, dates = self._triggers, len(self.observations)
+        if isinstance(given, list) and len(given) != dates:
+            raise SettingError(
+                "problem.payoff.trigger must be one level, or one per observation: it has "
+                f"{len(given)}, for {dates} dates"
+            )
+        return given if isinstance(given, list) else [given] * dates
 
     def value_edges(self, asset: int) -> list[Edge]:
         initial, times = float(self._initial.values[asset]), self.observations.times

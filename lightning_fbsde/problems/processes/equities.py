@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.problems.processes.base import Market, accumulate
-from lightning_fbsde.problems.time.calendar import dated_in
 from lightning_fbsde.problems.time.curves import (
     Dividends,
     integrated,
@@ -17,6 +16,7 @@ from lightning_fbsde.problems.time.curves import (
     typical,
 )
 from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.problems.time.schedule import dated_in
 from lightning_fbsde.settings import SettingError, count, each_asset, first_length, positive
 from lightning_fbsde.tensors import Constant
 

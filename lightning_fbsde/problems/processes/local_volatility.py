@@ -17,9 +17,10 @@ from lightning_fbsde.problems.processes.risk_factors import RiskFactor, rebuilt
 from lightning_fbsde.problems.smile import steps
 from lightning_fbsde.problems.smile.calibration import Calibration
 from lightning_fbsde.problems.smile.quotes import Quotes
-from lightning_fbsde.problems.time.calendar import SAME_TIME, dated_in
+from lightning_fbsde.problems.time.calendar import SAME_TIME
 from lightning_fbsde.problems.time.curves import LastingDividends, Points
 from lightning_fbsde.problems.time.grid import TimeGrid
+from lightning_fbsde.problems.time.schedule import dated_in
 from lightning_fbsde.settings import SettingError, each_asset
 from lightning_fbsde.tensors import Constant, reciprocal_or_zero
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from lightning_fbsde.io.quotes import MOST_QUOTES, read_quotes
-from lightning_fbsde.problems.time.calendar import Calendar, Dated, parse_time
-from lightning_fbsde.problems.time.tenors import Tenor
+from lightning_fbsde.problems.time.calendar import Calendar, parse_time, plain_time
+from lightning_fbsde.problems.time.schedule import Dated
 from lightning_fbsde.settings import SettingError, notice, number, positive
 
 MOST_EXPIRIES, _LONGEST, _HIGHEST = 80, 100, 10
@@ -36,7 +36,7 @@ class Quotes(Dated):
         self._rows: dict[str | float, dict[float, float]] = {}
         for expiry, row in given.items():
             if quotes := [self._read(*quote) for quote in row.items() if quote[1] is not None]:
-                self._rows.setdefault(self._label(expiry), {}).update(quotes)
+                self._rows.setdefault(plain_time(parse_time(name, expiry)), {}).update(quotes)
         size = sum(map(len, self._rows.values()))
         if not size:
             raise SettingError(f"{name} holds no quote")
@@ -45,12 +45,6 @@ class Quotes(Dated):
                 f"{name} has {size:,} quotes at {len(self._rows):,} expiries; the limits are "
                 f"{MOST_QUOTES:,} and {MOST_EXPIRIES}"
             )
-
-    def _label(self, expiry: Any) -> str | float:
-        if Tenor.read(expiry):
-            return expiry.strip()
-        time = parse_time(self.name, expiry)
-        return time.isoformat() if isinstance(time, dt.date) else time
 
     def _read(self, strike: Any, volatility: Any) -> tuple[float, float]:
         name, percent = self.name, isinstance(volatility, str) and volatility.strip().endswith("%")
@@ -70,7 +64,7 @@ class Quotes(Dated):
 
     def on(self, calendar: Calendar) -> "Quotes":
         twin = copy.copy(self)
-        twin._calendar = Calendar(calendar.today)
+        twin._calendar = calendar.endless
         if over := [str(label) for label in self._rows if twin._years(label) <= 0]:
             if len(over) == len(self._rows):
                 raise SettingError(f"{self.name}: no expiry lies after today")
@@ -78,10 +72,8 @@ class Quotes(Dated):
         return twin
 
     def _years(self, label: str | float) -> float:
-        calendar, tenor = self._calendar, Tenor.read(label)
-        time = tenor.years(calendar) if tenor else parse_time(self.name, label)
-        if isinstance(time, dt.date):
-            time = calendar.years(self.name, max(time, calendar.today or time))
+        placed = self._calendar.placed(self.name, parse_time(self.name, label))
+        time = self._calendar.until(placed) if isinstance(placed, dt.date) else placed
         if time > _LONGEST:
             raise SettingError(
                 f"{self.name}: the expiry {label} is {time:g} years away. For days, write {time:g}D"

@@ -1,35 +1,34 @@
-"""Times on a contract's calendar: years from today, or dates."""
+"""Times on a contract's calendar: years from today, dates, or tenors."""
 
-import copy
 import datetime as dt
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
-from numbers import Integral, Real
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from lightning_fbsde.io.dates import read_date
-from lightning_fbsde.settings import SettingError, as_list, count, number
+from lightning_fbsde.problems.time.business_days import BusinessDays
+from lightning_fbsde.problems.time.day_counts import DAY_COUNTS
+from lightning_fbsde.problems.time.tenors import Tenor
+from lightning_fbsde.settings import SettingError, as_list, notice, number, positive, word
 
-# A number of years from today or, once the problem has a `today`, a date.
+# A number of years from today, a tenor such as 6M or, once the problem has a `today`, a date.
 Time = float | str | dt.date
-# A list of times, or n for n equally spaced times of which the last is the maturity.
-Times = int | list[Time]
+# One that has been read.
+Moment = float | dt.date | Tenor
 
-DAYS_IN_YEAR = 365
 # Daily dates for 54 years.
 MOST_DATES = 20_000
 # Times closer than this fraction of the maturity are one time.
 SAME_TIME = 1e-6
-Part = TypeVar("Part")
+# In years, for a tenor or a rule.
+_FURTHEST = 1000
 
 
-def parse_time(name: str, value: Any) -> float | dt.date:
-    """Years, or a date."""
+def parse_time(name: str, value: Any) -> Moment:
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[us]").item()
     if isinstance(value, str):
@@ -38,147 +37,115 @@ def parse_time(name: str, value: Any) -> float | dt.date:
         if value.time() != dt.time():
             raise SettingError(f"{name}: {value} has a time of day; give the date alone")
         return value.date()
-    return value if isinstance(value, dt.date) else number(name, value)
+    return value if isinstance(value, dt.date | Tenor) else number(name, value)
 
 
-def _parse_text(name: str, text: str) -> float | dt.datetime:
+def _parse_text(name: str, text: str) -> float | dt.datetime | Tenor:
     with suppress(ValueError):
         return float(text)
-    return read_date(name, text)
+    if (tenor := Tenor.read(text)) and tenor.years(365) > _FURTHEST:
+        raise SettingError(f"{name}: {text} is over {_FURTHEST} years")
+    return tenor or read_date(name, text)
+
+
+def plain_time(time: Moment) -> float | str:
+    """As a config would state it."""
+    return str(time) if isinstance(time, dt.date | Tenor) else time
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """Today and the maturity, which turn any time into years. Days count as actual/365."""
+    """What turns any time into years.
+
+    Attributes:
+        maturity: in years.
+        last_day: the maturity's date, unless it was given in years.
+        business_days: those to which a tenor's date rolls; None leaves it where it falls.
+    """
 
     today: dt.date | None = None
     maturity: float = np.inf
+    last_day: dt.date | None = None
+    business_days: BusinessDays | None = None
+    day_count: str = "actual/365"
 
-    def years(self, name: str, time: float | dt.date, past_advice: str = "") -> float:
-        """A time from today on. It may lie after the maturity."""
-        if not isinstance(time, dt.date):
-            years = time
-        elif self.today is None:
-            raise SettingError(f"{name}: {time} is a date, so set problem.today")
-        else:
-            years = (time - self.today).days / DAYS_IN_YEAR
-        if years < 0:
-            raise SettingError(f"{name}: {time} is before today{past_advice}")
-        return self.maturity if abs(years / self.maturity - 1) < SAME_TIME else years
-
-
-class Dated(ABC):
-    """A setting that holds times. As an attribute of a part, its times join the calendar."""
-
-    name: str
-
-    @abstractmethod
-    def on(self, calendar: Calendar) -> Any:
-        """The same, in years."""
+    @classmethod
+    def read(cls, today: Any, maturity: Time, holidays: Any, day_count: str) -> "Calendar":
+        """From the settings of a `Problem`."""
+        start = None if today is None else parse_time("problem.today", today)
+        if not isinstance(start, dt.date | None):
+            raise SettingError(f"problem.today must be a date as YYYY-MM-DD, got {today!r}")
+        self = cls(start, day_count=word("problem.day_count", day_count, tuple(DAY_COUNTS)))
+        if holidays is not None:
+            self = replace(self, business_days=BusinessDays.read(_listed(holidays)))
+            if start is None:
+                raise SettingError("problem.holidays needs problem.today")
+        name = "problem.maturity"
+        end = self.placed(name, parse_time(name, maturity))
+        years = self.years(name, end) if isinstance(end, dt.date) else end
+        if years > 100:
+            notice(f"{name} {maturity} is {years:g} years. For days, write {years:g}D")
+        last_day = end if isinstance(end, dt.date) else None
+        return replace(self, maturity=positive(name, years), last_day=last_day)
 
     @property
-    @abstractmethod
-    def times(self) -> tuple[float, ...]:
-        """In years and in order."""
+    def endless(self) -> "Calendar":
+        """The same with no maturity, for market data that outlasts the contract."""
+        return replace(self, maturity=np.inf, last_day=None)
 
-    @abstractmethod
-    def plain(self) -> Any:
-        """As a config would state it."""
+    @property
+    def days_in_year(self) -> int:
+        return DAY_COUNTS[self.day_count].days_in_year
 
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, type(self)) and self.plain() == other.plain())
+    def years(self, name: str, time: Moment, past_advice: str = "") -> float:
+        """A time from today on. It may lie after the maturity."""
+        placed = self.placed(name, time)
+        years = self.until(placed) if isinstance(placed, dt.date) else placed
+        if years < 0 or (isinstance(placed, dt.date) and self.today and placed < self.today):
+            raise SettingError(f"{name}: {placed} is before today{past_advice}")
+        return self.maturity if abs(years / self.maturity - 1) < SAME_TIME else years
 
-    def __hash__(self) -> int:
-        return hash(self.times)
+    def until(self, day: dt.date) -> float:
+        """The years from today to a date, which are negative if it is past."""
+        assert self.today is not None
+        return DAY_COUNTS[self.day_count].years(self.today, day)
 
-    def __repr__(self) -> str:
-        return repr(self.plain())
+    def placed(self, name: str, time: Moment, roll: bool = True) -> float | dt.date:
+        """A tenor's date or, if it can have none, its years. Other times stay as they are."""
+        if self.today is None and isinstance(time, dt.date):
+            raise SettingError(f"{name}: {time} is a date, so set problem.today")
+        if not isinstance(time, Tenor):
+            return time
+        if self.today is None:
+            if time.business_days:
+                raise SettingError(f"{name}: {time} counts business days, so set problem.today")
+            return time.years(self.days_in_year)
+        if time.business_days:
+            days = (self.business_days or BusinessDays()).after(self.today)
+            return next(islice(days, time.business_days - 1, None))
+        day = time.after(self.today)
+        if not time.whole:
+            return self.until(day) + time.months % 1 / 12 + time.days % 1 / self.days_in_year
+        return self.rolled(day) if roll and day > self.today else day
 
+    def rolled(self, day: dt.date) -> dt.date:
+        return day if self.business_days is None else self.business_days.rolled(day)
 
-class Schedule(Dated):
-    """Dates of a contract. Keep it as an attribute of a payoff, and the grid will contain them.
-
-    Args:
-        times: a list of times, or n for n equally spaced times of which the last is the maturity.
-        name: the setting, for error messages.
-        past_advice: what to add to the error for a time before today.
-
-    Example:
-        >>> Schedule(4).on(Calendar(maturity=2)).times
-        (0.5, 1.0, 1.5, 2.0)
-    """
-
-    def __init__(self, times: Times, name: str = "problem.payoff", past_advice: str = "") -> None:
-        self.name, self._past_advice = name, past_advice
-        self._given: int | list[float | dt.date]
-        items = list(times) if isinstance(times, range) else as_list(times)
-        if isinstance(times, np.ndarray) and times.dtype.kind == "M":
-            items = list(times)
-        if items is not None:
-            self._given = [parse_time(name, item) for item in items]
-        elif isinstance(times, Integral):
-            self._given = count(name, times)
-        else:
-            hint = f", such as [{times}]" if isinstance(times, Real | dt.date) else ""
-            raise SettingError(
-                f"{name} must be a whole number or a list of times{hint}, got {times!r}"
-            )
-        self._order: list[int] | None = None
-        if len(self) > MOST_DATES:
-            raise SettingError(f"{name} has {len(self):,} dates; the limit is {MOST_DATES:,}")
-
-    def __len__(self) -> int:
-        return self._given if isinstance(self._given, int) else len(self._given)
-
-    def on(self, calendar: Calendar) -> "Schedule":
-        given, times = self._given, []
-        if isinstance(given, int):
-            given = [calendar.maturity * (k / given) for k in range(1, given + 1)]
-        for time in given:
-            times.append(calendar.years(self.name, time, self._past_advice))
-            if times[-1] > calendar.maturity:
-                raise SettingError(
-                    f"{self.name}: {time} is after problem.maturity, {calendar.maturity:.6g} years "
-                    "from today"
-                )
-        twin = Schedule([*sorted(times)], self.name, self._past_advice)
-        twin._order = self._order or sorted(range(len(times)), key=times.__getitem__)
-        return twin
-
-    def in_date_order(self, values: Sequence[Part]) -> list[Part]:
-        """One value for each time as it was listed -> the same, in the order of `times`."""
-        if len(values) != len(self.times):
-            raise SettingError(f"{self.name} has {len(self)} dates, for {len(values)} values")
-        return [values[i] for i in self._order or range(len(values))]
-
-    @cached_property
-    def times(self) -> tuple[float, ...]:
-        if isinstance(self._given, int) or any(isinstance(t, dt.date) for t in self._given):
-            raise SettingError(f"{self.name} has no times in years until it is part of a Problem")
-        return tuple(self._given)  # type: ignore[arg-type]
-
-    def plain(self) -> Any:
-        if isinstance(self._given, int):
-            return self._given
-        return [t.isoformat() if isinstance(t, dt.date) else t for t in self._given]
+    def nearest_day(self, years: float) -> dt.date:
+        """The date whose time is closest. Of two with one time, the first."""
+        assert self.today is not None
+        if years > _FURTHEST:
+            raise SettingError(f"problem: {years:g} years from today is beyond any calendar")
+        guess = self.today + dt.timedelta(round(years * 365))
+        days = range(-(reach := 5 + round(7 * abs(years))), reach)
+        at = bisect_left(days, years, key=lambda n: self.until(guess + dt.timedelta(n)))
+        near = [guess + dt.timedelta(n) for n in days[max(at - 2, 0) : at + 1]]
+        return min(near, key=lambda day: abs(self.until(day) - years))
 
 
-def dated_in(part: object) -> Iterator[Dated]:
-    """A part's attributes that hold times, including those in a list."""
-    for value in vars(part).values():
-        for item in value if isinstance(value, list) else [value]:
-            if isinstance(item, Dated):
-                yield item
-
-
-def resolved(part: Part, calendar: Calendar) -> Part:
-    """A copy with every time in years; `part` itself if it holds no times."""
-    if next(dated_in(part), None) is None:
-        return part
-    twin = copy.copy(part)
-    for name, value in vars(part).items():
-        if isinstance(value, Dated):
-            setattr(twin, name, value.on(calendar))
-        elif isinstance(value, list) and any(isinstance(item, Dated) for item in value):
-            setattr(twin, name, [v.on(calendar) if isinstance(v, Dated) else v for v in value])
-    return twin
+def _listed(holidays: Any) -> list[Any]:
+    if isinstance(holidays, np.ndarray) and holidays.dtype.kind == "M":
+        holidays = holidays.astype("datetime64[D]")
+    items = as_list(holidays)
+    items = [holidays] if items is None else items
+    return [parse_time("problem.holidays", v) if isinstance(v, np.datetime64) else v for v in items]

@@ -1,6 +1,5 @@
 """Market data by date: rate and volatility curves, and dividends."""
 
-import datetime as dt
 import math
 from functools import cached_property
 from itertools import pairwise
@@ -14,9 +13,10 @@ from lightning_fbsde.problems.time.calendar import (
     MOST_DATES,
     SAME_TIME,
     Calendar,
-    Dated,
     parse_time,
+    plain_time,
 )
+from lightning_fbsde.problems.time.schedule import Dated
 from lightning_fbsde.settings import SettingError, notice, number
 from lightning_fbsde.tensors import Constant
 
@@ -53,7 +53,7 @@ class _ByDate(Dated):
         return [value for _, value in self._given]
 
     def plain(self) -> Any:
-        return {t.isoformat() if isinstance(t, dt.date) else t: v for t, v in self._given}
+        return {plain_time(t): v for t, v in self._given}
 
 
 class Curve(_ByDate):
@@ -129,7 +129,7 @@ class LastingDividends(Dividends):
     """Those of a market that is fitted to options, which may expire after the maturity."""
 
     def on(self, calendar: Calendar) -> "LastingDividends":
-        return LastingDividends(dict(super().on(Calendar(calendar.today)).points), self.name)
+        return LastingDividends(dict(super().on(calendar.endless).points), self.name)
 
 
 def rate_or_curve(name: str, value: Any, advice: str = "") -> float | Curve:
