@@ -28,6 +28,7 @@ from lightning_fbsde.problems.payoffs.moving_average import MovingAverage
 from lightning_fbsde.problems.payoffs.notes import Autocallable, ReverseConvertible
 from lightning_fbsde.problems.payoffs.quadratic import SquaredIntegral
 from lightning_fbsde.problems.payoffs.radial import InverseSquaredNorm, LogSquaredNorm
+from lightning_fbsde.problems.payoffs.script import Script
 from lightning_fbsde.problems.payoffs.state import StateValue
 from lightning_fbsde.problems.payoffs.vanilla import Basket, MaxCall, Vanilla
 from lightning_fbsde.problems.problem import Problem
@@ -101,6 +102,7 @@ __all__ = [
     "ReverseConvertible",
     "RoughBergomi",
     "Schedule",
+    "Script",
     "SettingError",
     "SigSolver",
     "SquaredIntegral",

@@ -115,22 +115,25 @@ class Bridge:
         lead = F.pad((1 - share) * self.grid.fine_spans(self.x), (1, 0))
         return lead if self.jumps is None else lead * (1 - self.jumped_over(sign, level))
 
-    def any_below(self, levels: Tensor) -> Tensor:
-        """A draw of whether any price reaches its floor (assets,), as if they were independent."""
+    def any_beyond(self, sign: int, levels: Tensor) -> Tensor:
+        """A draw of whether any price reaches its level (assets,), as if they were independent."""
         if len(levels) == 1:
-            return self.extremes(-1) <= levels
+            return sign * (self.extremes(sign) - levels) >= 0
         prices = self.x[..., : self.process.price_count]
-        below = (prices <= levels).any(2)
+        beyond = (prices >= levels if sign > 0 else prices <= levels).any(2)
         if self.uniform is None:
-            return below
-        self.used.add("touches")
-        clear = (prices / levels).log().relu()
-        ends = clear[:, 1:]
-        if self.jumps is not None:
-            ends = (self._ends[..., : len(levels)] / levels).log().relu()
+            return beyond
+        self.used |= {"touches", "maximum"} if sign > 0 else {"touches"}
+
+        def room(prices: Tensor) -> Tensor:
+            return (self.process.bridge_scale.distance(prices, levels) * -sign).relu()
+
+        clear = room(prices)
+        ends = clear[:, 1:] if self.jumps is None else room(self._ends[..., : len(levels)])
         variances = self.process.price_variances(self.grid, self.x).clamp(min=1e-30)
         survival = (-torch.expm1(-2 * ends * clear[:, :-1] / variances)).prod(2)
-        return below | F.pad(self._unseen(1 - survival) > 1 - self.uniform, (1, 0))
+        draw = self.uniform if sign > 0 else 1 - self.uniform
+        return beyond | F.pad(self._unseen(1 - survival) > draw, (1, 0))
 
     @property
     def exact(self) -> bool:
@@ -205,8 +208,8 @@ class RefinedBridge(Bridge):
         before = F.pad(clear[..., :-1].cumprod(2), (1, 0), value=1).flatten(1)
         return self._coarsened(over * F.pad(before, (1, 0)), "sum")
 
-    def any_below(self, levels: Tensor) -> Tensor:
-        return self._coarsened(self.finer.any_below(levels), "max")
+    def any_beyond(self, sign: int, levels: Tensor) -> Tensor:
+        return self._coarsened(self.finer.any_beyond(sign, levels), "max")
 
     def _coarsened(self, series: Tensor, how: Reduction) -> Tensor:
         ratio = self.finer.grid.fine_steps // self.grid.fine_steps

@@ -126,7 +126,7 @@ def _check_methods(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
     for each in (noise, other):
         if (jumps := trial_jumps(process, grid, dw[0], generator)) is not None:
             each.append(jumps)
-    paths = simulate(*noise)
+    payoff.require_defined(paths := simulate(*noise))
     if process.jump_noise is not None:
         _check_jumps(process, paths, dw[0])
     _call(process, "coordinates", [tuple(paths.x.shape)], paths.x)

@@ -1,6 +1,6 @@
 """Paths that take part of their past from other paths: a later window, or a finer grid."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -12,7 +12,7 @@ from lightning_fbsde.problems.freezing import frozen
 from lightning_fbsde.problems.paths import Key, Paths
 from lightning_fbsde.problems.payoffs.base import Payoff
 from lightning_fbsde.problems.processes.base import Process
-from lightning_fbsde.problems.statistics import Integral
+from lightning_fbsde.problems.statistics import Integral, Kept
 from lightning_fbsde.problems.time.grid import TimeGrid
 
 
@@ -21,6 +21,9 @@ class WindowPaths(Paths):
     """Paths from a later step date on. `past` holds each running statistic's state there."""
 
     past: Mapping[Key, Tensor] = field(kw_only=True)
+
+    def kept(self, name: Hashable) -> Tensor:
+        return self.past[Kept(), name]
 
     def _values(self, key: Key, series: Tensor) -> Tensor:
         return key[0].update(self.past[key], series, self.grid)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from lightning_fbsde.problems.processes.base import Process
 from lightning_fbsde.problems.statistics import (
     Average,
     Integral,
+    Kept,
     Latest,
     Reduction,
     Running,
@@ -23,6 +24,7 @@ from lightning_fbsde.problems.time.schedule import Schedule
 
 # A running statistic, and the name that a payoff gave it.
 Key = tuple[Statistic, Hashable]
+Shared = TypeVar("Shared")
 
 
 class Reading(NamedTuple):
@@ -57,7 +59,7 @@ class Paths:
     known: int = field(default=0, kw_only=True)
     jumps: Tensor | None = field(default=None, kw_only=True)
     readings: dict[Key, list[Reading]] = field(default_factory=dict, init=False, repr=False)
-    _shared: dict[Hashable, Tensor] = field(default_factory=dict, init=False, repr=False)
+    _shared: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     # Dates
 
@@ -128,6 +130,14 @@ class Paths:
         latest = Latest(schedule, max(windows), tuple(past[-max(windows) :]))
         return latest.means(self._read((latest, name), series), self.grid, windows)
 
+    def keep(self, name: Hashable, values: Tensor) -> None:
+        """Record a running state (B, N+1, k) of the payoff's own making, for `kept`."""
+        self._read((Kept(), name), values)
+
+    def kept(self, name: Hashable) -> Tensor | None:
+        """(B, k) that state on the first date, if these paths continue others from there."""
+        return None
+
     def running_minimum(self, continuous: bool = False) -> Tensor:
         """(B, N+1) the first price's minimum so far. `continuous` needs `Payoff.continuous`."""
         key = ("minimum", continuous)
@@ -163,11 +173,11 @@ class Paths:
     def any_below(self, levels: Tensor, continuous: bool) -> Tensor:
         """(B, F+1) whether any price is at or below its level (assets,): on each date or, if
         `continuous`, in the fine step before it. Within a step, assets count as independent."""
-        return self.bridge.any_below(levels) if continuous else (self.prices <= levels).any(2)
+        return self.bridge.any_beyond(-1, levels) if continuous else (self.prices <= levels).any(2)
 
     # Bookkeeping
 
-    def once(self, key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
+    def once(self, key: Hashable, compute: Callable[[], Shared]) -> Shared:
         """Share a pass over the fine grid between a payoff's methods."""
         if key not in self._shared:
             self._shared[key] = compute()

@@ -45,7 +45,7 @@ def settle(problem: Problem, paths: Paths) -> Settlement:
     exercise = payoff.exercise(paths)
     terminal = payoff.terminal_given(paths, exercise).reshape(size, -1)
     exercise = None if exercise is None else exercise.reshape(size, paths.grid.steps + 1, -1)
-    flows, lead, alive = _flows(problem, paths)
+    flows, early, alive = _flows(problem, paths)
     if alive is not None:
         terminal = terminal * alive[:, -1:]
         exercise = None if exercise is None else exercise * alive[..., None]
@@ -55,19 +55,18 @@ def settle(problem: Problem, paths: Paths) -> Settlement:
     grid, rate, values = paths.grid, problem.accrual_rate, terminal.shape[1]
     dates, ends = grid.dates[1:, None], grid.step_dates[1:, None].repeat(grid.substeps, 0)
 
-    def by_step(weights: Tensor) -> Tensor:
-        sums = (flows[:, 1:] * weights).unflatten(1, (grid.steps, grid.substeps)).sum(2)
-        return sums.expand(-1, -1, values)
+    def by_step(series: Tensor) -> Tensor:
+        return series.unflatten(1, (grid.steps, grid.substeps)).sum(2).expand(-1, -1, values)
 
     growth = grid.constant(
         (rate, "accrual"), lambda: np.exp(integrated(rate, ends) - integrated(rate, dates)), flows
     )
     waiting = None
     if problem.discount_rate is None:
-        left = grid.constant("left", lambda: ends - dates, flows)
-        waiting = by_step(left if lead is None else left + lead[:, 1:, None])
+        waits = flows[:, 1:] * grid.constant("left", lambda: ends - dates, flows)
+        waiting = by_step(waits if early is None else waits + early[:, 1:])
     today = flows[:, 0].expand(-1, values)
-    return Settlement(terminal, exercise, today, by_step(growth), waiting, alive)
+    return Settlement(terminal, exercise, today, by_step(flows[:, 1:] * growth), waiting, alive)
 
 
 def proceeds(problem: Problem, paths: Paths, paid: Settlement, dates: slice) -> Tensor:
@@ -81,8 +80,15 @@ def proceeds(problem: Problem, paths: Paths, paid: Settlement, dates: slice) -> 
     if grid.dates[-1] >= problem.maturity:
         best[:, -1] = right.at_maturity(paid.terminal, paid.exercise[:, -1])
     wanted = range(grid.steps + 1)[dates]
-    for step in problem.exercise_instants(grid):
-        if step in wanted and (before := _just_before(paths, step)) is not None:
+    instants = [step for step in problem.exercise_instants(grid) if step in wanted]
+    known = type(problem.payoff).exercise_before(problem.payoff, paths) if instants else None
+    if known is not None:
+        dividends = grid.steps_on(paths.process.jump_times)
+        for step in set(instants) - set(dividends):
+            best[:, step] = right.better(best[:, step], known[:, step, None])
+        instants = [step for step in instants if step in dividends]
+    for step in instants:
+        if (before := _just_before(paths, step)) is not None:
             then = settle(problem, before)
             assert then.exercise is not None
             value = then.exercise[:, step]
@@ -100,8 +106,8 @@ def paid_by_date(problem: Problem, paths: Paths) -> Tensor:
 
 
 def _flows(problem: Problem, paths: Paths) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
-    """The flows (B, F+1, V or 1) until the contract ends, with interest to their fine dates; their
-    `Payoff.flow_lead`; and `Settlement.alive`."""
+    """The flows (B, F+1, V or 1) until the contract ends, with interest to their fine dates; the
+    same times their `Payoff.flow_lead`; and `Settlement.alive`."""
     # Through the class, since an attribute of these names would hide the method.
     payoff, kind = problem.payoff, type(problem.payoff)
     flows, ends = kind.cash_flows(payoff, paths), kind.terminates(payoff, paths)
@@ -109,14 +115,17 @@ def _flows(problem: Problem, paths: Paths) -> tuple[Tensor | None, Tensor | None
     if flows is None:
         return None, None, None if going is None else paths.running(going, "prod", name="alive")
     flows, lead = flows.reshape(*paths.x.shape[:2], -1), kind.flow_lead(payoff, paths)
-    flows = flows.to(paths.x.dtype)
+    flows, early = flows.to(paths.x.dtype), None
     if lead is not None:
         rate = forward(problem.accrual_rate, (paths.grid.fine_times(lead) - lead).relu())
-        flows = flows * (rate * lead).exp()[..., None]
+        part, growth = kind.leading_flows(payoff, paths), (rate * lead).exp()[..., None]
+        leading = flows if part is None else part[..., None]
+        flows, early = flows + leading * (growth - 1), leading * growth * lead[..., None]
     if going is None:
-        return flows, lead, None
+        return flows, early, None
     alive = paths.running(going, "prod", fine=True, name="alive")
-    return flows * F.pad(alive[:, :-1], (1, 0), value=1)[..., None], lead, paths.at_steps(alive)
+    reached = F.pad(alive[:, :-1], (1, 0), value=1)[..., None]
+    return flows * reached, None if early is None else early * reached, paths.at_steps(alive)
 
 
 def _just_before(paths: Paths, step: int) -> Paths | None:

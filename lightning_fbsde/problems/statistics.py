@@ -56,6 +56,14 @@ class Running(Statistic):
 
 
 @dataclass(frozen=True)
+class Kept(Statistic):
+    """Values (B, N+1, k) that a payoff works out itself, from those on the first date."""
+
+    def update(self, state: Tensor, series: Tensor, grid: TimeGrid) -> Tensor:
+        return series
+
+
+@dataclass(frozen=True)
 class Latest(Statistic):
     """The last `length` fixings of a schedule, oldest first.
 

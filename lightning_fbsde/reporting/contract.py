@@ -4,6 +4,7 @@ from typing import Any
 
 from lightning_fbsde.problems.component import Component, plain
 from lightning_fbsde.problems.payoffs.notes import Autocallable
+from lightning_fbsde.problems.payoffs.script import Script
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.time.calendar import Calendar
 from lightning_fbsde.problems.time.schedule import Dated
@@ -11,6 +12,8 @@ from lightning_fbsde.problems.time.tenors import Tenor
 
 # Arguments that a part spells out or fills in.
 _RESOLVED = ("kind", "direction", "monitoring", "initial")
+# What is shown of a script: its first events, and the start of each.
+_MOST_EVENTS, _WIDEST = 12, 60
 
 
 def contract(problem: Problem) -> dict[str, Any]:
@@ -54,8 +57,11 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
     if fits := problem.process.calibrations():
         sizes = [f"{len(fit.expiry)} at {len(set(fit.expiry))} expiries" for fit in fits]
         c["market"]["quotes"] = sizes if sizes[1:] else sizes[0]
+    events = c["terms"].pop("events") if isinstance(problem.payoff, Script) else []
     lines = [
         ("contract", _line(c["payoff"], c["terms"])),
+        *(("", _event_line(event)) for event in events[:_MOST_EVENTS]),
+        *[("", f"... ({len(events)} events in all)")] * (len(events) > _MOST_EVENTS),
         ("dates", when),
         *(("", f"{name}: {_short(made)}") for name, made in c["schedules"].items()),
         ("market", _line(f"{c['process']}, {size}{'s' * (c['assets'] > 1)}", c["market"])),
@@ -89,9 +95,19 @@ def _terms(part: Component) -> dict[str, Any]:
             terms[name] = plain(held)
     if isinstance(terms.get("trigger"), list) and isinstance(part, Autocallable):
         terms["trigger"] = part.trigger.values.tolist()  # In the order of the dates.
+    if isinstance(part, Script):
+        terms["events"] = part.events_in_years()
     if isinstance(terms.get("barrier"), list):
         terms.pop("direction", None)
     return terms
+
+
+def _event_line(event: dict[str, Any]) -> str:
+    when = f"at {_short(event.get('dates'))}"
+    if event.get("touch"):
+        when = f"at a touch of {_short(event['touch'])} in {_short(event['between'])}"
+    first, *rest = event["do"].strip().splitlines()
+    return f"{when}: {first[:_WIDEST]}" + " ..." * bool(rest or first[_WIDEST:])
 
 
 def _line(title: str, terms: dict[str, Any]) -> str:
@@ -106,4 +122,4 @@ def _short(value: Any) -> str:
         if len(items) > 5:
             items = [*items[:2], "...", f"{items[-1]} ({len(items)} in all)"]
         return ("{%s}" if pairs else "[%s]") % ", ".join(items)
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+    return f"{value:.6g}" if isinstance(value, float) else str(value).strip()

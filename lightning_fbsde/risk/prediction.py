@@ -96,7 +96,7 @@ def _predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
     reached = (x.shape[1] - 1) // grid.substeps + 1
     # No input looks ahead, so any continuation will do.
     x = torch.cat([x, x[:, -1:].expand(-1, grid.fine_steps + 1 - x.shape[1], -1)], 1)
-    features = sampler.observe(Paths(process, grid, x))
+    features = sampler.observe(Paths(process, grid, x), simulated=False)
 
     inputs = model.inputs(features)
     z = F.pad(model.hedge(inputs, features).z, (0, 0, 0, 0, 0, 0, 0, 1))

@@ -212,14 +212,17 @@ class Sampler:
             features, increments, [Origin(replace(noise, dw=dw), x, running, drift, jumps)]
         )
 
-    def observe(self, paths: Paths) -> PathFeatures:
-        """Everything that can be read off paths on the simulated grid."""
+    def observe(self, paths: Paths, simulated: bool = True) -> PathFeatures:
+        """Everything that can be read off paths on the simulated grid.
+
+        simulated: false for paths that are partly made up, where a contract need have no meaning.
+        """
         problem, grid, x = self.problem, self.grid, paths.x[:, :: self.refinement]
         levels = paths.bridge.levels  # Reading the paths fills these in.
         with full_precision(x.device):
-            if self.refinement > 1 and problem.reads_grid:
-                paths = self._at_named_dates(paths, x)
-            readings = read(problem, paths, self.ranks)
+            readings = read(problem, paths := self.shown(paths), self.ranks)
+            if simulated:
+                problem.payoff.require_defined(paths)
             path = x if self.signature.reads_substeps else readings.x.transpose(0, 1)
             path = self.to_sign(path) if self.signature.depth else path
             origin = self.signed_origin(x)
@@ -267,8 +270,12 @@ class Sampler:
         market = cast(Market, self.problem.process)
         return NoTouch(market, tuple(sorted(levels.items()))) if self.no_touch and levels else None
 
-    def _at_named_dates(self, finer: Paths, x: Tensor) -> Paths:
-        """Paths that show a user's class its own dates, but integrate over the finer ones."""
+    def shown(self, finer: Paths) -> Paths:
+        """Paths on the simulated grid, as the payoff gets them. A user's class is shown its own
+        dates, but integrates over the finer ones."""
+        if self.refinement == 1 or not self.problem.reads_grid:
+            return finer
+        x = finer.x[:, :: self.refinement]
         sample = Paths(finer.process, self.grid, x[:2])
         read(self.problem, sample)
         if "integral" in sample.used:

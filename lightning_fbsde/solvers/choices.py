@@ -8,7 +8,6 @@ from lightning_fbsde.problems.component import declares
 from lightning_fbsde.problems.drivers import Driver
 from lightning_fbsde.problems.fine_dates import reads_fine_dates, reads_its_past
 from lightning_fbsde.problems.paths import Paths
-from lightning_fbsde.problems.payoffs.base import Payoff
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.solvers.memory_choices import fading, needs_memory, short_steps
 
@@ -167,7 +166,7 @@ def _stationary(problem: Problem) -> bool:
 
 
 def _ranked(problem: Problem) -> bool:
-    process, alike = problem.process, type(problem.payoff).ranking is not Payoff.ranking
+    process, alike = problem.process, problem.payoff.has_ranking()
     if not alike and problem.discount_rate is None and type(problem.driver).state is Driver.state:
         # The tangent needs each asset's own Z, which the usual inputs cannot give for a best-of.
         return problem.leading_side != 0

@@ -23,7 +23,6 @@ from lightning_fbsde.problems.payoffs.base import (
     watches_today,
 )
 from lightning_fbsde.problems.payoffs.vanilla import Vanilla
-from lightning_fbsde.problems.processes.base import Market, Process
 from lightning_fbsde.problems.time.schedule import Schedule
 from lightning_fbsde.settings import SettingError, as_list, number, word
 
@@ -77,14 +76,14 @@ class _Barrier(Vanilla):
         return declares(self, "windowed")
 
     def fixed_for(self, problem: ProblemTerms) -> Self:
-        twin, bridge = copy.copy(self), type(problem.process).bridge_extreme
+        twin = copy.copy(self)
         twin._escape = problem.exercise if problem.exercise.any_time else None
         if not self.continuous:
             return twin
         # Values must be linear in the chance of survival, and a decision must not need the truth.
         plain = problem.discount_rate is not None and not problem.exercise.early
         linear = self._unchanged and (isinstance(self, KnockOut) or plain)
-        twin.smoothed = linear and bridge in (Process.bridge_extreme, Market.bridge_extreme)
+        twin.smoothed = linear and problem.process.bridges_as_brownian()
         if twin.smoothed:
             there = self.intrinsic(torch.tensor([[level for _, level in self._levels]]))
             twin.jumps_at_barrier = bool((there != self.rebate).any())

@@ -71,6 +71,11 @@ class Payoff(Component):
         """(B, N+1) or (B, N+1, V): what exercise pays at each step date, given the path so far."""
         return None
 
+    def exercise_before(self, paths: Paths) -> Tensor | None:
+        """(B, N+1) what exercise in the first instant of each step date pays, less that date's
+        flows, times the chance of getting there. None has the payoff read again for each date."""
+        return None
+
     def terminal(self, paths: Paths) -> Tensor:
         """(B,) or (B, V): what is paid at maturity."""
         values = self.exercise(paths)
@@ -93,6 +98,10 @@ class Payoff(Component):
 
     def flow_lead(self, paths: Paths) -> Tensor | None:
         """(B, F+1) how long before each fine date its flow was paid, if that is between dates."""
+        return None
+
+    def leading_flows(self, paths: Paths) -> Tensor | None:
+        """(B, F+1) the part of `cash_flows` that `flow_lead` is about; None for all of it."""
         return None
 
     def terminates(self, paths: Paths) -> Tensor | None:
@@ -129,6 +138,12 @@ class Payoff(Component):
         rest of the state (B, N+1, k), if there is any.
         """
         return None
+
+    def has_ranking(self) -> bool:
+        return type(self).ranking is not Payoff.ranking
+
+    def require_defined(self, paths: Paths) -> None:
+        """Raise `SettingError` if the contract has no meaning on one of these simulated paths."""
 
     def check(self, process: Process) -> None:
         """Raise `SettingError` if this payoff has no meaning under `process`."""

@@ -20,7 +20,7 @@ from lightning_fbsde.problems.payoffs.base import (
     watched_times,
     watches_today,
 )
-from lightning_fbsde.problems.payoffs.vanilla import leads
+from lightning_fbsde.problems.payoffs.vanilla import ranked_state
 from lightning_fbsde.problems.time.schedule import Schedule, Times
 from lightning_fbsde.settings import (
     SettingError,
@@ -79,9 +79,7 @@ class _Note(Payoff):
         return -self.performance(paths.at_steps(paths.prices)), self.memory_of(paths)
 
     def state(self, paths: Paths) -> Tensor:
-        behind, memory = self.ranking(paths)
-        lowest = behind.topk(min(3, behind.shape[2])).values
-        return torch.cat([memory, lowest, leads(behind, lowest)], 2)
+        return ranked_state(*self.ranking(paths))
 
 
 class Autocallable(_Note):

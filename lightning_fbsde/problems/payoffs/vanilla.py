@@ -105,3 +105,9 @@ def leads(levels: Tensor, leaders: Tensor) -> Tensor:
     best, second = leaders[..., :1], leaders[..., :2][..., -1:]
     lead = (levels - torch.where(levels == best, second, best)) / (best.abs() + 1e-30)
     return torch.cat([lead, torch.tanh(8 * lead)], -1)
+
+
+def ranked_state(scores: Tensor, rest: Tensor | None) -> Tensor:
+    """A `Payoff.state` from its `ranking`: the rest, the three highest scores, and the `leads`."""
+    highest = scores.topk(min(3, scores.shape[2])).values
+    return torch.cat([*([] if rest is None else [rest]), highest, leads(scores, highest)], 2)

@@ -183,7 +183,7 @@ class Process(Component):
         """(B, F) the variance of the first coordinate over each fine step of x (B, F+1, state)."""
         raise SettingError(
             f"{type(self).__name__} has no step_variance, which continuous monitoring needs: "
-            "set problem.payoff.monitoring to grid"
+            "set problem.payoff.monitoring to grid, or give a script dates in place of a touch"
         )
 
     def crossing_variance(self, grid: TimeGrid, x: Tensor, distance: Tensor) -> Tensor | float:
@@ -196,9 +196,14 @@ class Process(Component):
         if (self.assets or x.shape[2]) > 1:
             raise SettingError(
                 f"{type(self).__name__} has no price_variances, which continuous monitoring of "
-                "several assets needs: give problem.payoff.monitoring a schedule"
+                "several assets needs: give problem.payoff.monitoring a schedule, or a script "
+                "dates in place of a touch"
             )
         return (self.step_variance(grid, x) + torch.zeros_like(x[:, 1:, 0]))[..., None]
+
+    def bridges_as_brownian(self) -> bool:
+        """Whether its extremes between dates are ours, so that the chance of a touch is known."""
+        return is_ours(type(self).bridge_extreme)
 
     def bridge_extreme(self, left: Tensor, right: Tensor, spread: Tensor, sign: int) -> Tensor:
         """The maximum (sign +1) or minimum (-1) of a Brownian bridge from `left` to `right`.

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -10,6 +11,8 @@ from torch import Tensor
 from lightning_fbsde.problems.time.calendar import SAME_TIME
 from lightning_fbsde.settings import SettingError, count
 from lightning_fbsde.tensors import Constant
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -137,12 +140,16 @@ class TimeGrid:
 
     def constant(self, key: Hashable, compute: Callable[[], np.ndarray], like: Tensor) -> Tensor:
         """Numbers that depend on the dates alone: worked out once, in float64. Read only."""
+        return self.cached(key, lambda: Constant(np.ascontiguousarray(compute()))).like(like)
+
+    def cached(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """Anything else that depends on the dates alone."""
         if key not in self._constants:
-            self._constants[key] = Constant(np.ascontiguousarray(compute()))
-        return self._constants[key].like(like)
+            self._constants[key] = compute()
+        return self._constants[key]
 
     @cached_property
-    def _constants(self) -> dict[Hashable, Constant]:
+    def _constants(self) -> dict[Hashable, Any]:
         return {}
 
     @cached_property

@@ -1,0 +1,97 @@
+/* Runs a `Program` of program.py, which defines LANES and the codes of the operations.
+   A register holds one number for each of LANES paths. */
+
+typedef struct { int first, width; } operand;
+typedef struct { int code, target, width, detail; operand a, b, c; } instruction;
+typedef struct { int first, length, date, slot; } call;
+typedef float lanes[LANES];
+
+#define EACH_PATH _Pragma("omp simd") for (int n = 0; n < LANES; n++)
+/* An operand of width 1 serves every component. */
+#define COMPONENT_OF(x) registers[i->x.first + (i->x.width > 1 ? k : 0)]
+#define ELEMENTWISE(formula) \
+    for (int k = 0; k < i->width; k++) { \
+        const float *as = COMPONENT_OF(a), *bs = COMPONENT_OF(b), *cs = COMPONENT_OF(c); \
+        EACH_PATH { \
+            const float a = as[n], b = bs[n], c = cs[n]; \
+            target[k][n] = (formula); \
+        } \
+    } \
+    break
+#define REDUCED(formula) \
+    EACH_PATH target[0][n] = registers[i->a.first][n]; \
+    for (int k = 1; k < i->a.width; k++) \
+        EACH_PATH { \
+            const float a = target[0][n], b = registers[i->a.first + k][n]; \
+            target[0][n] = (formula); \
+        } \
+    break
+
+FUNCTION is_finite(float x) { return __builtin_fabsf(x) < INFINITE; }
+
+static inline void operate(const instruction *i, lanes *registers, const float *numbers, float time) {
+    lanes *target = registers + i->target;
+    switch (i->code) {
+    case ADD: ELEMENTWISE(a + b);
+    case SUBTRACT: ELEMENTWISE(a - b);
+    case MULTIPLY: ELEMENTWISE(a * b);
+    case DIVIDE: ELEMENTWISE(a / b);
+    case POWER: ELEMENTWISE(__builtin_powf(a, b));
+    case MIN: ELEMENTWISE(at_most(a, b));
+    case MAX: ELEMENTWISE(at_least(a, b));
+    case ABS: ELEMENTWISE(__builtin_fabsf(a));
+    case FLOOR: ELEMENTWISE(__builtin_floorf(a));
+    case SQRT: ELEMENTWISE(__builtin_sqrtf(a));
+    case EXP: ELEMENTWISE(a > 88 ? INFINITE : exp_of(a));
+    case LOG: ELEMENTWISE(log_of(a));
+    case LESS: ELEMENTWISE(a < b);
+    case AT_MOST: ELEMENTWISE(a <= b);
+    case EQUAL: ELEMENTWISE(a == b);
+    case UNEQUAL: ELEMENTWISE(a != b);
+    case FINITE: ELEMENTWISE(is_finite(a));
+    case WHERE: ELEMENTWISE(a != 0 ? b : c);
+    case BLAME: ELEMENTWISE((a != 0) | (is_finite(b) != 0) ? a : c);
+    case SUM: REDUCED(a + b);
+    case LOWEST: REDUCED(at_most(a, b));
+    case HIGHEST: REDUCED(at_least(a, b));
+    case COMPONENT: ELEMENTWISE(registers[i->a.first + i->detail][n]);
+    case CONSTANT: ELEMENTWISE(numbers[i->detail + k]);
+    case TIME: ELEMENTWISE(time);
+    case ASSIGN: ELEMENTWISE(a);
+    }
+}
+
+static inline void copy(float *to, long to_stride, const float *from, long from_stride, long count) {
+    if (to_stride == 1 && from_stride == 1 && count == LANES)
+        EACH_PATH to[n] = from[n];
+    else
+        for (long n = 0; n < count; n++) to[n * to_stride] = from[n * from_stride];
+}
+
+/* size: the paths, the calls, and the registers of the state.
+   numbers: each call's time, and then the constants.
+   strides: for each series, those of its dates, its components and its paths. */
+void run(const long *size, const call *calls, const instruction *instructions, const float *numbers,
+         float **series, const long *strides, const float *start, lanes *registers) {
+    for (long path = 0; path < size[0]; path += LANES) {
+        const long count = size[0] - path < LANES ? size[0] - path : LANES;
+        for (long k = 0; k < size[2]; k++) copy(registers[k], 1, start + k * size[0] + path, 1, count);
+        for (long c = 0; c < size[1]; c++) {
+            const instruction *first = instructions + calls[c].first;
+            for (const instruction *i = first; i < first + calls[c].length; i++) {
+                if (i->code < INPUT) {
+                    operate(i, registers, numbers, numbers[c]);
+                    continue;
+                }
+                const long *by = strides + 3 * i->detail;
+                const long row = i->code == TO_SLOT ? calls[c].slot : calls[c].date;
+                float *x = series[i->detail] + row * by[0] + path * by[2];
+                for (long k = 0; k < i->width; k++)
+                    if (i->code == INPUT)
+                        copy(registers[i->target + k], 1, x + k * by[1], by[2], count);
+                    else
+                        copy(x + (i->target + k) * by[1], by[2], COMPONENT_OF(a), 1, count);
+            }
+        }
+    }
+}
