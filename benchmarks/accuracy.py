@@ -14,7 +14,7 @@ from pathlib import Path
 import torch
 import yaml
 
-from benchmarks import cases, drivers, markets, memory, records
+from benchmarks import cases, drivers, gallery, markets, memory, records
 from benchmarks.cases import Case, Known, Result
 from benchmarks.pages import hardware, publish, table
 from lightning_fbsde.cli.main import main as command
@@ -24,6 +24,7 @@ GROUPS = {
     "sheets": cases.term_sheets,
     "biased": cases.biased,
     "markets": markets.cases,
+    "gallery": gallery.cases,
     "drivers": drivers.nonlinear,
     "strengths": drivers.strengths,
     "memory": memory.chosen,
@@ -44,7 +45,7 @@ HEADER = (
 )
 
 
-def solve(config: str | dict, overrides: dict[str, object], folder: Path) -> Result:
+def solve(config: str | Path | dict, overrides: dict[str, object], folder: Path) -> Result:
     """Run the command on one core, unless `folder` already holds its result."""
     clock = folder / "cpu_seconds"
     if not clock.exists():
@@ -57,7 +58,7 @@ def solve(config: str | dict, overrides: dict[str, object], folder: Path) -> Res
             config = str(folder.with_suffix(".yaml"))
         settings = {**overrides, "output_dir": folder, "trainer.enable_progress_bar": "false"}
         with contextlib.redirect_stdout(io.StringIO()):
-            if command(["--config", config, *(f"--{k}={v}" for k, v in settings.items())]):
+            if command(["--config", str(config), *(f"--{k}={v}" for k, v in settings.items())]):
                 raise RuntimeError(f"{folder} failed")
         clock.write_text(str(time.process_time() - started))
         print("finished", folder, flush=True)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 from benchmarks import oracles
@@ -22,7 +23,7 @@ PAPER_AMERASIAN = {1: 5.03, 5: 3.11, 10: 2.76, 20: 2.61, 100: 2.516}
 
 @dataclass
 class Case:
-    """A shipped config with overrides, or a `problem` section alone, which `change` then names.
+    """A shipped config with overrides, or a file or a `problem` section, which `change` then names.
 
     Attributes:
         target: whether a result meets its target, given the reference.
@@ -32,7 +33,7 @@ class Case:
         interval: show `ci95` even where there are bounds.
     """
 
-    config: str | dict[str, Any]
+    config: str | Path | dict[str, Any]
     target: Callable[[Result, Known], bool] | None
     change: str = ""
     overrides: dict[str, Any] = field(default_factory=dict)

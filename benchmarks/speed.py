@@ -4,7 +4,18 @@ import argparse
 import logging
 import warnings
 
-from benchmarks import backends, book, paths, processes, release, rivals, scaling, step, stepped
+from benchmarks import (
+    backends,
+    book,
+    paths,
+    processes,
+    release,
+    rivals,
+    scaling,
+    scripts,
+    step,
+    stepped,
+)
 from benchmarks.pages import hardware, publish
 
 TABLES = {
@@ -14,6 +25,8 @@ TABLES = {
     "step": step.measure,
     "rivals": rivals.measure,
     "book": book.measure,
+    "restated": scripts.beside_classes,
+    "script-dates": scripts.by_dates,
     "backends": backends.measure,
     "scaling": scaling.measure,
     "processes": processes.measure,

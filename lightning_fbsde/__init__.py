@@ -20,6 +20,8 @@ def __getattr__(name: str) -> Any:
             return [*public.__all__, "solve_book"]
         if name in public.__all__:
             return getattr(public, name)
+        hint = import_module(f"{__name__}.settings").NO_SUCH_CONTRACT
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}. {hint}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

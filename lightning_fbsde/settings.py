@@ -6,6 +6,12 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
+# For one who asks for a contract that has no class.
+NO_SUCH_CONTRACT = (
+    "A contract with no class of its own is a Script: examples/contracts/ has a digital, a "
+    "cliquet, a convertible and others"
+)
+
 
 class SettingError(ValueError):
     """A setting, or a class that it names, cannot be used. The message says which and why."""

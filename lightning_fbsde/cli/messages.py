@@ -9,6 +9,7 @@ from jsonargparse import ArgumentParser
 
 import lightning_fbsde
 from lightning_fbsde.problems.component import import_class
+from lightning_fbsde.settings import NO_SUCH_CONTRACT
 
 _UNKNOWN = re.compile(
     r"Option '(.+?)' is not accepted|does not accept option '(.+?)'"
@@ -35,7 +36,10 @@ def explain(report: str, parser: ArgumentParser, argv: Iterable[str] = ()) -> st
         return f"{setting} needs {missing[1]}" if setting else f"give --config, or {missing[1]}"
     if wrong := re.search(r"dot import path string: (\S+)|has no attribute '(\w+)'", report):
         name = wrong[1] or wrong[2]
-        return f"{setting}: there is no class {name}{_suggest(name, lightning_fbsde.__all__)}"
+        text = f"{setting}: there is no class {name}{_suggest(name, lightning_fbsde.__all__)}"
+        if setting == "problem.payoff":
+            text += f"{'.' * (text[-1] != '?')} {NO_SUCH_CONTRACT}"
+        return text
     if "Not a valid subclass" in report:
         return f"{setting} needs a class_path, and may have init_args"
     if given := re.search(r"(?:Got|Given) value: (.*)", report):

@@ -10,6 +10,8 @@ from lightning_fbsde.signatures.backend import load_backend
 from lightning_fbsde.solvers.base import SigSolver
 
 FORMAT = 1
+# They have files of their own.
+_TABLES = ("exposure", "cash_flows")
 
 
 def single_result(solver: SigSolver, steps: int, seconds: dict[str, float]) -> Result:
@@ -19,7 +21,7 @@ def single_result(solver: SigSolver, steps: int, seconds: dict[str, float]) -> R
     return with_relative_error(
         {
             "format": FORMAT,
-            **{k: v for k, v in asdict(solver.estimate).items() if k != "exposure"},
+            **{k: v for k, v in asdict(solver.estimate).items() if k not in _TABLES},
             "contract": contract(solver.problem),
             "reference": known and known.value,
             "reference_source": known and known.source,

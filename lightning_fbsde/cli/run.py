@@ -25,6 +25,7 @@ from lightning_fbsde.cli.results import single_result
 from lightning_fbsde.io.files import Location, join, locate, read, write
 from lightning_fbsde.io.prices import read_history
 from lightning_fbsde.reporting.figures import (
+    cash_flow_figure,
     exposure_figure,
     history_figure,
     save_figure,
@@ -32,7 +33,12 @@ from lightning_fbsde.reporting.figures import (
 )
 from lightning_fbsde.reporting.results import Result
 from lightning_fbsde.reporting.seeds import mean_result
-from lightning_fbsde.reporting.tables import exposure_columns, history_columns, write_table
+from lightning_fbsde.reporting.tables import (
+    cash_flow_columns,
+    history_columns,
+    profile_columns,
+    write_table,
+)
 from lightning_fbsde.risk.dated_states import DatedStates, dated_states
 from lightning_fbsde.risk.history import hedge_along, require_continuable
 from lightning_fbsde.settings import SettingError
@@ -161,7 +167,9 @@ class Run:
             save_figure(figure(columns), join(folder, f"{name}.png"))
 
         if solver.estimate and solver.estimate.exposure:
-            save("exposure", exposure_columns(solver.estimate.exposure), exposure_figure)
+            save("exposure", profile_columns(solver.estimate.exposure), exposure_figure)
+        if solver.estimate and (flows := solver.estimate.cash_flows):
+            save("cash_flows", cash_flow_columns(flows, solver.problem), cash_flow_figure)
         if rows := self.history:
             seed, most = solver.data.seed, solver.data.evaluation.max_paths // 8
             along = hedge_along(

@@ -68,6 +68,7 @@ class Estimate:
         exposure: `t`, and the value's `mean`, `mean_positive` and quantiles at those dates.
         greek_bias: for each Greek, the part of its `stderr` that is not sampling noise.
         calibration: for each asset, the `rms` and the `worst` distance from its quotes.
+        cash_flows: the columns of cash_flows.csv, from `t` on.
     """
 
     y0: Values
@@ -95,6 +96,7 @@ class Estimate:
     exposure: dict[str, Any] | None = None
     greek_bias: dict[str, Any] | None = None
     calibration: list[dict[str, float]] | None = None
+    cash_flows: dict[str, Any] | None = None
 
     def __str__(self) -> str:
         return with_interval(self.y0, self.ci95)

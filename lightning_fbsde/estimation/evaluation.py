@@ -35,6 +35,8 @@ class Evaluation:
         scenarios: changes to the process, each priced too, such as [{spot: 90}].
         exposure: work out the profile of the value by date.
         path_values: train for accurate values along paths, not only today; `exposure` implies it.
+        cash_flows: work out each date's mean payment, its present value, and the chance that the
+            contract ends then.
     """
 
     tolerance: float = 5e-4
@@ -50,6 +52,7 @@ class Evaluation:
     scenarios: list[dict[str, Any]] = field(default_factory=list)
     exposure: bool = False
     path_values: bool = False
+    cash_flows: bool = False
 
     def __post_init__(self) -> None:
         number("evaluation.tolerance", self.tolerance, low=0)
@@ -70,6 +73,7 @@ class Evaluation:
             )
         flag("evaluation.exposure", self.exposure)
         flag("evaluation.path_values", self.path_values)
+        flag("evaluation.cash_flows", self.cash_flows)
         flag("evaluation.refine", self.refine)
         if self.batch_size is not None:
             count("evaluation.batch_size", self.batch_size, low=2)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lightning_fbsde.problems.time.schedule import Dated
-from lightning_fbsde.settings import SettingError, as_list
+from lightning_fbsde.settings import NO_SUCH_CONTRACT, SettingError, as_list
 
 Part = TypeVar("Part", bound="Component")
 _OPAQUE = "unsaved_type"
@@ -171,7 +171,8 @@ def require_own(name: str, path: Any) -> None:
     public = set(importlib.import_module(package).__all__) - {"LastCheckpoint", "ConvergenceFigure"}
     short = str(path).removeprefix(f"{package}.")
     if short not in public or not short[0].isupper():
-        raise SettingError(f"no_imports: {name} names {path}, which is not ours to build")
+        hint = f". {NO_SUCH_CONTRACT}" * name.endswith("payoff")
+        raise SettingError(f"no_imports: {name} names {path}, which is not ours to build{hint}")
 
 
 def require_own_classes(description: Any, name: str) -> None:

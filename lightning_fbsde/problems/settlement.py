@@ -20,6 +20,7 @@ from torch import Tensor
 from lightning_fbsde.problems.paths import Paths
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.time.curves import forward, integrated
+from lightning_fbsde.problems.time.grid import TimeGrid
 
 
 class Settlement(NamedTuple):
@@ -52,18 +53,16 @@ def settle(problem: Problem, paths: Paths) -> Settlement:
     if flows is None:
         return Settlement(terminal, exercise, None, None, None, alive)
 
-    grid, rate, values = paths.grid, problem.accrual_rate, terminal.shape[1]
-    dates, ends = grid.dates[1:, None], grid.step_dates[1:, None].repeat(grid.substeps, 0)
+    grid, values = paths.grid, terminal.shape[1]
 
     def by_step(series: Tensor) -> Tensor:
         return series.unflatten(1, (grid.steps, grid.substeps)).sum(2).expand(-1, -1, values)
 
-    growth = grid.constant(
-        (rate, "accrual"), lambda: np.exp(integrated(rate, ends) - integrated(rate, dates)), flows
-    )
-    waiting = None
+    growth, waiting = growth_to_step_end(problem, grid, flows), None
     if problem.discount_rate is None:
-        waits = flows[:, 1:] * grid.constant("left", lambda: ends - dates, flows)
+        waits = flows[:, 1:] * grid.constant(
+            "left", lambda: np.subtract(*_to_step_end(grid)), flows
+        )
         waiting = by_step(waits if early is None else waits + early[:, 1:])
     today = flows[:, 0].expand(-1, values)
     return Settlement(terminal, exercise, today, by_step(flows[:, 1:] * growth), waiting, alive)
@@ -103,6 +102,29 @@ def paid_by_date(problem: Problem, paths: Paths) -> Tensor:
     """(B, F+1, V or 1) the flows on each fine date."""
     flows = _flows(problem, paths)[0]
     return torch.zeros_like(paths.x[..., :1]) if flows is None else flows
+
+
+def alive_by_date(problem: Problem, paths: Paths) -> Tensor:
+    """(B, F+1) the chance that the contract goes on after each fine date."""
+    ends = type(problem.payoff).terminates(problem.payoff, paths)
+    going = torch.ones_like(paths.x[..., 0])
+    return going if ends is None else (going - ends.to(going.dtype)).cumprod(1)
+
+
+def growth_to_step_end(problem: Problem, grid: TimeGrid, like: Tensor) -> Tensor:
+    """(F, 1) what 1 on each fine date after the first has become by the end of its step."""
+    rate = problem.accrual_rate
+
+    def compute() -> np.ndarray:
+        ends, dates = _to_step_end(grid)
+        return np.exp(integrated(rate, ends) - integrated(rate, dates))
+
+    return grid.constant((rate, "accrual"), compute, like)
+
+
+def _to_step_end(grid: TimeGrid) -> tuple[np.ndarray, np.ndarray]:
+    """Each (F, 1): the end of a fine date's step, and that date."""
+    return grid.step_dates[1:, None].repeat(grid.substeps, 0), grid.dates[1:, None]
 
 
 def _flows(problem: Problem, paths: Paths) -> tuple[Tensor | None, Tensor | None, Tensor | None]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_fbsde.estimation.estimate import Estimate
+from lightning_fbsde.estimation.estimate import Estimate, with_error
 from lightning_fbsde.io import files
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.smile.calibration import Calibration
@@ -64,6 +64,24 @@ def exposure_figure(columns: Mapping[str, Any]) -> Any:
     axes.plot(t, columns["mean_positive"], "--", label="mean positive part")
     axes.set(xlabel="years", ylabel="value", title="Exposure")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def cash_flow_figure(columns: Mapping[str, Any]) -> Any:
+    """From the columns of cash_flows.csv."""
+    figure, t = _figure(figsize=(8, 5), layout="constrained"), np.array(columns["t"])
+    money, chance = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+    width = min(0.7 * np.diff(t).min(initial=t[-1] or 1), t[-1] / 25 or 0.04)
+    width = max(width, t[-1] / 400)
+    money.bar(t, columns["payment"], width, alpha=0.4, label="mean payment")
+    money.plot(t, columns["present_value"], "C0.", label="present value")
+    money.axhline(0, color="k", lw=0.5)
+    total = with_error(*(columns[f"present_value_so_far{end}"][-1] for end in ("", "_stderr")))
+    title = f"Expected cash flows. Their present values sum to {total}".replace("+-", "±")
+    money.set(ylabel="amount", title=title)
+    money.legend(frameon=False)
+    chance.bar(t, columns["end_chance"], width, color="C1")
+    chance.set(xlabel="years", ylabel="chance of ending", xlim=(-width, t[-1] + width))
     return figure
 
 

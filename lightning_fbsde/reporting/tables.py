@@ -1,6 +1,7 @@
 """Results as columns, and as CSV files."""
 
 import csv
+import datetime as dt
 import io
 import re
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lightning_fbsde.io import files
+from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.risk.dated_states import DatedStates
 from lightning_fbsde.risk.history import Hedging
 
@@ -37,12 +39,24 @@ def _cell(value: Any) -> Any:
     return _FORMULA.sub("\\1'", value) if isinstance(value, str) else value
 
 
-def exposure_columns(profile: dict[str, Any]) -> dict[str, Any]:
-    """From `Estimate.exposure`."""
+def profile_columns(profile: dict[str, Any]) -> dict[str, Any]:
+    """From series by date, such as `Estimate.exposure`."""
     columns: dict[str, Any] = {}
     for name, series in profile.items():
         columns |= by_value(name, np.atleast_2d(series).T)
     return columns
+
+
+def cash_flow_columns(flows: dict[str, Any], problem: Problem) -> dict[str, Any]:
+    """From `Estimate.cash_flows`, with dates if the problem has a today."""
+    calendar = problem.calendar
+    if calendar.today is None:
+        return profile_columns(flows)
+    # Under 30/360 two dates can share a time, so the contract's own come first.
+    own = [day for schedule in problem.schedules for day in schedule.placed] + [calendar.last_day]
+    named = {round(calendar.until(day), 6): day for day in own if isinstance(day, dt.date)}
+    days = [named.get(round(t, 6)) or calendar.nearest_day(t) for t in flows["t"]]
+    return {"date": days, **profile_columns(flows)}
 
 
 def history_columns(rows: DatedStates, along: Hedging) -> dict[str, Any]:

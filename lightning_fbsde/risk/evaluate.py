@@ -1,4 +1,4 @@
-"""The estimate with all that was asked for beside it: Greeks, scenarios and exposure."""
+"""The estimate with all that was asked for beside it: Greeks, scenarios, exposure, cash flows."""
 
 import warnings
 from dataclasses import replace
@@ -18,6 +18,7 @@ from lightning_fbsde.problems.fine_dates import fine_date_warnings
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.shifts import in_brief, scenario
 from lightning_fbsde.problems.time.schedule import dated_in
+from lightning_fbsde.risk.cash_flows import cash_flows
 from lightning_fbsde.risk.exposure import exposure
 from lightning_fbsde.risk.greeks import greeks, hedge_warnings
 from lightning_fbsde.sampling.sampler import Sampler
@@ -89,6 +90,9 @@ def complete(estimator: Estimator) -> Estimate:
     if evaluation.exposure:
         more["exposure"], stale = exposure(estimator)
         said += stale
+    if evaluation.cash_flows:
+        more["cash_flows"], partial = cash_flows(estimator)
+        said += partial
     return replace(estimate, warnings=said, **more)
 
 

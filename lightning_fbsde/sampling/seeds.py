@@ -21,6 +21,7 @@ class Purpose(IntEnum):
     NESTED = 10
     GREEKS = 11
     EXPOSURE = 12
+    CASH_FLOWS = 13
 
 
 _PURPOSES = 16

@@ -1,5 +1,6 @@
 """Refusing a column that is no setting, before any trade is priced."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -41,6 +42,8 @@ def require_settings(book: Book, parser: ArgumentParser) -> None:
     others = _settings_of_named_classes(book)
     for name in (*book.columns, *flags):
         short = name.replace(".init_args", "").rstrip("+")
+        # One key of a script's state, or of a rule, is as good as the whole.
+        short = re.sub(r"(?<=\.payoff\.state)\.\w+$|\.(every|start|end)$", "", short)
         while short not in known and not short.startswith(
             ("trainer.logger.", "trainer.callbacks.")
         ):

@@ -1,6 +1,6 @@
 """A script, ready to run along paths on any grid."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from functools import partial
 from itertools import groupby
 
@@ -14,6 +14,7 @@ from lightning_fbsde.problems.script.dates import Contact, Date, date_routine
 from lightning_fbsde.problems.script.events import Event
 from lightning_fbsde.problems.script.features import Features
 from lightning_fbsde.problems.script.touches import Touches, watched
+from lightning_fbsde.problems.time.calendar import SAME_TIME
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.settings import SettingError
 
@@ -72,35 +73,41 @@ class Compiled:
             raise SettingError(self.contract.explained(int(fault[path]), float(time[path])))
 
     def _program(self, grid: TimeGrid, continues: bool, dividends: tuple[float, ...]) -> Program:
-        """continues: whether the events of the grid's first date have happened."""
-        contract, calls = self.contract, []
-        events, right = self._events(grid), contract.right
-        windows = [(contact, watched(contact[0], grid)) for contact in self._contacts()]
-        decisions = {*grid.positions(right.times).tolist()}
-        late = {0, *grid.positions(dividends).tolist()}
-        for at, time in enumerate(grid.dates.tolist()):
-            step, within = divmod(at, grid.substeps)
-            due, happens = events.get(at, ()), at > 0 or not continues
-            last = time >= grid.maturity and grid.pending > time
-            date = Date(
-                contacts=tuple(contact for contact, window in windows if window[at]),
-                events=due if happens else (),
-                step=not within,
-                decides=happens
-                and time < grid.pending
-                and (right.any_time or last or at in decisions),
-                last=last,
-                foreseen=right.any_time and at not in late and time < grid.pending,
-            )
+        calls = []
+        for at, date in enumerate(self._dates(grid, continues, dividends)):
             # Today keeps its own time when a Greek ages the grid.
-            time = 0.0 if grid.aged and not at else min(time, grid.pending)
+            time = 0.0 if grid.aged and not at else min(float(grid.dates[at]), grid.pending)
+            place = (at, at // grid.substeps, time)
             if date.contacts or date.events or date.step:
                 if date not in self._routines:
-                    self._routines[date] = date_routine(contract, date)
-                calls.append(Call(self._routines[date], at, step, time))
+                    self._routines[date] = date_routine(self.contract, date)
+                calls.append(Call(self._routines[date], *place))
             if date.step:
-                calls.append(Call(self.features.routine, at, step, time))
+                calls.append(Call(self.features.routine, *place))
         return Program(calls)
+
+    def _dates(
+        self, grid: TimeGrid, continues: bool, dividends: tuple[float, ...]
+    ) -> Iterator[Date]:
+        """One for each fine date. continues: whether the first one's events have happened."""
+        events, right = self._events(grid), self.contract.right
+        windows = [(contact, watched(contact[0], grid)) for contact in self._contacts()]
+        late = {0, *grid.positions(dividends).tolist()}
+        # Not by their positions: a trial's grid need not hold the exercise dates.
+        slack, listed = 2 * SAME_TIME * grid.maturity, [*right.times, grid.maturity]
+        decides = np.searchsorted(listed, grid.dates + slack) > np.searchsorted(
+            listed, grid.dates - slack
+        )
+        for at, time in enumerate(grid.dates.tolist()):
+            happens = time < grid.pending and (at > 0 or not continues)
+            yield Date(
+                contacts=tuple(contact for contact, window in windows if window[at]),
+                events=events.get(at, ()) if happens else (),
+                step=at % grid.substeps == 0,
+                decides=happens and (right.any_time or bool(decides[at])),
+                last=happens and time >= grid.maturity,
+                foreseen=happens and right.any_time and at not in late,
+            )
 
     def _events(self, grid: TimeGrid) -> dict[int, tuple[Event, ...]]:
         """By fine date, in the order written. One that lists a time twice runs twice."""

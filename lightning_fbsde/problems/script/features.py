@@ -11,6 +11,8 @@ from lightning_fbsde.problems.script.execution import ONE, ZERO, Execution
 _MOST_HINTS = 8
 # A variable may start far away, as a minimum does. Its square must still be a float32.
 _FAR = 1e15
+# Within this share of a level, the value can change quickly.
+_NEAR = 0.07
 
 
 class Features:
@@ -38,7 +40,9 @@ class Features:
             for side, level in event.levels.items():
                 room = (constant(contract.numbers(event.name, level)) - names["S"]) * constant(side)
                 shown.append(room.reduced("lowest") * state.get(event.name, ZERO).negation)
-        hints = [x for x in distinct(list(_hints(runs))) if x.width == 1 and _follows_prices(x)]
+        changes = [x for outcome in later.values() for x in outcome.names.values()]
+        hints = [*(run.paid for run in runs), *changes, *_margins(runs)]
+        hints = [x for x in distinct(hints) if x.width == 1 and _follows_prices(x)]
         self.width, outputs = 0, [Output("state", x, x.detail) for x in state.values()]
         for term in [*shown, *hints[:_MOST_HINTS]]:
             outputs.append(Output("features", _tamed(term), self.width))
@@ -47,14 +51,17 @@ class Features:
         self.routine = Routine(contract.size, outputs)
 
 
-def _hints(runs: list[Execution]) -> Iterator[Term]:
-    """What is paid, and the margin by which each comparison goes one way or the other."""
-    for run in runs:
-        yield run.paid
-    for run in runs:
-        for sides in run.contests:
-            varying = [x for x in sides if x.operation != "constant"]
-            yield varying[0] if len(varying) == 1 else sides[0] - sides[1]
+def _margins(runs: list[Execution]) -> Iterator[Term]:
+    """By how much each comparison goes one way or the other, and how near it is to its level."""
+    for sides in (sides for run in runs for sides in run.contests):
+        level, other = sorted(sides, key=lambda x: x.operation != "constant")
+        if level.operation != "constant":
+            yield other - level
+            continue
+        yield other
+        if level.width == 1 and not level.equals(0):
+            distance = (other - level) / constant(_NEAR * abs(level.detail[0]))
+            yield distance / (ONE + Term("abs", distance))
 
 
 def _follows_prices(term: Term) -> bool:
@@ -67,12 +74,26 @@ def _scores(runs: list[Execution]) -> Term | None:
     reduced = [each for run in runs for each in run.reduced]
     ways = [how for how, _ in reduced]
     extreme = next((how for how in ways if how in ("min", "max")), None)
-    if extreme is None or "component" in ways or len(distinct([x for _, x in reduced])) > 1:
+    if extreme is None or "component" in ways or distinct([_bare(x) for _, x in reduced])[1:]:
         return None
-    vector = reduced[0][1]
+    vector = reduced[ways.index(extreme)][1]
     if vector.boolean or not any(x.operation == "input" for x in needed_for([vector])):
         return None
     return vector * constant(1 if extreme == "max" else -1)
+
+
+def _bare(vector: Term) -> Term:
+    """Without the last operations that treat all assets alike, as in S / 100 - 1."""
+    while vector.operation in ("add", "subtract", "multiply", "divide", "log", "exp"):
+        wide = [x for x in vector.operands if x.width > 1 and not _level(x)]
+        if len(wide) != 1:
+            break
+        (vector,) = wide
+    return vector
+
+
+def _level(term: Term) -> bool:
+    return term.operation == "constant" and len(set(term.detail)) == 1
 
 
 def _tamed(term: Term) -> Term:
