@@ -178,7 +178,7 @@ def _integrates(problem: Problem) -> bool:
     if not problem.windowed:
         return True
     grid = problem.grid(1, 1)
-    start = torch.ones(problem.process.assets or problem.process.noise_size)
+    start = torch.tensor(problem.start_state)
     paths = Paths(problem.process, grid, start.expand(1, grid.fine_steps + 1, -1))
     problem.payoff.terminal(paths)
     return "integral" in paths.used

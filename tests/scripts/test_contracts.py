@@ -15,6 +15,7 @@ from lightning_fbsde.model.schemes.discounted import discount_factors
 from lightning_fbsde.problems.component import rebuild
 from lightning_fbsde.problems.continuation import WindowPaths, running_values
 from lightning_fbsde.sampling.readings import read
+from lightning_fbsde.solvers.choices import choices
 from tests.helpers import QUICK, ROOT, SIGMAS, assert_holds, assert_mean, flags, run, solve
 
 GALLERY = ROOT / "examples" / "contracts"
@@ -266,3 +267,13 @@ def test_a_rare_fault_stops_the_run_with_its_line():
     problem = Problem(BlackScholes(100, 0.2), Script(exercise="sqrt(190 - S)"))
     with pytest.raises(fbsde.SettingError, match=r"`sqrt\(190 - S\)`"):
         solve(problem, iterations=1)
+
+
+@pytest.mark.parametrize(
+    ("level", "rebate", "hedged"), [(130, 2, True), (130, 30, False), (90, 0, False)]
+)
+def test_a_touch_that_reads_its_time_gets_the_choices_of_its_class(level, rebate, hedged):
+    side = {"high" if level > 100 else "low": level}
+    script = Script([touch(f"pay({rebate} * t); stop()", **side)], exercise=CALL)
+    chosen = choices(Problem(fbsde.Bates(100, 0.03), script))["model"]["init_args"]
+    assert chosen.get("no_touch", False) == hedged

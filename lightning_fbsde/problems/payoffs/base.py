@@ -38,6 +38,9 @@ class ProblemTerms(Protocol):
     maturity: float
 
     @property
+    def start_state(self) -> list[float]: ...
+
+    @property
     def start_prices(self) -> list[float]: ...
 
     @property

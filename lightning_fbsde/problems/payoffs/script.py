@@ -173,17 +173,18 @@ class Script(Payoff):
 
     def _jumps_at_barrier(self, problem: ProblemTerms) -> bool:
         """Seen on paths that stand still, and end on a level or just inside it."""
-        contract, spot = self._compiled.contract, problem.start_prices[0]
+        contract = self._compiled.contract
         event = max(contract.touches, key=lambda each: each.window)
         if event.window[1] < problem.maturity:
             return False
         times = [*(schedule.times for schedule in self.schedules), problem.process.jump_times]
         grid = build_grid(problem.maturity, 1, 1, (), times)
         for level in event.levels.values():
-            x = torch.full((3, grid.fine_steps + 1, 1), spot, dtype=torch.float64, device="cpu")
-            x[:, -1] = x.new_tensor(level).lerp(x[:, 0], x.new_tensor([[0], [1e-6], [2e-6]]))
+            x = torch.tensor(problem.start_state, dtype=torch.float64, device="cpu")
+            x = x.repeat(3, grid.fine_steps + 1, 1)
+            x[:, -1, 0] = x.new_tensor(level).lerp(x[:, 0, 0], x.new_tensor([0, 1e-6, 2e-6]))
             results = self._compiled.run(Paths(problem.process, grid, x), True)
-            paid = results["terminal"][:, -1] + results.get("touched", 0 * x)[:, -1]
+            paid = results["terminal"][:, -1, 0] + results.get("touched", 0 * x)[:, -1, 0]
             across, inside = paid.diff(dim=0).abs()
             if across > 10 * inside:
                 return True

@@ -66,6 +66,8 @@ class Touches:
     def _lead(self, event: Event, side: int) -> Tensor:
         """How long before each date the level was touched, on average, if it was."""
         paths = self.paths
+        if paths.uniform is None:  # Only the dates are known.
+            return torch.zeros_like(paths.x[:1, :, 0])
         if self.contract.assets > 1:
             return F.pad(paths.grid.fine_spans(paths.x) / 2, (1, 0))[None]
         level = self._levels(event, side)[0]
