@@ -1,4 +1,4 @@
-"""Rerun the accuracy tables of docs/benchmarks.md: python -m benchmarks.accuracy [GROUP ...]"""
+"""Rerun the accuracy tables of the docs: python -m benchmarks.accuracy [GROUP ...]"""
 
 import argparse
 import contextlib
@@ -14,9 +14,10 @@ from pathlib import Path
 import torch
 import yaml
 
-from benchmarks import cases, drivers, gallery, markets, memory, records
+from benchmarks import cases, drivers, gallery, markets, memory, paper, records
 from benchmarks.cases import Case, Known, Result
 from benchmarks.pages import hardware, publish, table
+from benchmarks.targets import exit_code, expect
 from lightning_fbsde.cli.main import main as command
 
 GROUPS = {
@@ -30,19 +31,14 @@ GROUPS = {
     "memory": memory.chosen,
     "depths": memory.compared,
     "tuned": lambda: [*cases.tuned(), *cases.others()],
-    "paper": cases.paper,
+    "paper-lookback": paper.lookback,
+    "paper-quadratic": paper.quadratic,
+    "paper-amerasian": paper.amerasian,
     "changed": cases.changed,
 }
-HEADER = (
-    "problem",
-    "true value",
-    "published",
-    "ours",
-    "worst gap",
-    "aim",
-    "CPU seconds",
-    "target met",
-)
+# These have no table.
+CHECKS = ("changed",)
+HEADER = ("problem", "true value", "published", "ours", "gap", "CPU seconds")
 
 
 def solve(config: str | Path | dict, overrides: dict[str, object], folder: Path) -> Result:
@@ -65,40 +61,33 @@ def solve(config: str | Path | dict, overrides: dict[str, object], folder: Path)
     return {**json.loads((folder / "result.json").read_text()), "cpu": float(clock.read_text())}
 
 
-def row(case: Case, results: list[Result]) -> tuple[list[object], bool]:
-    """The first seed's result, the worst gap over the seeds, and whether all passed."""
+def row(case: Case, results: list[Result]) -> list[object]:
+    """The first seed's result. Every seed is checked against the target."""
     first, gap = results[0], ""
     known: Known = case.known() if case.known else (first["reference"], 0.0)
-    reference = "" if known[0] is None or case.aim or not case.target else f"{known[0]:.6g}"
+    for seed, result in zip(case.seeds, results, strict=False):
+        expect(not case.target or case.target(result, known), f"{case.label}, seed {seed}")
+    reference = f"{known[0]:.6g}" if known[0] is not None and case.exact else ""
     reference += f" ± {known[1]:.1g}" if known[1] else ""
     shown = "[{:.6g}, {:.6g}]".format(*first["ci95"])
     if first["lower"] and (case.interval or first["contract"]["exercise_dates"] != "american"):
         lower, upper = first["lower"]["value"], first["upper"]["value"]
         shown = shown if case.interval else f"[{lower:.5g}, {upper:.5g}] ± {first['stderr']:.1g}"
-        widest = max(r["upper"]["value"] - r["lower"]["value"] for r in results)
-        gap = f"{widest:.2g}" + (f" ({widest / first['y0']:.2%})" if first["y0"] > 0.01 else "")
+        gap = f"{(upper - lower) / first['y0']:.2%}" if first["y0"] > 0.01 else ""
     shown += "" if first["trusted"] else ", not trusted"
-    met = sum(not case.target or case.target(result, known) for result in results)
-    seconds = f"{max(result['cpu'] for result in results):.0f}"
-    score = f"{met} of {len(results)}" if case.target else ""
-    return [case.label, reference, case.paper, shown, gap, case.aim, seconds, score], met == len(
-        results
-    )
+    return [case.label, reference, case.paper, shown, gap, f"{first['cpu']:.0f}"]
 
 
-def render(name: str, rows: list[tuple[list[object], bool]]) -> str:
-    if name in ("tuned", "changed"):  # They all say one thing.
-        missed = [str(cells[0]) for cells, met in rows if not met]
-        count = f"{len(rows) - len(missed)} of {len(rows)} meet their target."
-        return count + (f" Missed: {'; '.join(missed)}." if missed else "")
-    kept = [i for i in range(len(HEADER)) if any(cells[i] for cells, _ in rows)]
-    return table([HEADER[i] for i in kept], ([cells[i] for i in kept] for cells, _ in rows))
+def render(rows: list[list[object]]) -> str:
+    kept = [i for i in range(len(HEADER)) if any(cells[i] for cells in rows)]
+    return table([HEADER[i] for i in kept], ([cells[i] for i in kept] for cells in rows))
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"of: {', '.join(GROUPS)}")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs side by side")
+    parser.add_argument("--seeds", type=int, default=3, help="the tables need only the first")
     parser.add_argument(
         "--folder",
         type=Path,
@@ -110,7 +99,6 @@ def main() -> int:
         parser.error(f"no such group: {', '.join(unknown)}")
     groups = {name: GROUPS[name]() for name in options.groups or GROUPS}
 
-    passed = True
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
         runs = {
             (case.name, seed): pool.submit(
@@ -121,14 +109,19 @@ def main() -> int:
             )
             for group in groups.values()
             for case in group
-            for seed in case.seeds
+            for seed in case.seeds[: options.seeds]
         }
         for name, group in groups.items():
-            rows = [row(c, [runs[c.name, seed].result() for seed in c.seeds]) for c in group]
-            passed &= all(met for _, met in rows)
-            publish(name, render(name, rows))
-    publish("accuracy-hardware", f"Hardware: {hardware()}; one core for each run.")
-    return 0 if passed else 1
+            rows = [
+                row(case, [runs[case.name, seed].result() for seed in case.seeds[: options.seeds]])
+                for case in group
+            ]
+            if name not in CHECKS:
+                publish(name, render(rows))
+    print(f"\nHardware: {hardware()}. For the curves: tensorboard --logdir {options.folder}")
+    if not options.groups:
+        publish("accuracy-hardware", f"Hardware: {hardware()}; one core for each run.")
+    return exit_code()
 
 
 if __name__ == "__main__":

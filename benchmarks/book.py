@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.pages import table
+from benchmarks.targets import expect
 from benchmarks.timing import seconds
 
 STRIKES = range(90, 110)
@@ -23,5 +24,6 @@ def measure() -> str:
         book.write_text("name,problem.payoff.strike\n" + "".join(f"{k},{k}\n" for k in STRIKES))
         apart = sum(timed(k, f"--problem.payoff.strike={k}") for k in STRIKES)
         together = timed("book", f"--book={book}")
+    expect(together <= apart / 4, "a book in a quarter of the time of its commands")
     row = [f"{apart:.0f}", f"{together:.0f}", f"{together / apart:.2f}"]
     return table(["20 commands, s", "one book, s", "ratio"], [row])

@@ -9,8 +9,7 @@ import numpy as np
 
 import lightning_fbsde as fbsde
 from benchmarks.markets import CRASHES, KNOCK_IN, SMILE
-from benchmarks.pages import publish, table
-from benchmarks.risk import Row
+from benchmarks.risk import Row, report
 from benchmarks.sheets import part, problem, vanilla
 from benchmarks.timing import seconds
 from lightning_fbsde.problems.component import rebuild
@@ -27,11 +26,11 @@ def solved(sheet: dict[str, Any], seed: int = 0, **evaluation: Any) -> fbsde.Est
 def fit() -> Iterator[Row]:
     market = rebuild(SMILE)
     took, (own,) = seconds(market.calibrations), market.calibrations()
-    yield "the fit to 144 quotes: seconds", "at most 3", f"{took:.1f}", took <= 3
+    yield "the fit to 144 quotes: seconds", "", f"{took:.1f}", took <= 3
     middle = (own.expiry > 0.24) & (abs(own.strike - 100) <= 30)
     worst = 100 * abs(own.fitted - own.quoted)[middle].max()
     name = "its worst miss in points, at strikes 70 to 130 from three months on"
-    yield name, "at most 0.05", f"{worst:.2g}", worst <= 0.05
+    yield name, "", f"{worst:.2g}", worst <= 0.05
 
 
 def greeks() -> Iterator[Row]:
@@ -40,7 +39,7 @@ def greeks() -> Iterator[Row]:
     for name, true in exact.items():
         (value,), (stderr,) = found[name].values()
         met = math.isclose(value, true, rel_tol=0.01)
-        yield f"the put at 90: {name}", f"{true}, within 1%", f"{value:.4g} ± {stderr:.1g}", met
+        yield f"the put at 90: {name}", f"{true}", f"{value:.4g} ± {stderr:.1g}", met
 
 
 def noise() -> Iterator[Row]:
@@ -55,21 +54,18 @@ def noise() -> Iterator[Row]:
     name = (
         f"the down-and-in put, with half a point of noise on the quotes: worst move of {len(moves)}"
     )
-    yield name, "under 2%", f"{max(moves):.1%}", max(moves) < 0.02
+    yield name, "", f"{max(moves):.1%}", max(moves) < 0.02
 
 
 def hedge() -> Iterator[Row]:
     runs = [solved(problem(CRASHES, vanilla("call", 100), 0.25), seed) for seed in range(3)]
     cut = min(each.payoff_variance / each.residual_variance for each in runs)
     name = "the Merton call: its variance over that with the hedge, the worst of three seeds"
-    yield name, "at least 50", f"{cut:.0f}", cut >= 50
+    yield name, "", f"{cut:.0f}", cut >= 50
 
 
 def main() -> int:
-    rows = [*fit(), *greeks(), *noise(), *hedge()]
-    cells = ((*row[:3], "yes" if row[3] else "no") for row in rows)
-    publish("calibration", table(["quantity", "true value or target", "ours", "met"], cells))
-    return 0 if all(row[3] for row in rows) else 1
+    return report("calibration", [*fit(), *greeks(), *noise(), *hedge()])
 
 
 if __name__ == "__main__":

@@ -16,9 +16,7 @@ Result = dict[str, Any]
 Known = tuple[float, float]
 ASSETS = (1, 5, 10, 20, 100)
 SEEDS = (0, 1, 2)
-PERFECT_FORESIGHT = {1: 5.514, 5: 3.273, 10: 2.820, 20: 2.564}
 BERMUDAN = {1: 5.0485, 5: 3.1060, 10: 2.7253, 20: 2.5218, 100: 2.4188}
-PAPER_AMERASIAN = {1: 5.03, 5: 3.11, 10: 2.76, 20: 2.61, 100: 2.516}
 
 
 @dataclass
@@ -29,8 +27,8 @@ class Case:
         target: whether a result meets its target, given the reference.
         known: the reference, where result.json has none or lacks its error.
         paper: the published figure.
-        aim: the largest gap allowed.
         interval: show `ci95` even where there are bounds.
+        exact: whether the reference is a true value, and not the middle of published bounds.
     """
 
     config: str | Path | dict[str, Any]
@@ -40,8 +38,8 @@ class Case:
     known: Callable[[], Known] | None = None
     paper: object = ""
     seeds: tuple[int, ...] = SEEDS
-    aim: str = ""
     interval: bool = False
+    exact: bool = True
 
     @property
     def name(self) -> str:
@@ -79,26 +77,20 @@ def put_target(result: Result, known: Known) -> bool:
     return brackets(result, known, 0.01) and abs(result["delta"][0] / -0.6959 - 1) <= 0.02
 
 
-def max_projection_target(assets: int, result: Result, known: Known) -> bool:
-    value, stderr = result["upper"]["value"], result["upper"]["stderr"]
-    ceiling = PERFECT_FORESIGHT.get(assets, known[0] * 1.001)
-    return known[0] - 3 * math.hypot(stderr, known[1]) <= value < ceiling
-
-
 def bermudan_reference(assets: int, scale: float = 1) -> Callable[[], Known]:
     return lambda: (scale * BERMUDAN[assets], scale * 6e-4)
 
 
 def tuned() -> list[Case]:
     cases = [
-        Case("lookback", lookback_target(1), paper=0.578),
-        Case("lookback_forward", lookback_target(1), paper=0.581),
-        Case("quadratic_d20", precise, paper=6.71),
-        Case("quadratic_d100", precise, paper=33.50),
+        Case("lookback", lookback_target(1)),
+        Case("lookback_forward", lookback_target(1)),
+        Case("quadratic_d20", precise),
+        Case("quadratic_d100", precise),
     ]
     for d in ASSETS:
-        facts = {"known": bermudan_reference(d), "paper": PAPER_AMERASIAN[d]}
-        cases.append(Case(f"amerasian_d{d}", partial(brackets, gap=0.005), **facts))
+        target = partial(brackets, gap=0.005)
+        cases.append(Case(f"amerasian_d{d}", target, known=bermudan_reference(d)))
     return cases
 
 
@@ -114,22 +106,6 @@ def others() -> list[Case]:
         case("hjb_d100", tenth),
         case("allen_cahn_d100", partial(near, share=3e-3)),
     ]
-
-
-def paper() -> list[Case]:
-    case = partial(Case, seeds=(0,))
-    cases = []
-    for name, share, figures in (
-        ("lookback", 3e-3, (0.581, 0.578)),
-        ("quadratic_d20", 5e-3, (6.58, 6.71)),
-        ("quadratic_d100", 5e-3, (33.15, 33.50)),
-    ):
-        for method, figure in zip(("forward", "backward"), figures, strict=True):
-            cases.append(case(f"paper/{name}_{method}", partial(near, share=share), paper=figure))
-    for d in ASSETS:
-        facts = {"known": bermudan_reference(d), "paper": PAPER_AMERASIAN[d]}
-        cases.append(case(f"paper/amerasian_d{d}", partial(max_projection_target, d), **facts))
-    return cases
 
 
 def _lookback(kind: str = "call", maturity: float = 1.0, **changes: float) -> Known:

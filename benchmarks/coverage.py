@@ -138,6 +138,7 @@ def main() -> int:
     header = [
         "problem",
         "tolerance",
+        "runs",
         "trusted",
         "of those, hold the truth",
         "median half-width / tolerance",
@@ -158,7 +159,8 @@ def main() -> int:
 def _scores(results: list[tuple[bool, bool, float]]) -> list[object]:
     held = [held for trusted, held, _ in results if trusted]
     return [
-        f"{len(held)} of {len(results)}",
+        len(results),
+        len(held),
         sum(held),
         f"{statistics.median(w for *_, w in results):.1f}",
     ]

@@ -188,7 +188,8 @@ def main() -> int:
     worst, widest = max(e.miss for e in trusted), max(e.width for e in trusted)
     median = statistics.median(each.width for each in trusted)
     rows = [
-        ("trusted", f"{len(trusted)} of {len(outcomes)}"),
+        ("term sheets", len(outcomes)),
+        ("trusted", len(trusted)),
         ("of those, hold the true price", held),
         ("worst miss, in standard errors beyond the interval", f"{worst:.1f}"),
         ("half-width, in tolerances: median, widest", f"{median:.1f}, {widest:.1f}"),
@@ -203,7 +204,7 @@ def main() -> int:
         )
         misses += errors
     for name, errors in broken.items():
-        rows.append((f"{name}: holds within the intervals", f"{errors.count(0)} of {len(errors)}"))
+        rows.append((f"{name}: breaches in {len(errors)} draws", len(errors) - errors.count(0)))
         misses += errors
     text = table(["quantity", "result"], rows)
     if all(

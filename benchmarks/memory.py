@@ -42,8 +42,7 @@ def chosen() -> list[Case]:
     """With nothing stated but the problem."""
     rows = [*_FOUR, ("`MovingAverage`", _moving_average(10, own=False), 0.0025)]
     return [
-        Case(config, partial(_tight, gap=gap), label, aim=f"{gap:.2%}")
-        for label, config, gap in rows
+        Case(config, partial(_tight, gap=gap), label, exact=False) for label, config, gap in rows
     ]
 
 
@@ -63,8 +62,9 @@ def compared() -> list[Case]:
         "expanding": {"data.depth": 4, "data.memory": "null"},
         "fading": {},
     }
+    case = partial(Case, seeds=(0,), exact=False)
     return [
-        Case(config, None, f"{label}, {kind}".lstrip(", "), {**common, **more}, seeds=(0,))
+        case(config, None, f"{label}, {kind}".lstrip(", "), {**common, **more})
         for label, config, _ in _FOUR
         for kind, more in kinds.items()
     ]

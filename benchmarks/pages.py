@@ -1,4 +1,4 @@
-"""Writing measured tables into the benchmarks page."""
+"""Writing measured tables into the docs."""
 
 import os
 import platform
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -24,8 +24,9 @@ def hardware() -> str:
 
 
 def publish(name: str, text: str) -> None:
-    """Print `text`, and put it between the page's two markers of that name."""
+    """Print `text`, and put it between the two markers of that name, on whichever page has them."""
     print(f"\n{text}", flush=True)
     start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
-    before, rest = PAGE.read_text(encoding="utf-8").split(start)
-    PAGE.write_text(f"{before}{start}\n{text}\n{end}{rest.split(end)[1]}", encoding="utf-8")
+    (page,) = (page for page in DOCS.glob("*.md") if start in page.read_text(encoding="utf-8"))
+    before, rest = page.read_text(encoding="utf-8").split(start)
+    page.write_text(f"{before}{start}\n\n{text}\n\n{end}{rest.split(end)[1]}", encoding="utf-8")

@@ -5,6 +5,7 @@ import statistics
 import torch
 
 from benchmarks.pages import table
+from benchmarks.targets import expect
 from benchmarks.timing import build, seconds
 from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.sampling.seeds import Purpose
@@ -23,6 +24,7 @@ def cost(config: str) -> list[str]:
         ours, floor = map(
             statistics.median, zip(*([seconds(t) for t in tasks] for _ in range(7)), strict=True)
         )
+    expect(ours <= 15 * floor, f"{config}: a path at 15 times the cost of its normals")
     return [f"`{config}`", f"{1e6 * ours / PATHS:.1f}", f"{ours / floor:.0f}"]
 
 

@@ -51,7 +51,7 @@ def _case(
         change,
         overrides,
         paper="[{:.3f}, {:.3f}]".format(*published),
-        aim=f"{gap:.2g}",
+        exact=False,
     )
 
 
@@ -77,4 +77,4 @@ def records() -> list[Case]:
     def rough(result: Result, known: Known) -> bool:
         return beats(result, known, (0.1033 - 0.0008, 1), 0.005 * result["y0"], 1e-4)
 
-    return [*cases, Case("rough_bergomi_put", rough, paper="at least 0.1033 ± 0.0008", aim="0.5%")]
+    return [*cases, Case("rough_bergomi_put", rough, paper="at least 0.1033 ± 0.0008", exact=False)]

@@ -15,6 +15,7 @@ from benchmarks import oracles
 from benchmarks.accuracy import solve
 from benchmarks.pages import publish, table
 from benchmarks.sheets import problem, stock, vanilla
+from benchmarks.targets import exit_code, expect
 from lightning_fbsde.references.closed_forms import floating_lookback
 
 # QuantLib's values by central differences, and the largest standard error allowed.
@@ -32,7 +33,15 @@ GREEKS = {
         "rho": (-12.629, 0.3),
     },
 }
+# A quantity, its true value if it has one, ours, and whether that meets its target.
 Row = tuple[str, str, str, bool]
+
+
+def report(name: str, rows: list[Row]) -> int:
+    for quantity, *_, met in rows:
+        expect(met, quantity)
+    publish(name, table(["quantity", "true value", "ours"], (row[:3] for row in rows)))
+    return exit_code()
 
 
 def greeks(folder: Path) -> list[Row]:
@@ -54,9 +63,7 @@ def greeks(folder: Path) -> list[Row]:
                 )
             )
         seconds = result["seconds"]["evaluate"]
-        rows.append(
-            (f"{label}: seconds on one core", "at most 60", f"{seconds:.0f}", seconds <= 60)
-        )
+        rows.append((f"{label}: seconds on one core", "", f"{seconds:.0f}", seconds <= 60))
     return rows
 
 
@@ -118,11 +125,8 @@ def exposure(folder: Path) -> list[Row]:
         )
         for name, exact in zip(errors, (price * math.exp(0.05 * t), low, high), strict=True):
             errors[name].append(abs(row[name] - exact) / max(exact, price))
-    label = "a call's exposure, `{}`: worst error, of the value or today's price if larger"
-    return [
-        (label.format(name), "at most 1%", f"{max(e):.2%}", max(e) <= 0.01)
-        for name, e in errors.items()
-    ]
+    label = "a call's exposure, `{}`: worst error"
+    return [(label.format(name), "", f"{max(e):.2%}", max(e) <= 0.01) for name, e in errors.items()]
 
 
 def along_paths(folder: Path) -> list[Row]:
@@ -135,15 +139,12 @@ def along_paths(folder: Path) -> list[Row]:
     price, low = (series[:, : -1 : grid.substeps, 0].double() for series in (x, x.cummin(1).values))
     exact = floating_lookback(price, low, 1 - grid.times(price)[:-1], 1, 0.01, 0, 1)
     errors = (solver.predict(x).y[:, :-1] - exact).abs() / exact[0, 0]
-    label = "`lookback` with `path_values`: {} error, of the price, at the worst date"
+    label = "`lookback` with `path_values`: {} error"
     worst = {
         name: (errors.quantile(q, 0).max(), aim)
         for name, q, aim in (("median", 0.5, 0.003), ("99th percentile", 0.99, 0.03))
     }
-    return [
-        (label.format(name), f"at most {aim:.1%}", f"{e:.2%}", e <= aim)
-        for name, (e, aim) in worst.items()
-    ]
+    return [(label.format(name), "", f"{e:.2%}", e <= aim) for name, (e, aim) in worst.items()]
 
 
 def main() -> int:
@@ -153,9 +154,7 @@ def main() -> int:
             for part in (greeks, repricing, exposure, along_paths)
             for row in part(Path(scratch))
         ]
-    cells = [(*row[:3], "yes" if row[3] else "no") for row in rows]
-    publish("risk", table(["quantity", "true value or target", "ours", "met"], cells))
-    return int(not all(row[3] for row in rows))
+    return report("risk", rows)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from scipy.stats import qmc
 from benchmarks import oracles
 from benchmarks.pages import table
 from benchmarks.sheets import BIASED
+from benchmarks.targets import expect
 from benchmarks.timing import whole_run
 
 TOLERANCES = (5e-4, 1e-4)
@@ -176,6 +177,13 @@ RACES: list[tuple[str, str | dict, dict[str, Callable[[], Price]]]] = [
         )
     ),
 ]
+# The least that a rival's time over ours should be, at the first tolerance.
+LEADS = {
+    ("Asian, 1 asset", "NumPy"): 2,
+    ("Asian, 20 assets", "NumPy"): 10,
+    ("Heston call, 10 years", "QuantLib, 160 steps"): 5,
+    ("Heston up-and-out call", "NumPy, 400 steps"): 5,
+}
 
 
 def race(
@@ -213,5 +221,8 @@ def measure() -> str:
         for label, config, rivals in RACES
         for row in race(config, rivals, TOLERANCES if label.startswith("Asian") else TOLERANCES[:1])
     ]
+    for label, _, rival, _, ratio, _ in rows:
+        least = LEADS.get((label, rival), 0)
+        expect(float(ratio) >= least, f"{label}: {least} times as fast as {rival}")
     ratios = [f"its time / ours, to {tolerance:.2%}" for tolerance in TOLERANCES]
     return table(["contract", "ours", "rival", "its price", *ratios], rows)

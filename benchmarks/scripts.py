@@ -9,6 +9,7 @@ import yaml
 
 from benchmarks.pages import table
 from benchmarks.sheets import part
+from benchmarks.targets import expect
 from benchmarks.timing import seconds, whole_run
 from lightning_fbsde import BlackScholes, PathDataModule, Problem, Script
 from lightning_fbsde.cli.shipped import shipped_configs
@@ -78,11 +79,13 @@ RESTATED = [
 def beside_classes() -> str:
     def row(case: Restated) -> list[str]:
         runs = case.runs()
-        gaps = [f"{r['upper']['value'] - r['lower']['value']:.2g}" for r in runs if r["lower"]]
+        gaps = [r["upper"]["value"] - r["lower"]["value"] for r in runs if r["lower"]]
+        expect(runs[1]["time"] <= 2 * runs[0]["time"], f"{case.config}: twice its class's time")
+        expect(not gaps or gaps[1] <= 2 * gaps[0], f"{case.config}: twice its class's gap")
         return [
             f"`{case.config}`",
             *("[{:.6g}, {:.6g}]".format(*each["ci95"]) for each in runs),
-            ", ".join(gaps),
+            ", ".join(f"{gap:.2g}" for gap in gaps),
             ", ".join(f"{each['time']:.1f}" for each in runs),
         ]
 

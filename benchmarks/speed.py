@@ -5,11 +5,11 @@ import logging
 import warnings
 
 from benchmarks import (
+    answers,
     backends,
     book,
     paths,
     processes,
-    release,
     rivals,
     scaling,
     scripts,
@@ -17,9 +17,10 @@ from benchmarks import (
     stepped,
 )
 from benchmarks.pages import hardware, publish
+from benchmarks.targets import exit_code
 
 TABLES = {
-    "release": release.measure,
+    "answers": answers.measure,
     "stepped": stepped.measure,
     "paths": paths.measure,
     "step": step.measure,
@@ -37,7 +38,7 @@ logging.getLogger("pytorch_lightning").setLevel(logging.ERROR)
 warnings.filterwarnings("ignore", module="pytorch_lightning")
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"of: {', '.join(TABLES)}")
     names = parser.parse_args().tables or list(TABLES)
@@ -46,7 +47,8 @@ def main() -> None:
     for name in names:
         publish(name, TABLES[name]())
     publish("speed-hardware", f"Hardware: {hardware()}.")
+    return exit_code()
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(main())

@@ -6,6 +6,7 @@ from unittest.mock import patch
 
 from benchmarks.pages import table
 from benchmarks.sheets import BIASED, TERM_SHEETS
+from benchmarks.targets import expect
 from benchmarks.timing import whole_run
 
 NAMES = (
@@ -31,18 +32,19 @@ def row(name: str) -> list[object]:
     with patch.dict(os.environ, CC=""):
         plain = run(name, 0)
     intervals = [each["ci95"] for each in runs]
-    held = name in SHEETS and sum(low <= SHEETS[name].value <= high for low, high in intervals)
+    expect(all(each["trusted"] for each in runs), f"{name}: trusted")
+    if name in SHEETS:
+        held = all(low <= SHEETS[name].value <= high for low, high in intervals)
+        expect(held, f"{name}: holds the true value")
     return [
         name,
         f"{max(each['time'] for each in runs):.1f}",
         f"{max((high - low) / (high + low) for low, high in intervals):.2%}",
-        sum(each["trusted"] for each in runs),
-        held if name in SHEETS else "not known",
         f"{max(each['peak'] for each in runs) / 1e9:.2f}",
         f"{plain['time'] / runs[0]['time']:.1f}",
     ]
 
 
 def measure() -> str:
-    header = ["problem", "seconds", "half-width", "trusted, of 3", "hold the true value", "peak GB"]
+    header = ["problem", "seconds", "half-width", "peak GB"]
     return table([*header, "times as long with no compiler"], map(row, (*NAMES, PUT)))

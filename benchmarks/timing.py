@@ -47,13 +47,10 @@ def bare_trainer(**options: Any) -> Trainer:
     )
 
 
-def whole_run(
-    config: str, checkout: str | None = None, problem: dict[str, Any] | None = None
-) -> dict[str, Any]:
+def whole_run(config: str, problem: dict[str, Any] | None = None) -> dict[str, Any]:
     """The command's result, with its `time` to the answer and, on Linux, its `peak` bytes.
 
     config: a name, followed by any overrides. With a `problem` section, only the overrides.
-    checkout: the folder of another release.
     """
     with tempfile.TemporaryDirectory() as folder:
         command = [
@@ -70,7 +67,6 @@ def whole_run(
             [sys.executable, "-c", _WITH_PEAK, *command, *config.split()],
             check=True,
             capture_output=True,
-            cwd=checkout,
         )
         result = json.loads(Path(folder, "run", "result.json").read_text())
     peak = 1024 * int(done.stdout.split()[-1])

@@ -14,15 +14,17 @@ def __getattr__(name: str) -> Any:
     if name == "solve_book":  # It parses configs, so it lies above the other public names.
         return import_module(f"{__name__}.cli.book.pricing").solve_book
     # `from lightning_fbsde import settings` asks here first, and must not load everything.
-    if name[0].isupper() or name in ("__all__", "evaluate", "reference", "solve"):
+    function = name in ("evaluate", "reference", "solve") or name.endswith("_figure")
+    if name[0].isupper() or function or name == "__all__":
         public = import_module(f"{__name__}.public")
         if name == "__all__":
             return [*public.__all__, "solve_book"]
         if name in public.__all__:
             return getattr(public, name)
-        hint = import_module(f"{__name__}.settings").NO_SUCH_CONTRACT
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}. {hint}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    text = f"module {__name__!r} has no attribute {name!r}"
+    if name[0].isupper():
+        text += f". {import_module(f'{__name__}.settings').NO_SUCH_CONTRACT}"
+    raise AttributeError(text)
 
 
 def __dir__() -> list[str]:

@@ -45,6 +45,15 @@ from lightning_fbsde.problems.processes.sde import SDE
 from lightning_fbsde.problems.time.grid import TimeGrid
 from lightning_fbsde.problems.time.schedule import Schedule
 from lightning_fbsde.references.lookup import reference
+from lightning_fbsde.reporting.figures import (
+    cash_flow_figure,
+    convergence_figure,
+    exposure_figure,
+    history_figure,
+    smile_figure,
+    value_figure,
+)
+from lightning_fbsde.reporting.hedging import HedgedHistory
 from lightning_fbsde.risk.evaluate import evaluate
 from lightning_fbsde.risk.prediction import Prediction
 from lightning_fbsde.sampling.batch import Batch
@@ -77,6 +86,7 @@ __all__ = [
     "ForwardSigSolver",
     "FractionalBrownianMotion",
     "FundingRates",
+    "HedgedHistory",
     "Heston",
     "InverseSquaredNorm",
     "Jumps",
@@ -112,7 +122,13 @@ __all__ = [
     "Vanilla",
     "Y0Trajectory",
     "ZeroDriver",
+    "cash_flow_figure",
+    "convergence_figure",
     "evaluate",
+    "exposure_figure",
+    "history_figure",
     "reference",
+    "smile_figure",
     "solve",
+    "value_figure",
 ]

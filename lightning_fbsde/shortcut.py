@@ -7,6 +7,7 @@ from pytorch_lightning import Trainer
 from lightning_fbsde.callbacks.progress import Progress
 from lightning_fbsde.callbacks.quiet import quiet_lightning
 from lightning_fbsde.callbacks.threads import CoresByPiece
+from lightning_fbsde.callbacks.trajectory import Y0Trajectory
 from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.problems.component import import_class
@@ -54,7 +55,7 @@ def solve(
             enable_checkpointing=False,
             enable_model_summary=False,
             enable_progress_bar=progress,
-            callbacks=[CoresByPiece(), Progress()] if progress else [CoresByPiece()],
+            callbacks=[CoresByPiece(), Y0Trajectory(), *[Progress()] * progress],
         )
         trainer.fit(solver, data)
         trainer.test(solver, data, verbose=False)

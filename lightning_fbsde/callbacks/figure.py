@@ -7,7 +7,6 @@ from pytorch_lightning import Trainer
 
 from lightning_fbsde.callbacks.trajectory import Y0Trajectory
 from lightning_fbsde.io import files
-from lightning_fbsde.references.lookup import reference
 from lightning_fbsde.reporting.figures import convergence_figure, save_figure
 
 
@@ -24,12 +23,11 @@ class ConvergenceFigure(Y0Trajectory):
         self.path, self.deferred = files.locate(path), deferred
 
     def on_test_end(self, trainer: Trainer, pl_module: Any) -> None:
+        super().on_test_end(trainer, pl_module)
         if trainer.is_global_zero and pl_module.estimate is not None and not self.deferred:
             self.draw(pl_module)
 
-    def draw(self, solver: Any) -> None:
-        problem = solver.problem
-        figure = convergence_figure(
-            self.series, solver.estimate, problem, reference(problem, solver.grid)
-        )
-        save_figure(figure, self.path)
+    def draw(self, solver: Any) -> Any:
+        """Writes the figure, and returns it."""
+        save_figure(figure := convergence_figure(solver, self), self.path)
+        return figure

@@ -5,11 +5,13 @@ from typing import Any
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from lightning_fbsde.callbacks.outcome import log_estimate
 from lightning_fbsde.estimation.estimate import Column
 
 
 class Y0Trajectory(Callback):
-    """Logs Y_0, and both bounds if there are any, and keeps them for the convergence figure.
+    """Logs Y_0, and both bounds if there are any, and the final interval. It keeps the first
+    two for `convergence_figure`.
 
     Attributes:
         series: for each name, such as "train" or "validation_upper", [step, value] pairs. For a
@@ -46,6 +48,10 @@ class Y0Trajectory(Callback):
             values["validation_lower"] = mean[Column.LOWER]
             values["validation_upper"] = mean[Column.UPPER]
         self._record(trainer, values, log=True)
+
+    def on_test_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if pl_module.estimate is not None:
+            log_estimate(trainer.loggers, pl_module.estimate, trainer.global_step)
 
     def _record(self, trainer: Trainer, values: dict[str, Tensor], log: bool) -> None:
         scalars = {}

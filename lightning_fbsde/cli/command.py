@@ -12,19 +12,22 @@ from lightning_fbsde.callbacks.quiet import quiet_lightning
 from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.book.pricing import price_book
 from lightning_fbsde.cli.command_line import CommandLine
+from lightning_fbsde.cli.help import topic_asked
 from lightning_fbsde.cli.long_values import linear_parsing
 from lightning_fbsde.cli.parser import SolverCLI
 from lightning_fbsde.cli.run import Run
+from lightning_fbsde.cli.topics import help_on
 from lightning_fbsde.estimation.diagnostics import UntrustedResult
+from lightning_fbsde.estimation.summary import lines
 from lightning_fbsde.io import files
 from lightning_fbsde.reporting.book import book_summary
 from lightning_fbsde.reporting.contract import describe
-from lightning_fbsde.reporting.summary import lines, summary
+from lightning_fbsde.reporting.summary import summary
 from lightning_fbsde.settings import NonFiniteError, SettingError
 from lightning_fbsde.solvers.checkpoint import CHECKPOINT
 
 # Flags that answer at once, even with a book.
-_QUESTIONS = ("-h", "--help", "--print_config", "--version", "--list_configs")
+_QUESTIONS = ("--print_config", "--version", "--list_configs")
 _MOST_ERRORS_SHOWN = 10
 
 
@@ -32,6 +35,9 @@ def command(argv: list[str]) -> int:
     """Returns the exit code of `main`."""
     with _quiet(), linear_parsing():
         try:
+            if topic := topic_asked(argv):
+                print(help_on(topic))
+                raise SystemExit(0)
             line = CommandLine.read(argv)
             if line.stated("book") and not any(key in _QUESTIONS for key, _ in line.options):
                 return _book(line)

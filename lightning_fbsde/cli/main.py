@@ -4,12 +4,16 @@ import gc
 import sys
 from importlib.metadata import version
 
+from lightning_fbsde.cli.help import HELP, topic_asked
 from lightning_fbsde.cli.shipped import shipped_configs
 
 
 def main(argv: list[str] | None = None) -> int:
     """Returns 0; 2 for bad input; 1 for a non-finite run or a failed trade; 128 + n on signal n."""
     arguments = sys.argv[1:] if argv is None else argv
+    if topic_asked(arguments) == "":
+        print(HELP, end="")
+        raise SystemExit(0)
     if arguments in (["--version"], ["--list_configs"]):
         named = [f"lightning-fbsde {version('lightning-fbsde')}"]
         print(*(named if arguments == ["--version"] else shipped_configs()), sep="\n")

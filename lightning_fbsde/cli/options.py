@@ -17,6 +17,13 @@ from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.solvers.base import SigSolver
 from lightning_fbsde.solvers.choices import accelerator
 
+# Settings that hold a class, with the kind that it is of.
+CLASS_SETTINGS = {
+    "problem.process": "Process",
+    "problem.payoff": "Payoff",
+    "problem.driver": "Driver",
+    "model": "SigSolver",
+}
 _PLAIN: tuple[tuple[str, Any, Any, str], ...] = (
     ("seed_everything", bool | int, 0, "Fixes the weights and the paths; true picks a seed."),
     ("output_dir", str | None, None, "The run folder; by default a new one under runs/."),

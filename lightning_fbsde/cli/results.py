@@ -1,6 +1,5 @@
 """result.json."""
 
-from dataclasses import asdict
 from importlib.metadata import version
 
 from lightning_fbsde.references.lookup import reference
@@ -21,7 +20,7 @@ def single_result(solver: SigSolver, steps: int, seconds: dict[str, float]) -> R
     return with_relative_error(
         {
             "format": FORMAT,
-            **{k: v for k, v in asdict(solver.estimate).items() if k not in _TABLES},
+            **{k: v for k, v in solver.estimate.to_dict().items() if k not in _TABLES},
             "contract": contract(solver.problem),
             "reference": known and known.value,
             "reference_source": known and known.source,

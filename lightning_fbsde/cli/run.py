@@ -2,7 +2,6 @@
 
 import json
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +12,16 @@ from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from lightning_fbsde.callbacks.checkpoints import LastCheckpoint
+from lightning_fbsde.callbacks.dense_start import DenseStart
 from lightning_fbsde.callbacks.figure import ConvergenceFigure
+from lightning_fbsde.callbacks.outcome import log_estimate, log_figure
 from lightning_fbsde.callbacks.progress import Progress
 from lightning_fbsde.callbacks.reference_errors import ReferenceErrors
 from lightning_fbsde.callbacks.stopping import LossMargin
 from lightning_fbsde.callbacks.threads import CoresByPiece
 from lightning_fbsde.cli.folder import CONFIG, FIGURE, RESULT, claim_folder
 from lightning_fbsde.cli.launch import check_launch
+from lightning_fbsde.cli.options import trainer_defaults
 from lightning_fbsde.cli.parser import SolverCLI
 from lightning_fbsde.cli.results import single_result
 from lightning_fbsde.io.files import Location, join, locate, read, write
@@ -35,12 +37,11 @@ from lightning_fbsde.reporting.results import Result
 from lightning_fbsde.reporting.seeds import mean_result
 from lightning_fbsde.reporting.tables import (
     cash_flow_columns,
-    history_columns,
     profile_columns,
     write_table,
 )
 from lightning_fbsde.risk.dated_states import DatedStates, dated_states
-from lightning_fbsde.risk.history import hedge_along, require_continuable
+from lightning_fbsde.risk.history import require_continuable
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.solvers.base import SigSolver
 from lightning_fbsde.solvers.checkpoint import (
@@ -49,6 +50,8 @@ from lightning_fbsde.solvers.checkpoint import (
     is_finished,
     require_same,
 )
+
+_INTERVALS = ("val_check_interval", "log_every_n_steps")
 
 
 class Run:
@@ -125,7 +128,7 @@ class Run:
             trainer.fit(cli.model, cli.datamodule, **source)
             steps, source = trainer.global_step, {}
         trained = time.perf_counter()
-        trainer.loggers = []  # They have closed their files, and result.json holds the estimate.
+        loggers, trainer.loggers = trainer.loggers, []  # The result must not wait for them.
         trainer.test(cli.model, datamodule=cli.datamodule, verbose=False, **source)
         seconds = {"train": trained - started, "evaluate": time.perf_counter() - trained}
 
@@ -135,9 +138,13 @@ class Run:
             trainer.save_checkpoint(join(folder, CHECKPOINT), weights_only=False)
         if trainer.is_global_zero:
             if not self.brief:
-                figure.draw(cli.model)
-                if fits := cli.model.problem.process.calibrations():
-                    save_figure(smile_figure(fits), join(folder, "smile.png"))
+                log_figure(loggers, "convergence", figure.draw(cli.model), steps)
+                if cli.model.problem.process.calibrations():
+                    save_figure(smile_figure(cli.model.problem), join(folder, "smile.png"))
+            assert cli.model.estimate is not None
+            log_estimate(loggers, cli.model.estimate, steps)
+            for logger in loggers:
+                logger.finalize("success")
             self._write_tables(cli.model.to(trainer.strategy.root_device), folder)
         return result
 
@@ -162,20 +169,18 @@ class Run:
         return dated_states(given, problem)
 
     def _write_tables(self, solver: SigSolver, folder: Location) -> None:
-        def save(name: str, columns: dict[str, Any], figure: Callable[[Any], Any]) -> None:
+        def save(name: str, columns: dict[str, Any], figure: Any) -> None:
             write_table(join(folder, f"{name}.csv"), columns)
-            save_figure(figure(columns), join(folder, f"{name}.png"))
+            save_figure(figure, join(folder, f"{name}.png"))
 
-        if solver.estimate and solver.estimate.exposure:
-            save("exposure", profile_columns(solver.estimate.exposure), exposure_figure)
-        if solver.estimate and (flows := solver.estimate.cash_flows):
-            save("cash_flows", cash_flow_columns(flows, solver.problem), cash_flow_figure)
-        if rows := self.history:
-            seed, most = solver.data.seed, solver.data.evaluation.max_paths // 8
-            along = hedge_along(
-                solver.model, solver.source.sampler, rows.t, rows.states, seed, most
-            )
-            save("history", history_columns(rows, along), history_figure)
+        if (estimate := solver.estimate) and estimate.exposure:
+            save("exposure", profile_columns(estimate.exposure), exposure_figure(estimate))
+        if estimate and estimate.cash_flows:
+            columns = cash_flow_columns(estimate.cash_flows, solver.problem)
+            save("cash_flows", columns, cash_flow_figure(estimate))
+        if self.history:
+            hedged = solver.hedge_along(self.history)
+            save("history", hedged.to_dict(), history_figure(hedged))
 
     def _trainer(
         self, folder: Location, text: str | None = None
@@ -188,6 +193,10 @@ class Run:
         callbacks += [figure, ReferenceErrors(), CoresByPiece()]
         if config.loss_margin is not None:
             callbacks.append(LossMargin(config.loss_margin))
+        # A user's own callback may count validations, as EarlyStopping does.
+        usual = all(options[key] == trainer_defaults()[key] for key in _INTERVALS)
+        if usual and not (given or self.brief):
+            callbacks.append(DenseStart())
         if options["enable_checkpointing"] is not False:
             callbacks.append(
                 LastCheckpoint(join(folder, CHECKPOINT), config.checkpoint_every, text)

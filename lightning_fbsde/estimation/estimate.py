@@ -1,10 +1,12 @@
 """The answer: a value on fresh paths, with its error."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
+
+from lightning_fbsde.estimation.summary import html_table, intervals, lines, rows_of, with_interval
 
 NORMAL_95 = 1.959963984540054
 
@@ -38,7 +40,7 @@ class DriverBound(Bound):
     side: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Estimate:
     """Y at time 0, from fresh paths and frozen weights. For a vector Y, values are lists.
 
@@ -60,6 +62,7 @@ class Estimate:
         trained_y0: the forward solver's parameter.
         bias: the estimated size of the error that is not sampling noise.
         trusted: false if there is reason to doubt `ci95`, and `warnings` then says why.
+        warnings: sentences on anything that is in doubt.
         refinement: how many steps the process took for each fine step, at the finest.
         driver_bound: with no early exercise, a one-sided bound if the driver is convex or concave.
         dual_bound: with early exercise, max_projection or nested.
@@ -98,17 +101,25 @@ class Estimate:
     calibration: list[dict[str, float]] | None = None
     cash_flows: dict[str, Any] | None = None
 
+    def to_dict(self) -> dict[str, Any]:
+        """Every field, in plain numbers, lists and dicts, under its name in result.json."""
+        return asdict(self)
+
+    def summary(self) -> str:
+        """The lines that the command prints: the interval, any bounds, Greeks and warnings."""
+        return lines(self._rows())
+
     def __str__(self) -> str:
-        return with_interval(self.y0, self.ci95)
+        return with_interval(self.y0, self.ci95) + ("" if self.trusted else " (not trusted)")
 
+    def __repr__(self) -> str:
+        parts = [with_interval(self.y0, self.ci95), f"ci95={intervals(self.ci95)}"]
+        if self.lower and self.upper:
+            parts.append(f"bounds={intervals(np.stack([self.lower.value, self.upper.value], -1))}")
+        return f"Estimate({', '.join(parts)}, trusted={self.trusted})"
 
-def with_error(value: Values, stderr: Values) -> str:
-    pairs = zip(np.atleast_1d(value), np.atleast_1d(stderr), strict=True)
-    return ", ".join(f"{mean:.6g} +- {error:.2g}" for mean, error in pairs)
+    def _repr_html_(self) -> str:
+        return html_table(self._rows())
 
-
-def with_interval(value: Values, ci95: Rows) -> str:
-    """Each value, plus or minus enough to reach both ends of its interval."""
-    reach = abs(np.atleast_2d(ci95) - np.atleast_1d(value)[:, None]).max(1)
-    unit = 10 ** (np.floor(np.log10(reach.clip(1e-300))) - 1)
-    return with_error(value, (np.ceil(reach / unit) * unit).tolist())
+    def _rows(self) -> list[tuple[str, str]]:
+        return [*rows_of(self.to_dict()).items(), *(("warning", text) for text in self.warnings)]

@@ -1,27 +1,41 @@
 """Figures. Each function returns a matplotlib `Figure`, which `save_figure` writes."""
 
-import io
-from collections.abc import Mapping, Sequence
+import warnings
 from typing import Any
 
 import numpy as np
 
-from lightning_fbsde.estimation.estimate import Estimate, with_error
+from lightning_fbsde.estimation.estimate import Estimate
+from lightning_fbsde.estimation.summary import with_error
 from lightning_fbsde.io import files
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.smile.calibration import Calibration
-from lightning_fbsde.references.known_values import Reference
+from lightning_fbsde.references.lookup import reference
+from lightning_fbsde.reporting.hedging import HedgedHistory
+from lightning_fbsde.reporting.tables import profile_columns
+from lightning_fbsde.sampling.seeds import Purpose
+from lightning_fbsde.settings import SettingError, count
 
 _MOST_LINES, _MOST_PANELS = 8, 6
+# For `value_figure`: the paths, and the most prices that they may hold.
+_PATHS, _MOST_PRICES = 2000, 2**22
 
 
-def convergence_figure(
-    series: Mapping[str, list[list[float]]],
-    estimate: Estimate,
-    problem: Problem,
-    known: Reference | None = None,
-) -> Any:
-    """Y_0 by iteration, from the `series` of `Y0Trajectory`, beside the final interval."""
+def convergence_figure(solver: Any, trajectory: Any = None) -> Any:
+    """Y at time 0 by training step, beside the final interval and any known value.
+
+    Args:
+        solver: one that has an `estimate`.
+        trajectory: the `Y0Trajectory` that followed it; by default, that of its trainer.
+    """
+    callbacks = getattr(solver._trainer, "callbacks", [])
+    trajectory = trajectory or next((c for c in callbacks if hasattr(c, "series")), None)
+    if trajectory is None or solver.estimate is None:
+        raise SettingError(
+            "convergence_figure needs a solver that was trained with a Y0Trajectory, and tested"
+        )
+    series, estimate, problem = trajectory.series, solver.estimate, solver.problem
+    known = reference(problem, solver.grid)
     figure = _figure(figsize=(8, 4))
     # Fixed margins: a layout engine would draw everything twice.
     axes = figure.add_axes((0.11, 0.12, 0.87, 0.8))
@@ -53,8 +67,53 @@ def convergence_figure(
     return figure
 
 
-def exposure_figure(columns: Mapping[str, Any]) -> Any:
-    """From the columns of exposure.csv."""
+def value_figure(solver: Any, asset: int = 0) -> Any:
+    """The value and the holding against an asset's price at three dates, and where to exercise.
+
+    Each dot is the networks' output on one simulated path. So the dots form a curve where the value
+    depends on that price alone, and a cloud where the past or other assets matter too.
+
+    Args:
+        solver: a trained one. Train it with `path_values` for the most accurate figure.
+        asset: whose price and holding to show. Of a vector Y, the first value is shown.
+    """
+    source, grid = solver.source, solver.grid
+    sampler, state = source.sampler.on(source.like), len(solver.problem.start_state)
+    count("asset", asset, 0, len(solver.problem.start_prices) - 1)
+    size = max(min(_PATHS, _MOST_PRICES // (grid.fine_steps * state)), 100)
+    x = sampler.simulate(sampler.noise(size, source.seeds(Purpose.PILOT, 3)[0], source.like)).x
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "a history leaves")  # These are the paths that it saw.
+        along = solver.predict(x)
+    price, t = x[:, :: grid.substeps, asset].cpu().numpy(), grid.step_dates
+    panels = {"value": along.y}
+    if along.holdings is not None:
+        panels["holding"] = along.holdings[..., asset]
+    early = solver.problem.exercise.early
+    figure = _figure(figsize=(3.8 * (len(panels) + early), 3.4), layout="constrained")
+    row = figure.subplots(1, len(panels) + early, squeeze=False)[0]
+    steps = sorted({min(round(share * grid.steps), grid.steps - 1) for share in (0.25, 0.6, 0.9)})
+    for axes, (name, series) in zip(row, panels.items(), strict=False):
+        first = series.reshape(size, len(t), -1)[..., 0].cpu().numpy()
+        for n in reversed(steps):
+            axes.plot(price[:, n], first[:, n], ".", ms=2, label=f"t = {t[n]:.3g}")
+        axes.set(xlabel="price", ylabel=name)
+    row[0].legend(markerscale=4, frameon=False)
+    if early:
+        signals = along.exercise.reshape(size, len(t), -1)[..., 0].cpu().numpy()
+        dates = solver.problem.exercise.steps(grid)
+        when = np.broadcast_to(t[dates], (size, len(dates)))
+        for wanted, colour, label in ((False, "0.8", "hold"), (True, "C3", "exercise")):
+            chosen = signals[:, dates] == wanted
+            row[-1].plot(price[:, dates][chosen], when[chosen], ".", c=colour, ms=2, label=label)
+        row[-1].set(xlabel="price", ylabel="years")
+        row[-1].legend(markerscale=4, frameon=False, loc="lower right")
+    return figure
+
+
+def exposure_figure(estimate: Estimate) -> Any:
+    """The mean and the quantiles of the value by date. It needs `evaluation.exposure`."""
+    columns = _asked_for(estimate, "exposure")
     figure = _figure(figsize=(8, 4), layout="constrained")
     axes, t = figure.subplots(), columns["t"]
     axes.fill_between(
@@ -67,8 +126,9 @@ def exposure_figure(columns: Mapping[str, Any]) -> Any:
     return figure
 
 
-def cash_flow_figure(columns: Mapping[str, Any]) -> Any:
-    """From the columns of cash_flows.csv."""
+def cash_flow_figure(estimate: Estimate) -> Any:
+    """The mean payment and the chance of ending by date. It needs `evaluation.cash_flows`."""
+    columns = _asked_for(estimate, "cash_flows")
     figure, t = _figure(figsize=(8, 5), layout="constrained"), np.array(columns["t"])
     money, chance = figure.subplots(2, sharex=True, height_ratios=(2, 1))
     width = min(0.7 * np.diff(t).min(initial=t[-1] or 1), t[-1] / 25 or 0.04)
@@ -85,8 +145,9 @@ def cash_flow_figure(columns: Mapping[str, Any]) -> Any:
     return figure
 
 
-def history_figure(columns: Mapping[str, Any]) -> Any:
-    """From the columns of history.csv."""
+def history_figure(hedged: HedgedHistory) -> Any:
+    """The prices, value, holdings and profit and loss that a solver's `hedge_along` gave."""
+    columns = hedged.to_dict()
     figure = _figure(figsize=(8, 7), layout="constrained")
     panels = {"price": "price", "value": "value", "holding": "holding"}
     panels["pnl"] = "hedged profit and loss"
@@ -102,8 +163,10 @@ def history_figure(columns: Mapping[str, Any]) -> Any:
     return figure
 
 
-def smile_figure(fits: Sequence[Calibration]) -> Any:
-    """Quotes as dots and the fit as lines, for the assets that are furthest from theirs."""
+def smile_figure(problem: Problem) -> Any:
+    """Quotes as dots and the fit as lines, for up to six assets that are furthest from theirs."""
+    if not (fits := problem.process.calibrations()):
+        raise SettingError("smile_figure needs a problem whose process has quotes")
     shown = sorted(range(len(fits)), key=lambda i: -fits[i].distances()["rms"])[:_MOST_PANELS]
     figure = _figure(figsize=(8, 3.6 * len(shown)), layout="constrained")
     for axes, asset in zip(figure.subplots(len(shown), squeeze=False), sorted(shown), strict=True):
@@ -128,12 +191,16 @@ def _draw_smile(axes: Any, fit: Calibration) -> None:
 
 
 def save_figure(figure: Any, path: files.Location) -> None:
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=110, pil_kwargs={"compress_level": 3})
-    files.write(path, picture.getvalue())
+    files.write(path, figure._repr_png_())
+
+
+def _asked_for(estimate: Estimate, name: str) -> dict[str, Any]:
+    if (table := getattr(estimate, name)) is None:
+        raise SettingError(f"this estimate has no {name}: set evaluation.{name} to true")
+    return profile_columns(table)
 
 
 def _figure(**options: Any) -> Any:
-    from matplotlib.figure import Figure  # Slow to import, and only rank 0 needs it.
+    from lightning_fbsde.reporting.canvas import Canvas
 
-    return Figure(**options)
+    return Canvas(**options)

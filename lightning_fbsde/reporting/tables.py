@@ -10,8 +10,6 @@ import numpy as np
 
 from lightning_fbsde.io import files
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.risk.dated_states import DatedStates
-from lightning_fbsde.risk.history import Hedging
 
 # Where a spreadsheet would start a formula, also if it splits cells at other marks than commas.
 _FORMULA = re.compile(r'(^|[;\t\r\n])(?=[\s"]*[=+\-@])')
@@ -57,15 +55,3 @@ def cash_flow_columns(flows: dict[str, Any], problem: Problem) -> dict[str, Any]
     named = {round(calendar.until(day), 6): day for day in own if isinstance(day, dt.date)}
     days = [named.get(round(t, 6)) or calendar.nearest_day(t) for t in flows["t"]]
     return {"date": days, **profile_columns(flows)}
-
-
-def history_columns(rows: DatedStates, along: Hedging) -> dict[str, Any]:
-    """From a history, and `hedge_along` of it."""
-    # A prefix keeps a spreadsheet from taking a column's name for a formula.
-    columns: dict[str, Any] = {"date": rows.dates, "t": rows.t}
-    columns |= {f"price_{n}": column for n, column in zip(rows.names, rows.states.T, strict=True)}
-    columns |= by_value("value", along.value.cpu()) | by_value("stderr", along.stderr.cpu())
-    for name, column in zip(rows.names, along.holdings.unbind(2), strict=False):
-        columns |= by_value(f"holding_{name}", column.cpu())
-    columns |= by_value("exercise", along.exercise.int().cpu())
-    return columns | by_value("pnl", along.pnl.cpu())

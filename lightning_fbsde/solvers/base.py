@@ -23,7 +23,10 @@ from lightning_fbsde.model.networks import Activation
 from lightning_fbsde.model.schemes.base import Scheme
 from lightning_fbsde.model.stopping import StoppingRule
 from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.reporting.hedging import HedgedHistory
+from lightning_fbsde.risk.dated_states import DatedStates, as_history, dated_states
 from lightning_fbsde.risk.evaluate import complete
+from lightning_fbsde.risk.history import hedge_along, require_continuable
 from lightning_fbsde.risk.prediction import Prediction, predict
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.seeds import Purpose
@@ -157,6 +160,27 @@ class SigSolver(StoredModel, ABC):
         """
         sampler = self.source.sampler  # First, for its clear error on an untrained solver.
         return predict(self.model, sampler, paths)
+
+    @torch.no_grad()
+    def hedge_along(self, prices: Any, **reading: Any) -> HedgedHistory:
+        """The value, the holdings and the hedged profit and loss along dated prices.
+
+        From each date, paths are continued to maturity, so each value has a standard error. The
+        dates need not lie on the grid. The first is today, unless the problem has its own.
+
+        Args:
+            prices: the path of a CSV file; {date: price, or one for each asset}; or a pandas Series
+                or DataFrame with dates as its index. Heston and Bates also need the variance.
+            **reading: for a file that is ambiguous: `columns`, `date_column`, `day_first` or
+                `decimal`.
+        """
+        sampler, problem, rows = self.source.sampler, self.problem, prices
+        require_continuable(problem)
+        if not isinstance(rows, DatedStates):
+            rows = dated_states(as_history(prices, len(problem.start_state), **reading), problem)
+        most = self.data.evaluation.max_paths // 8
+        along = hedge_along(self.model, sampler, rows.t, rows.states, self.data.seed, most)
+        return HedgedHistory.of(rows, along, self.model.vector)
 
     def settings(self) -> dict[str, Any]:
         training = ("learning_rate", "schedule", "optimiser")

@@ -10,15 +10,9 @@ from jsonargparse import ArgumentParser
 import lightning_fbsde
 from lightning_fbsde.cli.book.trades import OWN_KEYS, Book
 from lightning_fbsde.cli.messages import arguments_of, options_of, unknown_setting
+from lightning_fbsde.cli.options import CLASS_SETTINGS
 from lightning_fbsde.settings import SettingError
 
-# Settings that hold a class, with the kind that it is of.
-_KINDS = {
-    "problem.process": "Process",
-    "problem.payoff": "Payoff",
-    "problem.driver": "Driver",
-    "model": "SigSolver",
-}
 _WHOLE_BOOK = (*OWN_KEYS, "no_imports", "import_paths")
 _ACTIONS = ("print_config", "list_configs", "version")
 
@@ -31,7 +25,7 @@ def require_settings(book: Book, parser: ArgumentParser) -> None:
     if misplaced := [column for column in book.columns if column in _WHOLE_BOOK]:
         raise SettingError(f"book: {misplaced[0]} cannot be a column; it holds for the whole book")
     known = [name for name in options_of(parser) if name not in _ACTIONS]
-    for setting, kind in _KINDS.items():
+    for setting, kind in CLASS_SETTINGS.items():
         known.append(f"{setting}.class_path")
         for name in lightning_fbsde.__all__:
             found = getattr(lightning_fbsde, name)
@@ -58,7 +52,7 @@ def _settings_of_named_classes(book: Book) -> Iterator[str]:
         found = []
         with suppress(SettingError), book.arguments(trade):
             line = book.command_line(trade)
-            for setting in _KINDS:
+            for setting in CLASS_SETTINGS:
                 for path in _class_paths([c for _, c in line.configs], line.options, setting):
                     with suppress(Exception):  # The row's own error will say what is wrong.
                         found += [f"{setting}.{key}" for key in arguments_of(path)]

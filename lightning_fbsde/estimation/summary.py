@@ -1,0 +1,88 @@
+"""An estimate's fields, as labelled lines for people."""
+
+from collections.abc import Iterable, Mapping
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from lightning_fbsde.problems.shifts import in_brief
+
+_STOPPED_BY = {
+    "tolerance": "enough for the standard error asked for",
+    "max_paths": "evaluation.max_paths reached first",
+}
+
+
+def rows_of(fields: Mapping[str, Any]) -> dict[str, str]:
+    """From `Estimate.to_dict`, or from result.json, which has the same fields."""
+    rows = {
+        "y0": with_interval(fields["y0"], fields["ci95"])
+        + f" (95%; standard error {_numbers(fields['stderr'])})",
+        "95% interval": intervals(fields["ci95"])
+        + (", trusted" if fields["trusted"] else " NOT TRUSTED: see the warnings below"),
+    }
+    if fields["lower"] is not None:
+        kind = "bound" if fields["bounds_hold"] else "estimate"
+        rows |= {f"{side} {kind}": with_error(**fields[side]) for side in ("lower", "upper")}
+        rows["dual bound"] = fields["dual_bound"].replace("_", "-")
+    if bound := fields["driver_bound"]:
+        rows[f"{bound['side']} bound"] = with_error(bound["value"], bound["stderr"])
+    if np.any(fields["bias"]):
+        rows["bias"] = _numbers(fields["bias"]) + ", in the interval"
+        if fields["refinement"] > 1:
+            rows["bias"] += f"; the steps were refined {fields['refinement']} times"
+    if fits := fields.get("calibration"):
+        rms, worst = (100 * max(fit[key] for fit in fits) for key in ("rms", "worst"))
+        rows["calibration"] = (
+            f"{rms:.2g} points of volatility from the quotes; at worst {worst:.2g}"
+        )
+    rows |= _risk(fields)
+    rows["paths"] = f"{fields['paths']:,} ({_STOPPED_BY[fields['stopped_by']]})"
+    return rows
+
+
+def _risk(fields: Mapping[str, Any]) -> dict[str, str]:
+    rows = {}
+    if fields["delta"] is not None:
+        delta = np.ravel(fields["delta"])
+        rows["delta"] = ", ".join(f"{x:.4g}" for x in delta[:5]) + ", ..." * (len(delta) > 5)
+    for name, greek in (fields["greeks"] or {}).items():
+        if greek["value"] is not None:
+            value, error = np.ravel(greek["value"]), np.ravel(greek["stderr"])
+            rows[f"greek {name}"] = with_error(value[:3], error[:3]) + ", ..." * (len(value) > 3)
+    for number, each in enumerate(fields["scenarios"] or [], 1):
+        changes = ", ".join(f"{key} {value}" for key, value in in_brief(each["changes"]).items())
+        rows[f"scenario {number}"] = f"{with_interval(each['y0'], each['ci95'])} at {changes}"
+        rows[f"scenario {number}"] += "" if each["trusted"] else ", NOT TRUSTED"
+    return rows
+
+
+def lines(rows: Iterable[tuple[str, object]]) -> str:
+    return "\n".join(f"{label:<15}{text}" for label, text in rows)
+
+
+def html_table(rows: Iterable[tuple[str, str]]) -> str:
+    left = 'style="text-align: left"'
+    cells = (f"<tr><th {left}>{escape(k)}</th><td {left}>{escape(v)}</td></tr>" for k, v in rows)
+    return f"<table>{''.join(cells)}</table>"
+
+
+def with_error(value: Any, stderr: Any) -> str:
+    pairs = zip(np.atleast_1d(value), np.atleast_1d(stderr), strict=True)
+    return ", ".join(f"{mean:.6g} +- {error:.2g}" for mean, error in pairs)
+
+
+def with_interval(value: Any, ci95: Any) -> str:
+    """Each value, plus or minus enough to reach both ends of its interval."""
+    reach = abs(np.atleast_2d(ci95) - np.atleast_1d(value)[:, None]).max(1)
+    unit = 10 ** (np.floor(np.log10(reach.clip(1e-300))) - 1)
+    return with_error(value, np.ceil(reach / unit) * unit)
+
+
+def intervals(pairs: Any) -> str:
+    return ", ".join(f"[{low:.6g}, {high:.6g}]" for low, high in np.atleast_2d(pairs))
+
+
+def _numbers(values: Any) -> str:
+    return ", ".join(f"{x:.2g}" for x in np.ravel(values))
