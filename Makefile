@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup run test lint signatory accuracy coverage crosscheck bench
+.PHONY: setup run test test-slow lint docs notebooks signatory accuracy coverage crosscheck bench
 
 setup: $(READY)
 
@@ -15,12 +15,21 @@ run: $(READY)
 	$(BIN)/python scripts/train.py --config configs/lookback.yaml
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(READY)
+	$(BIN)/pytest -q -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build
+
+notebooks: $(READY)
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 # signatory's build imports torch, so it cannot be an ordinary dependency.
 signatory: $(READY)

@@ -27,7 +27,6 @@ class ConvergenceFigure(Y0Trajectory):
         if trainer.is_global_zero and pl_module.estimate is not None and not self.deferred:
             self.draw(pl_module)
 
-    def draw(self, solver: Any) -> Any:
-        """Writes the figure, and returns it."""
-        save_figure(figure := convergence_figure(solver, self), self.path)
-        return figure
+    def draw(self, solver: Any) -> bytes:
+        """Writes the figure, and returns its PNG."""
+        return save_figure(convergence_figure(solver, self), self.path)

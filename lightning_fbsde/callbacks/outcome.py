@@ -1,7 +1,7 @@
 """The final estimate, in the logs beside the curves that led to it."""
 
+import io
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from pytorch_lightning.loggers import Logger, TensorBoardLogger
@@ -29,7 +29,9 @@ def log_estimate(loggers: Iterable[Logger], estimate: Estimate, steps: int) -> N
             logger.experiment.add_text("result", f"```\n{estimate.summary()}\n```", steps)
 
 
-def log_figure(loggers: Iterable[Logger], name: str, figure: Any, steps: int) -> None:
+def log_picture(loggers: Iterable[Logger], name: str, png: bytes, steps: int) -> None:
+    from matplotlib.image import imread
+
     for logger in loggers:
         if isinstance(logger, TensorBoardLogger):
-            logger.experiment.add_figure(name, figure, steps, close=False)
+            logger.experiment.add_image(name, imread(io.BytesIO(png)), steps, dataformats="HWC")

@@ -8,7 +8,7 @@ paths, and then reports a 95% interval from fresh ones. scripts/train.py is the 
 
 examples:
   lightning-fbsde --config lookback
-  lightning-fbsde --config barrier --problem.payoff.strike 105 --evaluation.greeks [delta,vega]
+  lightning-fbsde --config barrier --problem.payoff.strike 95 --evaluation.greeks '[delta,vega]'
   lightning-fbsde --config examples/contracts/cliquet.yaml --evaluation.cash_flows true
   lightning-fbsde --config american_put --history examples/simulated_history.csv
   lightning-fbsde --book examples/book.csv

@@ -14,7 +14,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from lightning_fbsde.callbacks.checkpoints import LastCheckpoint
 from lightning_fbsde.callbacks.dense_start import DenseStart
 from lightning_fbsde.callbacks.figure import ConvergenceFigure
-from lightning_fbsde.callbacks.outcome import log_estimate, log_figure
+from lightning_fbsde.callbacks.outcome import log_estimate, log_picture
 from lightning_fbsde.callbacks.progress import Progress
 from lightning_fbsde.callbacks.reference_errors import ReferenceErrors
 from lightning_fbsde.callbacks.stopping import LossMargin
@@ -138,7 +138,7 @@ class Run:
             trainer.save_checkpoint(join(folder, CHECKPOINT), weights_only=False)
         if trainer.is_global_zero:
             if not self.brief:
-                log_figure(loggers, "convergence", figure.draw(cli.model), steps)
+                log_picture(loggers, "convergence", figure.draw(cli.model), steps)
                 if cli.model.problem.process.calibrations():
                     save_figure(smile_figure(cli.model.problem), join(folder, "smile.png"))
             assert cli.model.estimate is not None

@@ -72,6 +72,7 @@ class Estimate:
         greek_bias: for each Greek, the part of its `stderr` that is not sampling noise.
         calibration: for each asset, the `rms` and the `worst` distance from its quotes.
         cash_flows: the columns of cash_flows.csv, from `t` on.
+        delta_stderr: the standard error of `delta`; None if it is the network's own.
     """
 
     y0: Values
@@ -100,6 +101,7 @@ class Estimate:
     greek_bias: dict[str, Any] | None = None
     calibration: list[dict[str, float]] | None = None
     cash_flows: dict[str, Any] | None = None
+    delta_stderr: Rows | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Every field, in plain numbers, lists and dicts, under its name in result.json."""

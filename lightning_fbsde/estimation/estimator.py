@@ -123,7 +123,7 @@ class Estimator:
             one_sided = DriverBound(**vars(bound(tangent.value)), side=side)
         doubts, hedge_paths = self._diagnostics, context.evaluation.paths_for_hedge(y0.paths)
         wide, as_asked = width_diagnostics(price) if self._precise else ([], True)
-        z0, z0_stderr, delta = initial_hedge(self._for_hedge, hedge_paths)
+        hedge = initial_hedge(self._for_hedge, hedge_paths)
         dual = "max_projection" if self.gap is None else "nested"
         return Estimate(
             y0=listed(y0.mean),
@@ -132,9 +132,10 @@ class Estimator:
             lower=lower,
             upper=upper,
             bounds_hold=problem.has_bounds if measured.bounds else None,
-            z0=listed(z0),
-            z0_stderr=listed(z0_stderr),
-            delta=listed(delta),
+            z0=listed(hedge.z0),
+            z0_stderr=listed(hedge.z0_stderr),
+            delta=listed(hedge.delta),
+            delta_stderr=listed(hedge.delta_stderr),
             paths=y0.paths,
             stopped_by="tolerance" if self._precise else "max_paths",
             residual_variance=listed(price.sampled.y0.variance),

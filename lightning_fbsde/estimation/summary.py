@@ -46,7 +46,11 @@ def _risk(fields: Mapping[str, Any]) -> dict[str, str]:
     rows = {}
     if fields["delta"] is not None:
         delta = np.ravel(fields["delta"])
-        rows["delta"] = ", ".join(f"{x:.4g}" for x in delta[:5]) + ", ..." * (len(delta) > 5)
+        if (errors := fields.get("delta_stderr")) is not None:
+            rows["delta"] = with_error(delta[:3], np.ravel(errors)[:3], digits=4)
+        else:
+            rows["delta"] = ", ".join(f"{x:.4g}" for x in delta[:3])
+        rows["delta"] += ", ..." * (len(delta) > 3)
     for name, greek in (fields["greeks"] or {}).items():
         if greek["value"] is not None:
             value, error = np.ravel(greek["value"]), np.ravel(greek["stderr"])
@@ -68,9 +72,9 @@ def html_table(rows: Iterable[tuple[str, str]]) -> str:
     return f"<table>{''.join(cells)}</table>"
 
 
-def with_error(value: Any, stderr: Any) -> str:
+def with_error(value: Any, stderr: Any, digits: int = 6) -> str:
     pairs = zip(np.atleast_1d(value), np.atleast_1d(stderr), strict=True)
-    return ", ".join(f"{mean:.6g} +- {error:.2g}" for mean, error in pairs)
+    return ", ".join(f"{mean:.{digits}g} +- {error:.2g}" for mean, error in pairs)
 
 
 def with_interval(value: Any, ci95: Any) -> str:

@@ -190,8 +190,9 @@ def _draw_smile(axes: Any, fit: Calibration) -> None:
     axes.legend(title="expiry", fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def save_figure(figure: Any, path: files.Location) -> None:
-    files.write(path, figure._repr_png_())
+def save_figure(figure: Any, path: files.Location) -> bytes:
+    files.write(path, png := figure._repr_png_())
+    return png
 
 
 def _asked_for(estimate: Estimate, name: str) -> dict[str, Any]:

@@ -25,6 +25,7 @@ def mean_result(results: list[Result]) -> Result:
     for key in ("y0", "z0", "delta", "residual_variance", "payoff_variance", "trained_y0", "bias"):
         merged[key] = mean(column(key))
     merged["stderr"], merged["z0_stderr"] = stderr(column("y0")), stderr(column("z0"))
+    merged["delta_stderr"] = None if merged["delta"] is None else stderr(column("delta"))
     ends = [{"value": merged["y0"], "stderr": merged["stderr"]}] * 2
     if merged["lower"] is not None:
         pair = ([bound["value"] for bound in column(key)] for key in ("lower", "upper"))

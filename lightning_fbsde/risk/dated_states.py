@@ -4,7 +4,7 @@ import datetime as dt
 from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -44,12 +44,11 @@ def as_history(
         raise SettingError(
             f"prices must be a CSV file, {{date: price}} or a pandas object, got {given!r:.60}"
         )
-    dates = [
+    times = [
         day.date() if isinstance(day, dt.datetime) else parse_time("prices", day) for day in days
     ]
-    if not (dates and all(isinstance(day, dt.date) for day in dates)) or len(set(dates)) < len(
-        dates
-    ):
+    dates = [time for time in times if isinstance(time, dt.date)]
+    if not dates or len(set(dates)) < len(times):
         raise SettingError("prices must be by date, with each date once")
     try:
         prices = np.array(rows, float).reshape(len(dates), size)
@@ -57,11 +56,11 @@ def as_history(
         raise SettingError(f"prices must have {size} number(s) for each date") from error
     if not (known := np.isfinite(prices).all(1)).all():
         notice(f"prices: {(~known).sum()} row(s) with a missing price are left out")
-    order = [i for i in np.argsort(dates) if known[i]]
+    order = sorted(np.flatnonzero(known).tolist(), key=dates.__getitem__)
     if not order:
         raise SettingError("prices has no date with every price")
     names = [str(name) for name in getattr(given, "columns", range(size))]
-    return PriceHistory([cast(dt.date, dates[i]) for i in order], names, prices[order])
+    return PriceHistory([dates[i] for i in order], names, prices[order])
 
 
 def dated_states(given: PriceHistory, problem: Problem) -> DatedStates:

@@ -230,6 +230,7 @@ class Spy(Callback):
 """
 
 
+@pytest.mark.slow
 def test_two_ranks_share_out_the_rows():
     Path("spy.py").write_text(SPY)
     Path("spy.yaml").write_text("trainer: {callbacks: [{class_path: spy.Spy}]}")

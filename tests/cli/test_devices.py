@@ -49,6 +49,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow
 def test_fitting_pricing_and_risk_give_a_process_group_no_cpu_tensor():
     Path("prices.csv").write_text("date,price\n2027-01-04,36\n2027-03-01,35\n")
     brief = {**QUICK, "data.steps": 2, "trainer.max_steps": 2}

@@ -83,6 +83,7 @@ SIDE_CALCULATIONS = {
 }
 
 
+@pytest.mark.slow
 def test_ranks_share_weights_decisions_and_side_calculations_but_no_paths():
     """One pair of processes serves every run, since starting them takes most of the time."""
     Path("spy.py").write_text(SPY)
@@ -130,10 +131,12 @@ def assert_shared(folder):
     assert (written["paths"], written["stopped_by"]) == (len(samples), "tolerance")
     assert written["y0"] == pytest.approx(samples.mean().item())
     assert written["stderr"] == pytest.approx(samples.std().item() / len(samples) ** 0.5)
-    assert len(list(folder.glob("out/events*"))) == 1
+    writers = {file.name.split(".")[-2] for file in folder.glob("out/events*")}  # Process ids.
+    assert len(writers) == 1
     assert set(os.listdir(folder)) == {"out", "rank0.pt", "rank1.pt"}
 
 
+@pytest.mark.slow
 def test_torchrun_sets_the_devices_with_repeated_runs_and_a_random_seed():
     launcher = ["-m", "torch.distributed.run", "--nproc_per_node=2", "--master_addr=127.0.0.1"]
     port = f"--master_port={20_000 + os.getpid() % 10_000}"

@@ -71,6 +71,7 @@ def test_a_run_stopped_within_a_step_resumes_to_the_same_weights(config, number,
     assert_resumes_as_if_unbroken(config, SETTINGS)
 
 
+@pytest.mark.slow
 def test_sigterm_to_one_rank_stops_all_with_a_checkpoint():
     settings = {"trainer.devices": 2, "trainer.max_steps": 100_000}
     code, errors = interrupt("lookback", signal.SIGTERM, settings)

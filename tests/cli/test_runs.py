@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.main import main
 from lightning_fbsde.cli.parser import SolverCLI
 from lightning_fbsde.cli.shipped import shipped_configs
+from lightning_fbsde.cli.topics import help_on
 from lightning_fbsde.references import known_values
 from tests.helpers import QUICK, ROOT, TRAIN, assert_same_weights, flags, result, run, run_process
 
@@ -44,7 +46,8 @@ def test_the_script_prints_a_summary_and_nothing_else():
     assert all("evaluation.max_paths" in line for line in done.stderr.splitlines())
     labels = [line[:15].strip() for line in done.stdout.splitlines()]
     assert labels[:3] == ["contract", "dates", "market"]
-    assert labels[3:8] == ["y0", "95% interval", "lower bound", "upper bound", "reference"]
+    assert labels[3:8] == ["y0", "95% interval", "lower bound", "upper bound", "dual bound"]
+    assert "reference" in labels
     assert {"config.yaml", "convergence.png", "result.json"} < set(os.listdir("runs/amerasian_d5"))
 
 
@@ -129,7 +132,10 @@ def test_a_non_finite_loss_keeps_the_checkpoint_and_writes_no_price(capsys):
 @pytest.mark.parametrize(
     ("arguments", "text"),
     [
-        (["--help"], "--data.signature_backend"),
+        (["--help", "all"], "--data.signature_backend"),
+        (["--help", "trainer"], "--trainer.gradient_clip_val"),
+        (["--help=evaluation"], "--evaluation.cash_flows"),
+        (["-h", "KnockOut"], "--problem.payoff.rebate"),
         (["--version"], "lightning-fbsde 0."),
         (["--list_configs"], "paper/amerasian_d100"),
         (["--model.help", "ForwardSigSolver"], "embedding_size"),
@@ -141,6 +147,20 @@ def test_informative_flags(arguments, text, capsys):
         main(arguments)
     assert not stop.value.code
     assert text in capsys.readouterr().out
+
+
+def test_help_is_short_imports_no_torch_and_names_real_flags():
+    done = run_process([TRAIN[0], "-X", "importtime", TRAIN[1], "--config", "lookback", "--help"])
+    assert 20 < len(done.stdout.splitlines()) <= 80
+    assert "lightning_fbsde.cli.help" in done.stderr and "torch" not in done.stderr
+    named = set(re.findall(r"^  (?:-c, )?(--[a-z_.]*[a-z])\b", done.stdout, re.M))
+    assert len(named) > 20
+    assert named - {"--list_configs", "--version"} <= set(re.findall(r"--[\w.]+", help_on("all")))
+
+
+def test_help_on_a_misspelt_topic_suggests_one(capsys):
+    assert main(["--help", "Hestn"]) == 2
+    assert "Did you mean Heston?" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

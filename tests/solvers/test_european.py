@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import QuantLib as ql
 from scipy import stats
@@ -10,11 +11,13 @@ from lightning_fbsde import (
     Basket,
     BlackScholes,
     BrownianMotion,
+    Evaluation,
     ForwardSigSolver,
     MaxCall,
     Problem,
     SquaredIntegral,
     Vanilla,
+    evaluate,
 )
 from tests.helpers import SIGMAS, assert_estimates, lookback, solve, trainer
 
@@ -74,6 +77,18 @@ def test_a_strike_ladder_matches_black_scholes(method):
         assert abs(estimate.y0[i] - exact.NPV()) <= SIGMAS * estimate.stderr[i] < 0.01 * exact.NPV()
         assert abs(estimate.z0[i][0] - 25 * exact.delta()) <= SIGMAS * estimate.z0_stderr[i][0]
         assert estimate.delta[i] == pytest.approx([estimate.z0[i][0] / 25])
+        assert estimate.delta_stderr[i] == pytest.approx([estimate.z0_stderr[i][0] / 25])
+
+
+def test_the_error_of_delta_is_its_spread_between_seeds_on_correlated_assets():
+    problem = Problem(BlackScholes([100, 50], [0.2, 0.4], correlation=0.9), Basket(strike=75))
+    solver, seeds = solve(problem, iterations=10, paths=1000), range(30)
+    asked = Evaluation(0, 1000, hedge_paths=1000)
+    runs = [evaluate(solver.model, solver.data.sampler, asked, seed) for seed in seeds]
+    spread = np.std([run.delta for run in runs], 0, ddof=1)
+    stated = np.mean([run.delta_stderr for run in runs], 0)
+    assert spread == pytest.approx(stated, rel=SIGMAS / (2 * len(seeds)) ** 0.5)
+    assert f"delta          {runs[0].delta[0]:.4g} +- " in runs[0].summary()
 
 
 def test_a_correlated_max_call_matches_quantlib_in_price_and_deltas():
