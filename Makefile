@@ -26,7 +26,7 @@ lint: $(READY)
 	$(BIN)/mypy
 
 docs: $(READY)
-	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build
+	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build --strict
 
 notebooks: $(READY)
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb

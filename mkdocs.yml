@@ -1,14 +1,13 @@
 site_name: lightning-fbsde
 site_description: Path-dependent, high-dimensional forward-backward SDEs, solved with signatures
 use_directory_urls: false  # So the site opens from a folder, with no server.
-strict: true
 validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
 not_in_nav: /examples/
-exclude_docs: /build/
-hooks: [docs/build/sources.py, docs/build/formulas.py]
+exclude_docs: /hooks/
+hooks: [docs/hooks/sources.py, docs/hooks/formulas.py]
 extra_css: [style.css]
 watch: [README.md, examples, lightning_fbsde, notebooks]
 
@@ -29,6 +28,7 @@ plugins:
         python:
           paths: [.]
           options:
+            docstring_options: {returns_multiple_items: false}
             heading_level: 3
             members: false
             merge_init_into_class: true
@@ -39,7 +39,7 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
+  - Start here: index.md
   - Using it:
       - problems.md
       - Scripts: scripts.md

@@ -5,6 +5,8 @@ import os
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.helpers import QUICK, ROOT, checkpoint, flags, result, run_process
 
 SCRIPT = """

@@ -76,7 +76,7 @@ def start(monkeypatch):
 
 def programs(script):
     read = subprocess.run(["bash", "-c", REPORTER + script], capture_output=True, text=True)
-    assert not read.stderr
+    assert read.stdout and not read.stderr
     return [line.split("\t")[:-1] for line in read.stdout.splitlines()]
 
 
@@ -90,12 +90,10 @@ def test_a_page(page, start):
     for text in blocks(page, "yaml"):
         if named := re.match(r"# (\w+\.yaml)\n", text):
             Path(named[1]).write_text(text)
-    assert (lines := programs(script_of(page)))
-    for line in lines:
+    for line in programs(script_of(page)):
         start(*line)
 
 
 def test_the_examples_of_help(start):
-    assert (lines := programs("\n".join(re.findall(r"^  lightning-fbsde .*", HELP, re.M))))
-    for line in lines:
+    for line in programs("\n".join(re.findall(r"^  lightning-fbsde .*", HELP, re.M))):
         start(*line)
