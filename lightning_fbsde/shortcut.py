@@ -28,7 +28,7 @@ def solve(
 
     Args:
         problem: what to solve.
-        tolerance: the standard error to reach, as a fraction of the value.
+        tolerance: the standard error to reach, as a fraction of the value; 0.0005 by default.
         seed: fixes the weights and the paths.
         progress: show a progress bar.
         max_steps: iterations; by default, as many as pay for themselves.

@@ -30,7 +30,7 @@ class Jumps(Component):
         volatility: its standard deviation.
         sources: how many; by default, the length of the lists given, or 1.
 
-    Example:
+    Examples:
         >>> round(float(Jumps(2, mean=-0.1).growth.values), 4)
         -0.1903
     """

@@ -53,7 +53,7 @@ class Problem(Component):
             from tenors and rules then roll by modified following.
         day_count: actual/365, actual/360, 30/360 or actual/actual.
 
-    Example:
+    Examples:
         >>> from lightning_fbsde import BlackScholes, Vanilla
         >>> put = Problem(BlackScholes(spot=36, rate=0.06), Vanilla("put", 40), exercise_dates=50)
         >>> put.discount_rate

@@ -17,7 +17,12 @@ from lightning_fbsde.references.known_values import Reference, known_value
 
 
 def reference(problem: Problem, grid: TimeGrid) -> Reference | None:
-    """The reference for exactly these parameters, if one is known."""
+    """A known price, with its `value` and `source`; None unless these very parameters have one.
+
+    Args:
+        problem: what is priced.
+        grid: a solver's `grid`, which matters if the contract is monitored on it.
+    """
     process, payoff = problem.process, problem.payoff
     if _is_lookback(problem):
         assert isinstance(process, BlackScholes) and isinstance(payoff, FloatingLookback)

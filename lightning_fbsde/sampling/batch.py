@@ -88,11 +88,16 @@ class Origin(NamedTuple):
 
 
 class Batch:
-    """B simulated paths. It is no dataclass, which Lightning would take apart to convert.
+    """B simulated paths. A callback's hooks get one for each step.
 
     Attributes:
-        origins: one for each piece, if continuations are to be drawn.
+        features: what is known at each step date, with time first: the state `x` (N+1, B, state),
+            the `signature` (N, B, terms), and the payoff at maturity, `terminal` (B, V).
+        increments: what happens over each step, such as `dw` (N, B, noise).
+        origins: where inner paths start, if they are to be drawn.
     """
+
+    # It is no dataclass, which Lightning would take apart to convert.
 
     def __init__(
         self,

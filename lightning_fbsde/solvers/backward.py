@@ -27,6 +27,7 @@ class BackwardSigSolver(SigSolver):
         problem: what to solve.
         tighten: with early exercise, also minimise the upper bound itself, and leave dates where
             exercise pays nothing out of the max-projection.
+        **kwargs: those of `SigSolver`.
     """
 
     def __init__(self, problem: Problem, tighten: bool = True, **kwargs: Any) -> None:

@@ -68,7 +68,8 @@ class StoredModel(LightningModule):
         Terms that it took from its own market, such as a note's initial levels, stay as they were
         unless `problem` states them. They are put in `kept_terms`, and `problem` is replaced.
 
-        path: a run folder or a checkpoint; or its content, if that is read already.
+        Args:
+            path: a run folder or a checkpoint; or its content, if that is read already.
         """
         if self._data is not None:
             raise SettingError("weights_from needs a solver that has no networks yet")

@@ -85,7 +85,12 @@ def script_of(page):
     return "\n".join([*blocks(page, "bash"), *dict.fromkeys(inline)])
 
 
-@pytest.mark.parametrize("page", filter(script_of, PAGES), ids=lambda page: page.name)
+def case(page):
+    whole_tables = page.name in ("paper.md", "benchmarks.md")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * whole_tables)
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if script_of(page)])
 def test_a_page(page, start):
     for text in blocks(page, "yaml"):
         if named := re.match(r"# (\w+\.yaml)\n", text):

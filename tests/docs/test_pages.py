@@ -9,10 +9,11 @@ import pytest
 import yaml
 
 import lightning_fbsde
+from benchmarks import oracles
 from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.parser import SolverCLI
 from tests.docs.pages import PAGES, blocks, pages_with, text_of
-from tests.helpers import ROOT, assert_estimates, run
+from tests.helpers import ROOT, SIGMAS, assert_estimates, run
 
 DOCS = ROOT / "docs"
 
@@ -32,7 +33,9 @@ def test_python(page, monkeypatch):
         assert_estimates(module.solver.estimate, 0.582817, stderr=5.1e-4)
     elif page.name == "python.md":
         assert module.today.y[0, 0] == pytest.approx(module.trainer.model.estimate.y0, rel=0.05)
-        assert module.hedged.value[0] == pytest.approx(4.4425, rel=0.02)  # Finite differences.
+        put = oracles.bermudan_vanilla(oracles.market(36, 0.2, 0.06), "put", 40, 10).NPV()
+        # The value is that of the learned rule, which may lose the gap of four tolerances.
+        assert abs(module.hedged.value[0] - put) < SIGMAS * module.hedged.stderr[0] + 0.008 * put
     else:
         assert module.solver.estimate.trusted
 

@@ -28,16 +28,7 @@ from lightning_fbsde.settings import SettingError, as_list, number, word
 
 
 class _Barrier(Vanilla):
-    """A call or put that depends on whether the price has touched a barrier.
-
-    Args:
-        kind: call or put.
-        strike: a number, or a list to price in one run.
-        barrier: a level, or [low, high].
-        direction: for one level, down if it is a floor and up if it is a ceiling.
-        monitoring: continuous, grid (the fine dates), or a schedule.
-        rebate: paid in place of the option.
-    """
+    """A call or put that depends on whether the price has touched a barrier."""
 
     # The right that can be used in the instant before a touch, if there is one.
     _escape: Exercise | None = None
@@ -51,6 +42,15 @@ class _Barrier(Vanilla):
         monitoring: Monitoring = "continuous",
         rebate: float = 0.0,
     ) -> None:
+        """
+        Args:
+            kind: call or put.
+            strike: a number, or a list to price in one run.
+            barrier: a level, or [low, high].
+            direction: for one level, down if it is a floor and up if it is a ceiling.
+            monitoring: continuous, grid (the fine dates), or a schedule.
+            rebate: paid in place of the option.
+        """
         super().__init__(kind, strike)
         name, pair = "problem.payoff.barrier", as_list(barrier)
         self.direction = word("problem.payoff.direction", direction, ("down", "up"))

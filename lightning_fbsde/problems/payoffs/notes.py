@@ -86,7 +86,7 @@ class Autocallable(_Note):
     """On each observation it pays the coupon if w >= coupon_barrier, and ends if w >= trigger.
 
     It then repays the nominal. On the last observation it repays nominal * min(w, 1) if
-    w < barrier, and else the nominal.
+    w < barrier, and else the nominal. Here w is the least of price / initial over the assets.
 
     Args:
         observations: a schedule.
@@ -187,6 +187,8 @@ class Autocallable(_Note):
 class ReverseConvertible(_Note):
     """It pays every coupon, and at maturity nominal * min(w, 1) if w was ever at or below the
     barrier on a monitoring date; else the nominal. Exercise pays the nominal.
+
+    Here w is the least of price / initial over the assets.
 
     Args:
         coupon_dates: a schedule.

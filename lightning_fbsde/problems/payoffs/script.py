@@ -37,7 +37,7 @@ class Script(Payoff):
         exercise: an expression: what ending the contract pays, on the exercise dates and at
             maturity, after that date's events.
 
-    Example:
+    Examples:
         >>> digital = Script([{"dates": ["6M"], "do": "pay(10 if S > 105 else 0)"}])
     """
 

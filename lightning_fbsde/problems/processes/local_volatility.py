@@ -47,7 +47,7 @@ class LocalVolatility(Equities):
         cash_dividends: {time: amount}, up to the last expiry. The price drops, never below zero.
         proportional_dividends: {time: fraction}, taken before any cash dividend of the same time.
 
-    Example:
+    Examples:
         >>> market = LocalVolatility(100, {"1Y": {80: 0.25, 100: 0.2, 120: 0.18}})
         >>> market.calibrations()[0].fitted.round(3).tolist()
         [0.25, 0.2, 0.18]

@@ -59,7 +59,7 @@ class _ByDate(Dated):
 class Curve(_ByDate):
     """Continuously compounded zero rates. Forwards are flat between the knots and after them.
 
-    Example:
+    Examples:
         >>> Curve({1: 0.02, 2: 0.03}, "rate").integrated(np.array([0.5, 1.5, 3])).round(6).tolist()
         [0.01, 0.04, 0.1]
     """

@@ -68,7 +68,7 @@ class Schedule(Dated):
         made: whether a rule or a tenor gave any of its times.
         placed: once it is part of a problem, its times in order, as dates where they have one.
 
-    Example:
+    Examples:
         >>> Schedule(4).on(Calendar(maturity=2)).times
         (0.5, 1.0, 1.5, 2.0)
         >>> Schedule({"every": "9M"}).on(Calendar(maturity=2)).times
