@@ -1,6 +1,7 @@
 """`--help TOPIC`: the settings of one section, or of one class."""
 
 import difflib
+import re
 
 from jsonargparse import ArgumentParser
 from pytorch_lightning import Trainer
@@ -38,4 +39,5 @@ def help_on(topic: str) -> str:
     parser = ArgumentParser(usage=f"lightning-fbsde [--{key}.KEY VALUE ...]", add_help=False)
     linked = {"problem", "evaluation", "seed"} if key in ("data", "model") else set()
     parser.add_class_arguments(cls, key, skip=linked)
-    return parser.format_help()
+    # jsonargparse offers help on the subclasses of any type, such as a date.
+    return re.sub(r"^  --\S+\.help .*\n(?: {3,}.*\n)*", "", parser.format_help(), flags=re.M)
