@@ -73,7 +73,7 @@ def row(case: Case, results: list[Result]) -> list[object]:
     if first["lower"] and (case.interval or first["contract"]["exercise_dates"] != "american"):
         lower, upper = first["lower"]["value"], first["upper"]["value"]
         shown = shown if case.interval else f"[{lower:.5g}, {upper:.5g}] ± {first['stderr']:.1g}"
-        gap = f"{(upper - lower) / first['y0']:.2%}" if first["y0"] > 0.01 else ""
+        gap = f"{(upper - lower) / first['y0']:.3%}" if first["y0"] > 0.01 else ""
     shown += "" if first["trusted"] else ", not trusted"
     return [case.label, reference, case.paper, shown, gap, f"{first['cpu']:.0f}"]
 
