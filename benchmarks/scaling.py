@@ -34,7 +34,7 @@ def _cost(config: str, train: bool) -> Cost:
     solver, data = build(config)
     before, marks = psutil.Process().memory_info().rss, []
     clock = LambdaCallback(on_train_batch_end=lambda *_: marks.append(time.perf_counter()))
-    trainer = bare_trainer(max_steps=7, callbacks=[clock])
+    trainer = bare_trainer(max_steps=40, callbacks=[clock])
     if train:
         trainer.fit(solver, data)
         elapsed = statistics.median(b - a for a, b in pairwise(marks))
