@@ -6,6 +6,7 @@ import types
 from pathlib import Path
 
 import pytest
+import torch
 import yaml
 
 import lightning_fbsde
@@ -26,6 +27,7 @@ def test_every_block_is_of_a_kind_that_a_test_runs_or_is_no_code():
 
 @pages_with("python")
 def test_python(page, monkeypatch):
+    torch.manual_seed(0)
     module = types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", module)
     exec("\n".join(blocks(page, "python")), vars(module))
