@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -169,18 +170,18 @@ class Run:
         return dated_states(given, problem)
 
     def _write_tables(self, solver: SigSolver, folder: Location) -> None:
-        def save(name: str, columns: dict[str, Any], figure: Any) -> None:
-            write_table(join(folder, f"{name}.csv"), columns)
-            save_figure(figure, join(folder, f"{name}.png"))
+        def save(name: str, columns: dict[str, Any], draw: Callable[..., Any], of: Any) -> None:
+            write_table(join(folder, f"{name}.csv"), columns)  # First, in case the figure fails.
+            save_figure(draw(of), join(folder, f"{name}.png"))
 
         if (estimate := solver.estimate) and estimate.exposure:
-            save("exposure", profile_columns(estimate.exposure), exposure_figure(estimate))
+            save("exposure", profile_columns(estimate.exposure), exposure_figure, estimate)
         if estimate and estimate.cash_flows:
             columns = cash_flow_columns(estimate.cash_flows, solver.problem)
-            save("cash_flows", columns, cash_flow_figure(estimate))
+            save("cash_flows", columns, cash_flow_figure, estimate)
         if self.history:
             hedged = solver.hedge_along(self.history)
-            save("history", hedged.to_dict(), history_figure(hedged))
+            save("history", hedged.to_dict(), history_figure, hedged)
 
     def _trainer(
         self, folder: Location, text: str | None = None

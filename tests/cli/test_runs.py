@@ -51,6 +51,16 @@ def test_the_script_prints_a_summary_and_nothing_else():
     assert {"config.yaml", "convergence.png", "result.json"} < set(os.listdir("runs/amerasian_d5"))
 
 
+def test_a_table_is_written_before_its_figure_is_drawn(monkeypatch):
+    def fail(estimate):
+        raise OSError("no font")
+
+    monkeypatch.setattr("lightning_fbsde.cli.run.cash_flow_figure", fail)
+    with pytest.raises(OSError, match="no font"):
+        run(**{"evaluation.cash_flows": "true"})
+    assert Path("out/cash_flows.csv").read_text().startswith("t,payment")
+
+
 def test_a_figure_that_fails_does_not_lose_the_result(monkeypatch):
     def fail(*args):
         raise OSError("disk full")
