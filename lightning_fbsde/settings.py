@@ -1,8 +1,9 @@
 """Checks on single settings, with errors that name the setting."""
 
+import difflib
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -95,3 +96,9 @@ def each_asset(name: str, value: Any, assets: int) -> list[Any]:
 
 def per_asset(name: str, value: Any, assets: int, low: float = -math.inf) -> list[float]:
     return [number(name, item, low) for item in each_asset(name, value, assets)]
+
+
+def did_you_mean(name: str, known: Iterable[str], prefix: str = "") -> str:
+    """A sentence to end an error with, if one of the known names is close; else nothing."""
+    close = difflib.get_close_matches(name, list(known), 1)
+    return f". Did you mean {prefix}{close[0]}?" if close else ""

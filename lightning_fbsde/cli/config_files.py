@@ -1,6 +1,5 @@
 """Finding and reading config files, however they were saved."""
 
-import difflib
 import math
 import re
 from contextlib import suppress
@@ -13,7 +12,7 @@ import yaml
 from lightning_fbsde.cli.shipped import shipped_configs
 from lightning_fbsde.io.encodings import decode
 from lightning_fbsde.io.yaml_limits import MOST_BYTES, SafeLoader, require_within_limits
-from lightning_fbsde.settings import SettingError
+from lightning_fbsde.settings import SettingError, did_you_mean
 
 _SCIENTIFIC = re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$")
 _COMMA = re.compile(r"[-+]?\d[\d.]*(,\d+)+(\.\d+)?([eE][-+]?\d+)?")
@@ -41,11 +40,9 @@ def find_config(name: str, setting: str = "--config") -> Path:
     shipped = shipped_configs()
     if name in shipped:
         return shipped[name]
-    close = difflib.get_close_matches(
-        name.removeprefix("configs/").removesuffix(".yaml"), shipped, 1
-    )
-    hint = f"Did you mean {close[0]}?" if close else "--list_configs shows the shipped ones."
-    raise SettingError(f"{setting}: there is no file or shipped config {name}. {hint}")
+    short = name.removeprefix("configs/").removesuffix(".yaml")
+    hint = did_you_mean(short, shipped) or ". --list_configs shows the shipped ones."
+    raise SettingError(f"{setting}: there is no file or shipped config {name}{hint}")
 
 
 def read_config(path: Path) -> dict[str, Any]:

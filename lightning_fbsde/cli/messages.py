@@ -1,6 +1,5 @@
 """The parser's nested error reports, as one line that names the setting."""
 
-import difflib
 import inspect
 import re
 from collections.abc import Iterable
@@ -9,7 +8,7 @@ from jsonargparse import ArgumentParser
 
 import lightning_fbsde
 from lightning_fbsde.problems.component import import_class
-from lightning_fbsde.settings import NO_SUCH_CONTRACT
+from lightning_fbsde.settings import NO_SUCH_CONTRACT, did_you_mean
 
 _UNKNOWN = re.compile(
     r"Option '(.+?)' is not accepted|does not accept option '(.+?)'"
@@ -36,7 +35,7 @@ def explain(report: str, parser: ArgumentParser, argv: Iterable[str] = ()) -> st
         return f"{setting} needs {missing[1]}" if setting else f"give --config, or {missing[1]}"
     if wrong := re.search(r"dot import path string: (\S+)|has no attribute '(\w+)'", report):
         name = wrong[1] or wrong[2]
-        text = f"{setting}: there is no class {name}{_suggest(name, lightning_fbsde.__all__)}"
+        text = f"{setting}: there is no class {name}{did_you_mean(name, lightning_fbsde.__all__)}"
         if setting == "problem.payoff":
             text += f"{'.' * (text[-1] != '?')} {NO_SUCH_CONTRACT}"
         return text
@@ -86,15 +85,10 @@ def _others_that_take(name: str, class_path: str) -> list[str]:
 
 def unknown_setting(prefix: str, name: str, known: list[str]) -> str:
     head = name.partition(".")[0]
-    hint = _suggest(name, known, prefix) or _suggest(head, known, prefix)
+    hint = did_you_mean(name, known, prefix) or did_you_mean(head, known, prefix)
     if not hint and prefix:
         hint = f". {prefix[:-1]} takes {', '.join(known[:12])}" + ", ..." * (len(known) > 12)
     return f"unknown setting {prefix}{name}{hint}"
-
-
-def _suggest(name: str, known: Iterable[str], prefix: str = "") -> str:
-    close = difflib.get_close_matches(name, list(known), 1)
-    return f". Did you mean {prefix}{close[0]}?" if close else ""
 
 
 def options_of(parser: ArgumentParser, prefix: str = "") -> list[str]:

@@ -1,6 +1,5 @@
 """`--help TOPIC`: the settings of one section, or of one class."""
 
-import difflib
 import re
 
 from jsonargparse import ArgumentParser
@@ -11,7 +10,7 @@ from lightning_fbsde.cli.options import CLASS_SETTINGS, settings_parser
 from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.settings import SettingError
+from lightning_fbsde.settings import SettingError, did_you_mean
 from lightning_fbsde.solvers.backward import BackwardSigSolver
 
 
@@ -32,9 +31,8 @@ def help_on(topic: str) -> str:
             if isinstance(cls, type) and issubclass(cls, getattr(lightning_fbsde, kind)):
                 topics[name] = (cls, key)
     if topic not in topics:
-        close = difflib.get_close_matches(topic, topics, 1)
-        hint = f"Did you mean {close[0]}?" if close else f"There are all, {', '.join(topics)}"
-        raise SettingError(f"--help: there is no topic {topic}. {hint}")
+        hint = did_you_mean(topic, topics) or f". There are all, {', '.join(topics)}"
+        raise SettingError(f"--help: there is no topic {topic}{hint}")
     cls, key = topics[topic]
     parser = ArgumentParser(usage=f"lightning-fbsde [--{key}.KEY VALUE ...]", add_help=False)
     linked = {"problem", "evaluation", "seed"} if key in ("data", "model") else set()

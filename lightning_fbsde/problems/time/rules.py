@@ -1,7 +1,6 @@
 """Dates at a regular interval: {every: 3M, start: ..., end: ...}."""
 
 import datetime as dt
-import difflib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import count, islice, takewhile
@@ -17,7 +16,7 @@ from lightning_fbsde.problems.time.calendar import (
     plain_time,
 )
 from lightning_fbsde.problems.time.tenors import Tenor
-from lightning_fbsde.settings import SettingError, notice
+from lightning_fbsde.settings import SettingError, did_you_mean, notice
 
 _KEYS = ("every", "start", "end")
 # Among periods of months, one shorter than this many days was seldom meant.
@@ -42,9 +41,8 @@ class Rule:
     def read(cls, name: str, given: Mapping[Any, Any]) -> "Rule":
         for key in given:
             if key not in _KEYS:
-                close = difflib.get_close_matches(str(key), _KEYS, 1)
-                hint = f"Did you mean {close[0]}?" if close else "It takes every, start and end"
-                raise SettingError(f"{name}: a rule has no {key}. {hint}")
+                hint = did_you_mean(str(key), _KEYS) or ". It takes every, start and end"
+                raise SettingError(f"{name}: a rule has no {key}{hint}")
         every = Tenor.read(given.get("every"))
         if not (every and every.whole and (every.months or every.days or every.business_days)):
             raise SettingError(
