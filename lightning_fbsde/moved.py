@@ -14,6 +14,7 @@ _MOVED = {
     "cli.book.ranks": "books.ranks",
     "cli.folder": "io.run_folder",
     "cli.launch": "launch",
+    "io.quote_cells": "io.quotes.cells",
     "problems.bridge": "contracts.bridge",
     "problems.component": "parts.component",
     "problems.continuation": "contracts.continuation",

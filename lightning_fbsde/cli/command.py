@@ -59,7 +59,8 @@ def command(argv: list[str]) -> int:
 
 
 def _single(run: Run, folder: files.Location) -> int:
-    _show(lines(describe(run.cli.model.problem)))
+    history = [("" if i else "history", text) for i, text in enumerate(run.history_reading.lines)]
+    _show(lines([*describe(run.cli.model.problem), *history]))
     try:
         result = run(folder)
     except OSError as error:

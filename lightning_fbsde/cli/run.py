@@ -28,6 +28,7 @@ from lightning_fbsde.cli.results import pooled_result, single_result
 from lightning_fbsde.io.files import Location, join, locate, read, write
 from lightning_fbsde.io.prices import read_history
 from lightning_fbsde.io.run_folder import CHECKPOINT, CONFIG, FIGURE, RESULT, claim_folder
+from lightning_fbsde.io.tables import Reading
 from lightning_fbsde.kernels.compiler import kernel_calls
 from lightning_fbsde.launch import check_launch, cluster, launched
 from lightning_fbsde.reporting.figures import (
@@ -93,6 +94,7 @@ class Run:
 
         # Read now, so that a fault in the file costs no training.
         self.history = self._read_history() if config.history else None
+        self.history_reading = self.history.reading if self.history else Reading()
         self.current: Location = Path()
         self.result: Result | None = None
 
@@ -125,7 +127,7 @@ class Run:
             self.current = join(folder, f"seed_{config.seed_everything}")
             results.append(self._solve())
             estimates.append(self.cli.model.estimate)
-        _write_result(folder, result := pooled_result(results, list(filter(None, estimates))))
+        self._write_result(folder, result := pooled_result(results, list(filter(None, estimates))))
         return result
 
     def _solve(self) -> Result:
@@ -156,7 +158,7 @@ class Run:
         def save(pending: Sequence[str] = ()) -> Result:
             seconds = {"train": trained - started, "evaluate": time.perf_counter() - trained}
             self.result = single_result(cli.model, steps, seconds, kernel_calls() > calls, pending)
-            _write_result(folder, self.result)
+            self._write_result(folder, self.result)
             return self.result
 
         def save_price(solver: SigSolver) -> None:
@@ -180,6 +182,10 @@ class Run:
                 logger.finalize("success")
             self._write_tables(cli.model.to(trainer.strategy.root_device), folder)
         return result
+
+    def _write_result(self, folder: Location, result: Result) -> None:
+        result["warnings"] = [*result["warnings"], *self.history_reading.warnings]
+        _write(join(folder, RESULT), json.dumps(result, indent=2, allow_nan=False) + "\n")
 
     def _reuse_weights(self) -> None:
         if (path := self.config.weights_from) and self.checkpoint is None:
@@ -269,7 +275,3 @@ _write = rank_zero_only(write)
 @rank_zero_only
 def _copy(source: str, target: Location) -> None:
     write(target, read(locate(source)))
-
-
-def _write_result(folder: Location, result: Result) -> None:
-    _write(join(folder, RESULT), json.dumps(result, indent=2, allow_nan=False) + "\n")

@@ -133,6 +133,8 @@ class LastingDividends(Dividends):
 
 
 def rate_or_curve(name: str, value: Any, advice: str = "") -> float | Curve:
+    if isinstance(value, Curve):
+        return value
     rate = Curve(value, name) if isinstance(value, dict) else number(name, value)
     _doubt_percent(name, rate, 0.75, advice)
     return rate

@@ -25,6 +25,7 @@ from lightning_fbsde.estimation.diagnostics import (
 )
 from lightning_fbsde.estimation.estimate import Bound, DriverBound, Estimate
 from lightning_fbsde.estimation.hedge import initial_hedge
+from lightning_fbsde.estimation.misfit import misfit_diagnostics
 from lightning_fbsde.estimation.moments import NORMAL_95, Moments
 from lightning_fbsde.estimation.pathwise import gap_between
 from lightning_fbsde.estimation.price import Price
@@ -271,6 +272,7 @@ class Estimator:
         ]
         doubts += filter(None, [self.refinement.doubt])
         doubts += exercise_diagnostics(price)
+        doubts += misfit_diagnostics(context, float(price.interval.diff().max()) / 2)
         asked = context.evaluation.tolerance or context.evaluation.absolute_tolerance
         if asked and not self._precise and price.y0.mean.all():
             worst = (price.largest_stderr / price.y0.mean.abs()).max()

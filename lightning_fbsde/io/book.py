@@ -8,15 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from lightning_fbsde.io.dates import is_date
-from lightning_fbsde.io.tables import (
-    MOST_ROWS,
-    SEPARATORS,
-    decimal_marks,
-    is_number,
-    read_text,
-    readings,
-    split_lines,
-)
+from lightning_fbsde.io.numbers import decimal_marks, is_number, readings
+from lightning_fbsde.io.tables import MOST_ROWS, SEPARATORS, read_text, split_lines
 from lightning_fbsde.settings import SettingError
 
 # The header is looked for in this many lines, since a title may come first.

@@ -17,7 +17,7 @@ _MONTH_NAME = re.compile(
     r"(?=(.*\b\d|.*[a-z]\d){2}).*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*", re.I
 )
 _TENOR_PART = (
-    r"(\d{1,5}(?:\.\d+)?) ?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)(?![a-z]) ?"
+    r"(\d{1,5}(?:\.\d+)?) ?(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?)(?![a-z]) ?"
 )
 # In months and days.
 _TENOR_UNITS = {"d": (0, 1), "w": (0, 7), "m": (1, 0), "y": (12, 0)}

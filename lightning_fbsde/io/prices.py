@@ -1,23 +1,23 @@
 """Reading a price history as a broker or a spreadsheet exports it."""
 
 import datetime as dt
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from lightning_fbsde.io.dates import is_date, read_column
-from lightning_fbsde.io.tables import (
-    MISSING,
-    Column,
-    find_column,
-    is_number,
-    mostly,
-    read_numbers,
-    read_table,
-)
+from lightning_fbsde.io.numbers import is_missing, is_number, read_numbers
+from lightning_fbsde.io.tables import Column, Reading, find_column, mostly, read_table
 from lightning_fbsde.settings import SettingError, notice
 
 _CLOSING = ("close", "last", "price", "settle")
+# A column whose header says one of these is taken for prices only if it is asked for by name.
+_NO_PRICE = re.compile(
+    r"%|GB[pX]|(?i:(?<![a-z])(volume|vol|change|chg|returns?|log|ln|percent|pct|pence|cents|"
+    r"thousands|millions|bps?|interest)(?![a-z]))"
+)
+_UNREAD = Reading()
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class PriceHistory:
     dates: list[dt.date]
     names: list[str]
     prices: np.ndarray
+    reading: Reading = _UNREAD
 
 
 def read_history(
@@ -38,7 +39,7 @@ def read_history(
     decimal: str | None = None,
 ) -> PriceHistory:
     """`wanted` columns of prices. The other arguments settle what the file leaves open."""
-    header, rows = read_table("history", path)
+    header, rows, beside = read_table("history", path)
     dated = [i for i in range(len(header)) if mostly(is_date, rows, i)]
     dated = dated or [i for i, column in enumerate(header) if "date" in column.name.lower()]
     if date_column is not None:
@@ -53,11 +54,7 @@ def read_history(
     numeric = [i for i in range(len(header)) if i != dated[0] and mostly(is_number, rows, i)]
     chosen = _price_columns(header, numeric, wanted, columns)
 
-    whole = [row for row in rows if not any(row[i].lower() in MISSING for i in (*dated, *chosen))]
-    if len(whole) < len(rows):
-        notice(
-            f"history: {len(rows) - len(whole)} row(s) with a missing date or price are left out"
-        )
+    whole = [row for row in rows if not any(is_missing(row[i]) for i in (*dated, *chosen))]
     if not whole:
         raise SettingError(f"history: {path} has no row with a date and every price")
     days = read_column("history", [row[dated[0]] for row in whole], day_first, "history_day_first")
@@ -70,7 +67,30 @@ def read_history(
     names = [header[i].labels[-1] for i in chosen]
     if len(set(names)) < len(names):
         names = [header[i].name for i in chosen]
-    return PriceHistory(days, names, np.stack([by_day[day] for day in days]))
+    warnings = []
+    if holes := len(rows) - len(whole):
+        ends = [n for n, i in (("first", 0), ("last", -1)) if rows[i] is not whole[i]]
+        warnings.append(
+            f"history: {holes} row(s) with a missing date or price are left out"
+            + f", among them the {' and the '.join(ends)}" * bool(ends)
+            + f". The others run from {days[0]} to {days[-1]}"
+        )
+    if unread := [
+        line for line in beside if len(line) == len(header) and is_number(line[chosen[0]])
+    ]:
+        warnings.append(
+            f"history: the line {','.join(unread[0])!r:.80} has no date, and is left out"
+        )
+    for text in warnings:
+        notice(text)
+    read = (
+        f"{path}: dates from {header[dated[0]].name!r}, prices from "
+        + ", ".join(repr(header[i].name) for i in chosen),
+        f"{len(days):,} days from {days[0]} to {days[-1]}"
+        + f"; left out: {holes:,} with a missing date or price" * bool(holes),
+    )
+    by_date = np.stack([by_day[day] for day in days])
+    return PriceHistory(days, names, by_date, Reading(read, tuple(warnings)))
 
 
 def _price_columns(
@@ -82,10 +102,17 @@ def _price_columns(
                 f"history_columns names {len(named)} column(s), but the process has {wanted}"
             )
         return [find_column("history_columns", name, header) for name in named]
-    closing = [i for i in numeric if any(word in header[i].name.lower() for word in _CLOSING)]
-    for candidates in (numeric, closing):
+    plain = [i for i in numeric if not _NO_PRICE.search(header[i].name)]
+    closing = [i for i in plain if any(word in header[i].name.lower() for word in _CLOSING)]
+    for candidates in (plain if plain == numeric else [], closing):
         if len(candidates) == wanted:
             return candidates
+    if len(numeric) == wanted:
+        odd = next(header[i].name for i in numeric if i not in plain)
+        raise SettingError(
+            f"history: {odd!r} may not hold prices as the process has them. If it does, name the "
+            "columns in history_columns"
+        )
     raise SettingError(
         f"history: the process needs {wanted} column(s), one for each part of its state, and these "
         f"hold numbers: {[header[i].name for i in numeric]}. Name them, in order, in "

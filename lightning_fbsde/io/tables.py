@@ -7,21 +7,28 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-
-import numpy as np
+from itertools import islice
+from typing import NamedTuple
 
 from lightning_fbsde.io import files
 from lightning_fbsde.io.dates import is_date
 from lightning_fbsde.io.encodings import decode
+from lightning_fbsde.io.numbers import is_missing, is_number
+from lightning_fbsde.io.workbooks import workbook_text
 from lightning_fbsde.settings import SettingError
 
 MOST_BYTES, MOST_ROWS = 20_000_000, 20_000
 SEPARATORS = ";\t|,"
 _MOST_HEADER_ROWS = 3
-_MARKS = {"point": (".", ","), "comma": (",", ".")}
-_NUMBER = re.compile(r"[-+]?\d[\d.,]*([eE][-+]?\d+)?")
-_ORNAMENT = re.compile(r"[\s'\u2019$\u20ac\xa3\xa5]|^[A-Z]{3}|[A-Z]{3}$")
-MISSING = {"", "-", ".", "null", "na", "n/a", "#n/a", "nan", "none"}
+# The separator is the one that suits this many lines best.
+_SAMPLE = 200
+
+
+class Reading(NamedTuple):
+    """How a file was read, in lines for a terminal, and what its reader should be warned of."""
+
+    lines: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -44,10 +51,13 @@ def read_text(setting: str, path: str) -> str:
             f"{setting}: {path} is larger than the limit of {MOST_BYTES // 10**6} MB"
         )
     raw = files.read(location)
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise SettingError(f"{setting}: {path} is a workbook or an archive; save it as CSV")
+    if raw.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise SettingError(
+            f"{setting}: {path} is an old workbook or an archive; save it as CSV or .xlsx"
+        )
     try:
-        return unicodedata.normalize("NFKC", decode(raw))
+        text = workbook_text(setting, path, raw) if raw.startswith(b"PK\x03\x04") else decode(raw)
+        return unicodedata.normalize("NFKC", text)
     except UnicodeError as error:
         raise SettingError(f"{setting}: cannot read {path} as text: {error}") from error
 
@@ -60,40 +70,67 @@ def split_lines(text: str, separator: str, strict: bool = False) -> Iterator[lis
             yield cells
 
 
-def best_lines(text: str, is_data: Callable[[list[str]], bool]) -> list[list[str]]:
+def best_lines(
+    setting: str, text: str, is_data: Callable[[list[str]], bool]
+) -> Iterator[list[str]]:
     """`split_lines`, under the separator that gives the most rows of data."""
 
-    def split(separator: str) -> list[list[str]]:
+    def rows_of_data(separator: str) -> int:
         try:
-            return list(split_lines(text, separator))
+            return sum(map(is_data, islice(split_lines(text[:1_000_000], separator), _SAMPLE)))
         except csv.Error:
-            return []
+            return 0
 
-    return max(map(split, SEPARATORS + " "), key=lambda lines: sum(map(is_data, lines[:200])))
+    separator = max(SEPARATORS + " ", key=rows_of_data)
+    try:
+        # A quote that is never closed swallows the rows after it.
+        for line in split_lines(text, separator):
+            if any(cell.count("\n") > 1 and separator in cell for cell in line):
+                raise csv.Error(f"the one in {separator.join(line)!r:.60} is not closed")
+            yield line
+    except csv.Error as error:
+        raise SettingError(f"{setting}: check the quotation marks: {error}") from error
 
 
-def read_table(setting: str, path: str) -> tuple[list[Column], list[list[str]]]:
-    """The header and the rows of a table that holds dates and prices.
-
-    setting: the one that names the file, for errors.
+class Table(NamedTuple):
+    """Attributes:
+    beside: the lines of the file that are neither its header nor its rows, such as titles.
     """
 
+    header: list[Column]
+    rows: list[list[str]]
+    beside: list[list[str]]
+
+
+def read_table(setting: str, path: str) -> Table:
+    """A table that holds dates and prices. setting: the one that names the file, for errors."""
+
     def is_data(line: list[str]) -> bool:
-        dated = any(is_date(cell) or re.fullmatch(r"[3-7]\d{4}", cell) for cell in line)
+        dated = any(map(_is_day, line))
         return dated and sum(is_date(cell) or is_number(cell) for cell in line) > 1
 
-    lines = best_lines(read_text(setting, path), is_data)
+    lines = list(islice(best_lines(setting, read_text(setting, path), is_data), 2 * MOST_ROWS))
     data = [i for i, line in enumerate(lines) if is_data(line)]
     if not data:
         raise SettingError(f"{setting}: no row holds a date and a price")
-    if len(data) > MOST_ROWS:
-        raise SettingError(f"{setting} has {len(data):,} rows; the limit is {MOST_ROWS:,}")
+    if len(data) > MOST_ROWS or len(lines) == 2 * MOST_ROWS:
+        raise SettingError(f"{setting} has too many rows; the limit is {MOST_ROWS:,}")
     # A title can hold a date and a number too, but seldom in the place of the data's.
     shape = Counter(_date_place(lines[i]) for i in data).most_common(1)[0][0]
     data = [i for i in data if _date_place(lines[i]) == shape]
     width = Counter(len(lines[i]) for i in data).most_common(1)[0][0]
-    above = _header_rows(lines[: data[0]], max(_filled(lines[i]) for i in data))
-    rows = [line for line in lines[data[0] : data[-1] + 1] if line not in above]
+
+    def has_a_hole(line: list[str]) -> bool:
+        known = all(is_missing(cell) or is_number(cell) or is_date(cell) for cell in line)
+        return known or (len(line) == width and shape >= 0 and _date_place(line) == shape)
+
+    first, last = data[0], data[-1]
+    while first and has_a_hole(lines[first - 1]) and any(map(_is_day, lines[first - 1])):
+        first -= 1
+    while last + 1 < len(lines) and has_a_hole(lines[last + 1]):
+        last += 1
+    above = _header_rows(lines[:first], max(_filled(lines[i]) for i in data))
+    rows = [line for line in lines[first : last + 1] if line not in above]
     for row in rows:
         if any(row[max(map(len, above), default=width) :]):
             raise SettingError(
@@ -105,7 +142,13 @@ def read_table(setting: str, path: str) -> tuple[list[Column], list[list[str]]]:
         Column(tuple(filter(None, parts)) or (f"column {i + 1}",))
         for i, parts in enumerate(columns)
     ]
-    return names, [(row + [""] * width)[:width] for row in rows]
+    beside = lines[: first - len(above)] + lines[last + 1 :]
+    return Table(names, [(row + [""] * width)[:width] for row in rows], beside)
+
+
+def _is_day(cell: str) -> bool:
+    """A date, or a spreadsheet's number for one."""
+    return is_date(cell) or bool(re.fullmatch(r"[3-7]\d{4}", cell))
 
 
 def _header_rows(lines: list[list[str]], width: int) -> list[list[str]]:
@@ -131,14 +174,6 @@ def _date_place(line: list[str]) -> int:
     return next((i for i, cell in enumerate(line) if is_date(cell)), -1)
 
 
-def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(_bare(cell)))
-
-
-def _bare(cell: str) -> str:
-    return _ORNAMENT.sub("", cell).replace("\N{MINUS SIGN}", "-")
-
-
 def mostly(test: Callable[[str], bool], rows: list[list[str]], column: int) -> bool:
     return 2 * sum(test(row[column]) for row in rows) > len(rows)
 
@@ -152,41 +187,3 @@ def find_column(setting: str, name: str, header: list[Column]) -> int:
         names = [column.name for column in header]
         raise SettingError(f"{setting}: {name!r} must name one of the columns {names}")
     return found[0]
-
-
-def readings(cell: str) -> dict[str, str]:
-    """A number in Python's notation, under each decimal mark that it fits: point and comma."""
-    cell, found = _bare(cell), {}
-    for name, (point, group) in _MARKS.items():
-        pattern = rf"[-+]?(\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+)(\{point}\d*)?([eE][-+]?\d+)?"
-        if re.fullmatch(pattern, cell):
-            found[name] = cell.replace(group, "").replace(point, ".")
-    return found
-
-
-def decimal_marks(setting: str, decimal: str | None) -> list[str]:
-    """Those that a file may use, given its `_decimal` setting."""
-    if decimal not in (None, *_MARKS):
-        raise SettingError(f"{setting}_decimal must be point or comma, got {decimal!r}")
-    return [decimal] if decimal else list(_MARKS)
-
-
-def read_numbers(
-    setting: str, rows: list[list[str]], decimal: str | None, kind: str = "price", advice: str = ""
-) -> np.ndarray:
-    """kind: what they are. advice: how to settle the decimal mark, if no setting does."""
-    cells, advice = (
-        [c for row in rows for c in row],
-        advice or f"set {setting}_decimal to comma or point",
-    )
-    if wrong := [cell for cell in cells if not is_number(cell)]:
-        raise SettingError(f"{setting}: cannot read {wrong[0]!r} as a {kind}")
-    read = list(map(readings, cells))
-    possible = [mark for mark in decimal_marks(setting, decimal) if all(mark in r for r in read)]
-    if not possible:
-        raise SettingError(f"{setting}: the {kind}s do not all fit one decimal mark; {advice}")
-    if len(possible) > 1 and (example := next((cell for cell in cells if "," in cell), None)):
-        raise SettingError(
-            f"{setting}: the comma in {example!r} may mark decimals or thousands; {advice}"
-        )
-    return np.array([float(each[possible[0]]) for each in read]).reshape(len(rows), -1)

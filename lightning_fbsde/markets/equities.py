@@ -105,19 +105,6 @@ class Equities(Market):
         yields = np.stack([integrated(value, t) for value in self._yields], 1)
         return integrated(self.rate, t)[:, None] - yields
 
-    def _forwards(self, t: np.ndarray, paid_by: np.ndarray | None = None) -> np.ndarray:
-        """(n,) -> (n, assets), less the dividends that are paid by those times, or by `paid_by`."""
-        carried, paid_by = np.exp(self._carried(t)), t if paid_by is None else paid_by
-        times = np.array(self.jump_times)
-        levels = [self._spot.values.numpy()]
-        for time, growth in zip(self.jump_times, np.exp(self._carried(times)), strict=True):
-            cash, share = (
-                np.array([dict(each.points).get(time, 0) if each else 0 for each in dividends])
-                for dividends in (self.cash_dividends, self.proportional_dividends)
-            )
-            levels.append(levels[-1] * (1 - share) - cash / growth)
-        return carried * np.stack(levels)[np.searchsorted(times, paid_by, "right")]
-
     def _with_drops_and_jumps(self, grid: TimeGrid, x: Tensor, jumps: Tensor | None) -> Tensor:
         """Put jumps (B, F, assets) and cash dividends into x (B, F+1, state), in place.
 

@@ -1,8 +1,9 @@
 """Dupire's local volatility, fitted to quoted implied volatilities."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.dates.calendar import SAME_TIME
-from lightning_fbsde.dates.curves import LastingDividends, Points
+from lightning_fbsde.dates.curves import LastingDividends, Points, typical
 from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.dates.schedule import dated_in
 from lightning_fbsde.kernels.table import Table
@@ -20,15 +21,20 @@ from lightning_fbsde.markets.equities import Equities, count_assets
 from lightning_fbsde.markets.risk_factors import RiskFactor, rebuilt
 from lightning_fbsde.markets.smile import steps
 from lightning_fbsde.markets.smile.calibration import Calibration
+from lightning_fbsde.markets.smile.forward import Forward
 from lightning_fbsde.markets.smile.quotes import Quotes
 from lightning_fbsde.settings import SettingError, each_asset
 from lightning_fbsde.tensors import Constant, reciprocal_or_zero
 
 if TYPE_CHECKING:
-    from lightning_fbsde.markets.smile.fit import SurfaceFit
+    from lightning_fbsde.markets.smile.asset import FittedAsset
 
-# A CSV file, or {expiry: {strike: implied volatility}}.
+# A file, or {expiry: {strike: quote}}.
 Quoted = str | dict[Any, Any]
+Yield = float | Points | Literal["implied"]
+IMPLIED = "implied"
+# {role: column}
+Columns = dict[str, str | int | None]
 
 
 class LocalVolatility(Equities):
@@ -40,12 +46,16 @@ class LocalVolatility(Equities):
 
     Args:
         spot: the price at time 0.
-        quotes: a CSV file, or {expiry: {strike: implied volatility}}.
+        quotes: a CSV or .xlsx file of volatilities or an option chain, or {expiry: {strike:
+            implied volatility}}.
         rate: continuously compounded, and shared by all assets; a number, or {time: zero rate}.
-        dividend: the continuous yield; a number or a curve.
+        dividend: the continuous yield; a number, a curve, or implied, for the one that gives the
+            quotes' own forwards.
         correlation: of the Brownian motions: one number for every pair, or a matrix.
-        cash_dividends: {time: amount}, up to the last expiry. The price drops, never below zero.
+        cash_dividends: {time: amount}, up to the last expiry. The price stays above their worth.
         proportional_dividends: {time: fraction}, taken before any cash dividend of the same time.
+        symbol: which underlying to read, from a file that has several.
+        quote_columns: {role: column}, where a file's header leaves doubt.
 
     Examples:
         >>> market = LocalVolatility(100, {"1Y": {80: 0.25, 100: 0.2, 120: 0.18}})
@@ -64,18 +74,28 @@ class LocalVolatility(Equities):
         spot: float | list[float],
         quotes: Quoted | list[Quoted],
         rate: float | Points | list[float | Points] = 0.0,
-        dividend: float | Points | list[float | Points] = 0.0,
+        dividend: Yield | list[Yield] = 0.0,
         correlation: float | list[list[float]] = 0.0,
         cash_dividends: Points | list[Points | None] | None = None,
         proportional_dividends: Points | list[Points | None] | None = None,
+        symbol: str | int | list[str | int | None] | None = None,
+        quote_columns: Columns | list[Columns | None] | None = None,
     ) -> None:
         dividends, name = (cash_dividends, proportional_dividends), "problem.process.quotes"
-        given = (spot, quotes, rate, dividend, correlation, *dividends)
+        given = (spot, quotes, rate, dividend, correlation, *dividends, symbol, quote_columns)
         self.assets = self.noise_size = assets = count_assets(None, *given)
-        self.spot = self._read_terms(spot, rate, dividend, *dividends)
-        self.dividend, self._correlation = self._yields, Correlation(correlation, assets)
+        self._asked = each_asset("problem.process.dividend", dividend, assets)
+        stated = [0.0 if each == IMPLIED else each for each in self._asked]
+        self.spot = self._read_terms(spot, rate, stated, *dividends)
+        pairs = zip(self._asked, self._yields, strict=True)
+        self.dividend = [IMPLIED if asked == IMPLIED else read for asked, read in pairs]
+        self._correlation = Correlation(correlation, assets)
+        symbols = self._each("symbol", symbol, lambda _, v: None if v is None else str(v))
+        columns = self._each("quote_columns", quote_columns, lambda _, value: value)
         self.quotes = [
-            Quotes(each, f"{name}[{i}]" if assets > 1 else name, self.spot[i])
+            Quotes(
+                each, f"{name}[{i}]" if assets > 1 else name, self.spot[i], symbols[i], columns[i]
+            )
             for i, each in enumerate(each_asset(name, quotes, assets))
         ]
 
@@ -83,14 +103,34 @@ class LocalVolatility(Equities):
         each = [quotes.plain() for quotes in self.quotes]
         return {"quotes": each if self.assets > 1 else each[0]}
 
-    def calibrations(self) -> list[Calibration]:
-        listed = [(quotes.name, *quotes.listed()) for quotes in self.quotes]
-        return [
-            Calibration(name, labels, expiry, strike, quoted, fit.volatility)
-            for (name, labels, (expiry, strike, quoted)), fit in zip(
-                listed, self._fits, strict=True
+    def held_fixed(self, changed: Collection[str] = ()) -> dict[str, Any]:
+        if "quotes" in changed:
+            return {}
+        if reading := {"symbol", "quote_columns"} & {*changed}:
+            raise SettingError(
+                f"evaluation.scenarios: with {min(reading)}, name the file in quotes"
             )
-        ]
+        held: dict[str, Any] = {"quotes": [fit.quotes.plain() for fit in self._fits]}
+        if IMPLIED in self._asked:
+            pairs = zip(self._asked, self._fits, strict=True)
+            held["dividend"] = [f.forward.dividend if a == IMPLIED else a for a, f in pairs]
+        return held
+
+    def calibrations(self) -> list[Calibration]:
+        return [fit.calibration for fit in self._fits]
+
+    def carry(self, like: Tensor) -> Tensor:
+        return like.new_tensor(
+            [typical(self.rate) - typical(f.forward.dividend) for f in self._fits]
+        )
+
+    def _carried(self, t: np.ndarray) -> np.ndarray:
+        return np.stack([fit.forward.carried(t) for fit in self._fits], 1)
+
+    def _pure(self, t: np.ndarray, paid_by: np.ndarray | None = None) -> list[np.ndarray]:
+        """(n,) -> the floor of each price, and the log of its forward over that: (n, assets)."""
+        forward, floor = np.stack([fit.forward.at(t, paid_by) for fit in self._fits], 2)
+        return [floor, np.log(forward - floor)]
 
     def risk_factor_of(self, name: str, asset: int) -> RiskFactor:
         return _Level(self, asset) if name == "volatility" else super().risk_factor_of(name, asset)
@@ -114,7 +154,8 @@ class LocalVolatility(Equities):
         by_time = by_time.contiguous() if root is None else root.like(dw) @ by_time
         *where, a, b = self._tables(grid, dw)
         unit, carry = grid.fine_spans(dw).rsqrt()[:, None], self.log_growth(grid, dw).diff(dim=0)
-        terms = (unit, carry, self.cash_paid(grid, dw)[1:], self._nothing(dw), *where)
+        next_floor = where[0] * carry.exp() - self.cash_paid(grid, dw)[1:]
+        terms = (unit, carry, next_floor, self._nothing(dw), *where)
         x = steps.step.scan([start.T], by_time, *(t[..., None] for t in terms), Table(a), Table(b))
         return x[0].permute(2, 0, 1)
 
@@ -133,14 +174,12 @@ class LocalVolatility(Equities):
 
     def volatility_at(self, t: Tensor, x: Tensor) -> Tensor:
         """Times (..., 1) and prices (..., assets) -> (..., assets), just after those times."""
-        starts, log_forward, growth, spread, row, table = (c.like(x) for c in self._pieces)
+        starts, growth, *where, table = (c.like(x) for c in self._pieces)
         piece = torch.searchsorted(starts, t[..., 0] * (1 + SAME_TIME / 2), right=True) - 1
         piece = piece[..., None] * self.assets + torch.arange(self.assets, device=x.device)
         onwards = growth[piece] * (starts[piece // self.assets] - t)
         # Not the compiled loop, which cannot serve a driver under `torch.vmap`.
-        return steps.looked_up.formula(
-            x, onwards, log_forward[piece], spread[piece], row[piece], table
-        )
+        return steps.looked_up.formula(x, onwards, *(each[piece] for each in where), table)
 
     def step_variance(self, grid: TimeGrid, x: Tensor) -> Tensor:
         return self._spreads(grid, x[:, :-1, :1], 0.0)[..., 0].square()
@@ -163,12 +202,12 @@ class LocalVolatility(Equities):
         return steps.looked_up(prices, onwards, *where, Table(a))
 
     def _tables(self, grid: TimeGrid, like: Tensor) -> list[Tensor]:
-        """Each step's log forward, spread and row, (F, assets); then the tables of a and b."""
+        """Each step's floor, log forward, spread and row, (F, assets); then a and b's tables."""
         if grid not in self._by_grid:
             middles = (grid.dates[1:] + grid.dates[:-1]) / 2
-            log_forward = np.log(self._forwards(grid.dates[:-1], paid_by=middles))
+            pure = self._pure(grid.dates[:-1], paid_by=middles)
             tables = steps.step_tables([fit.surface for fit in self._fits], grid.dates)
-            self._by_grid[grid] = [Constant(each.copy()) for each in (log_forward, *tables)]
+            self._by_grid[grid] = [Constant(each.copy()) for each in (*pure, *tables)]
         return [each.like(like) for each in self._by_grid[grid]]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -183,8 +222,8 @@ class LocalVolatility(Equities):
     @cached_property
     def _pieces(self) -> list[Constant]:
         """The times (P,) from which nothing is dated until the next. Then for each of them and each
-        asset, (P * assets,): the log forward, its rate of growth, and the spread and row of the
-        volatility in the table that comes last."""
+        asset, (P * assets,): the rate of growth, the floor, the log forward, and the spread and
+        row of the volatility in the table that comes last."""
         surfaces = [fit.surface for fit in self._fits]
         dated = [*(each.times for each in dated_in(self)), *(s.expiries for s in surfaces)]
         starts = np.unique(np.concatenate([[0], *dated]))
@@ -198,26 +237,22 @@ class LocalVolatility(Equities):
             for each in surfaces
             for j, spread in enumerate(each.spreads)
         ]
-        flat = (np.log(self._forwards(starts)), growth, spreads[rows], rows)
+        flat = (growth, *self._pure(starts), spreads[rows], rows)
         return [Constant(each) for each in (starts, *map(np.ravel, flat), np.stack(table))]
 
     @cached_property
-    def _fits(self) -> "list[SurfaceFit]":
-        from lightning_fbsde.markets.smile.fit import Smile, fitted  # SciPy is slow to import.
+    def _fits(self) -> "list[FittedAsset]":
+        from lightning_fbsde.markets.smile.asset import fitted_asset  # SciPy is slow to import.
 
         fits = []
-        for asset, (quotes, cash) in enumerate(zip(self.quotes, self.cash_dividends, strict=True)):
-            expiry, strike, volatility = quotes.listed()[1]
-            times, amounts = np.array(cash.points if cash else []).reshape(-1, 2).T
-            after = self._forwards(times)[:, asset]
-            if (after <= 0).any():
-                raise SettingError(
-                    f"problem.process.cash_dividends leave no forward price after "
-                    f"{times[after <= 0][0]:.4g} years: they are worth more than the spot"
-                )
-            drops = tuple(zip(times.tolist(), (1 + amounts / after).tolist(), strict=True))
-            y = np.log(strike / self._forwards(expiry)[:, asset])
-            fits.append(fitted(Smile(expiry, y, volatility, drops)))
+        for i, quotes in enumerate(self.quotes):
+            paid = (self.cash_dividends[i], self.proportional_dividends[i])
+            cash, share = (dict(each.points) if each else {} for each in paid)
+            horizon = quotes.horizon * (1 + SAME_TIME)  # Later ones would only raise the floor.
+            times = sorted(t for t in {*cash, *share} if t <= horizon)
+            drops = tuple((t, cash.get(t, 0), share.get(t, 0)) for t in times)
+            forward = Forward(self.spot[i], self.rate, self._yields[i], drops)
+            fits.append(fitted_asset(quotes, forward, self._asked[i] == IMPLIED))
         return fits
 
 
@@ -230,8 +265,9 @@ class _Level(RiskFactor):
 
     @property
     def level(self) -> float:
-        return float(self.market.quotes[self.asset].listed()[1][2].min())
+        return float(self.market.calibrations()[self.asset].quoted.min())
 
     def shifted(self, size: float) -> LocalVolatility:
-        each = [q.plain(size * (i == self.asset)) for i, q in enumerate(self.market.quotes)]
-        return rebuilt(self.market, {"quotes": each}, "evaluation.greeks")
+        held = self.market.held_fixed()
+        held["quotes"][self.asset] = self.market._fits[self.asset].quotes.plain(size)
+        return rebuilt(self.market, held, "evaluation.greeks")

@@ -79,4 +79,6 @@ def rebuilt(process: Component, changes: dict[str, Any], setting: str) -> Any:
         raise SettingError(
             f"{setting}: {type(process).__name__} holds parameters, so it cannot be built again"
         )
-    return changed(process, setting, changes)
+    fixed = type(process).held_fixed(process, changes)
+    held = {name: value for name, value in fixed.items() if name in process._rebuild.arguments}
+    return changed(process, setting, held | changes)

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 from abc import ABCMeta
+from collections.abc import Collection
 from datetime import date
 from typing import Any, TypeVar
 
@@ -57,6 +58,11 @@ class Component(Overridable, metaclass=_RecordsArguments):
     def file_contents(self) -> dict[str, Any]:
         """The arguments that may name files, with what was read in their place. A saved run then
         repeats when the files have changed."""
+        return {}
+
+    def held_fixed(self, changed: Collection[str] = ()) -> dict[str, Any]:
+        """What stands in for some arguments when a Greek or a scenario changes those named: an
+        option's volatility, say, in place of its price."""
         return {}
 
     def describe(self) -> dict[str, Any]:

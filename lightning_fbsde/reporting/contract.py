@@ -65,6 +65,7 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
         ("dates", when),
         *(("", f"{name}: {_short(made)}") for name, made in c["schedules"].items()),
         ("market", _line(f"{c['process']}, {size}{'s' * (c['assets'] > 1)}", c["market"])),
+        *(("" if i else "quotes", text) for fit in fits for i, text in enumerate(fit.reading)),
     ]
     if c["driver"] != "Discounting" or any(c["driver_terms"].values()):
         lines.append(("driver", _line(c["driver"], c["driver_terms"])))

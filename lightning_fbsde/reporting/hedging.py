@@ -40,7 +40,7 @@ class HedgedHistory:
     @classmethod
     def of(cls, rows: DatedStates, along: Hedging, vector: bool) -> "HedgedHistory":
         series = {k: (x if vector else x[:, 0]).cpu().numpy() for k, x in vars(along).items()}
-        return cls(*rows, **series)
+        return cls(*rows[:4], **series)
 
     def to_dict(self) -> dict[str, Any]:
         """The columns of history.csv, which `pandas.DataFrame` takes."""

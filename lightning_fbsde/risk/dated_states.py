@@ -11,6 +11,7 @@ import torch
 
 from lightning_fbsde.dates.calendar import SAME_TIME, parse_time
 from lightning_fbsde.io.prices import PriceHistory, read_history
+from lightning_fbsde.io.tables import Reading
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError, notice
 
@@ -22,6 +23,7 @@ class DatedStates(NamedTuple):
     t: np.ndarray
     names: list[str]
     states: np.ndarray
+    reading: Reading = Reading()
 
 
 def as_history(
@@ -66,15 +68,18 @@ def as_history(
 def dated_states(given: PriceHistory, problem: Problem) -> DatedStates:
     """The first row is today, unless the problem says when that is."""
     start, today = np.array(problem.start_state), problem.today or given.dates[0]
+    said: list[str] = []
     calendar = replace(problem.calendar, today=today)
     t = np.array([calendar.until(day) if day >= today else -1 for day in given.dates])
     kept = (t >= 0) & (t <= problem.maturity * (1 + SAME_TIME))
     if not kept.any():
         raise SettingError(f"history has no row between problem.today, {today}, and the maturity")
     if not kept.all():
-        notice(f"history: {(~kept).sum()} row(s) before today or after the maturity are left out")
+        said.append(
+            f"history: {(~kept).sum()} row(s) before today or after the maturity are left out"
+        )
     if (repeated := kept & (np.diff(t, prepend=-1) == 0)).any():
-        notice(
+        said.append(
             f"history: {repeated.sum()} row(s) are left out, since problem.day_count gives them "
             "the time of the row before"
         )
@@ -84,11 +89,14 @@ def dated_states(given: PriceHistory, problem: Problem) -> DatedStates:
     if not problem.process.coordinates(torch.from_numpy(states)).isfinite().all():
         raise SettingError("history holds a price that is not positive")
     if t[0] > 0:
-        notice(f"history has no row for {today}, so it starts from the problem's own spot")
+        said.append(f"history has no row for {today}, so it starts from the problem's own spot")
         dates, t, states = [today, *dates], np.append(0, t), np.vstack([start, states])
     elif not np.allclose(states[0], start, rtol=0.005):
-        notice(
+        said.append(
             f"history starts at {states[0].tolist()}, but the problem at {start.tolist()}: check "
             "problem.process.spot, and history_columns"
         )
-    return DatedStates(dates, t, given.names, states)
+    for text in said:
+        notice(text)
+    reading = given.reading._replace(warnings=(*given.reading.warnings, *said))
+    return DatedStates(dates, t, given.names, states, reading)

@@ -29,4 +29,13 @@ def implied_spread(
         reached, slope = log_time_value(y, spread)
         step = ((np.log(value) - reached) / slope).clip(-1, 1)
         spread = (spread * np.exp(step)).clip(1e-7, 30)
+        if abs(step).max(initial=0) < 1e-9:
+            break
     return spread, spread / (slope * value)
+
+
+def spread_of(y: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """The same with no guess: 0 for no time value, and very large for one that is impossible."""
+    possible = value.clip(1e-290, 0.999999 * np.exp(y).clip(max=1))
+    guess = np.maximum(abs(y) / np.sqrt(1 - 2 * np.log(possible)), 2.5 * possible).clip(1e-7)
+    return implied_spread(y, possible, guess)[0] * (value > 0)

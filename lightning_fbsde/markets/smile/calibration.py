@@ -18,6 +18,11 @@ class Calibration:
         label: each one's expiry, as it was given.
         expiry, strike: (n,) the first in years.
         quoted, fitted: (n,) implied volatilities.
+        spread: (n,) the volatility at the ask less that at the bid; NaN where there is none.
+        forward: (n,) to each one's expiry.
+        parity: (n,) the forward there by put-call parity, if the quotes give any.
+        reading: how the quotes were read, in lines for a terminal.
+        notices: what is wrong with them, whatever the contract.
     """
 
     name: str
@@ -26,6 +31,22 @@ class Calibration:
     strike: np.ndarray
     quoted: np.ndarray
     fitted: np.ndarray
+    spread: np.ndarray | float = np.nan
+    forward: np.ndarray | None = None
+    parity: np.ndarray | None = None
+    reading: tuple[str, ...] = ()
+    notices: tuple[str, ...] = ()
+
+    def beyond_spread(self, usual: np.ndarray | float = 0.0) -> np.ndarray:
+        """(n,) how far the fit lies outside the bid and ask. usual: for a missing spread."""
+        spread = np.where(np.isnan(self.spread), usual, self.spread)
+        return (abs(self.fitted - self.quoted) - spread / 2).clip(0)
+
+    def named(self, i: int) -> str:
+        return (
+            f"strike {self.strike[i]:g} at expiry {self.label[i]} is quoted at "
+            f"{self.quoted[i]:.2%} and fitted at {self.fitted[i]:.2%}"
+        )
 
     def distances(self) -> dict[str, float]:
         """In volatility, so that 0.01 is one point."""
@@ -33,13 +54,9 @@ class Calibration:
         return {"rms": float(np.sqrt(np.mean(miss**2))), "worst": float(abs(miss).max())}
 
     def warnings(self, maturity: float) -> list[str]:
-        miss, said = abs(self.fitted - self.quoted), []
+        miss, said = self.beyond_spread(), []
         if far := [i for i in np.argsort(-miss) if miss[i] > _FAR]:
-            named = "; ".join(
-                f"strike {self.strike[i]:g} at expiry {self.label[i]} is quoted at "
-                f"{self.quoted[i]:.2%} and fitted at {self.fitted[i]:.2%}"
-                for i in far[:_MOST_NAMED]
-            )
+            named = "; ".join(map(self.named, far[:_MOST_NAMED]))
             more = f"; and {len(far) - _MOST_NAMED} more" if len(far) > _MOST_NAMED else ""
             said.append(
                 f"{self.name}: {len(far)} of {len(miss)} are over half a point from the fit, as "
@@ -50,4 +67,4 @@ class Calibration:
                 f"{self.name} end at {self.expiry.max():.4g} years, before problem.maturity: the "
                 "last period's local volatility is carried on from there"
             )
-        return said
+        return [*said, *self.notices]

@@ -1,43 +1,101 @@
-"""One asset's implied volatilities, by expiry and strike."""
+"""One asset's option quotes, by expiry and strike, as they were given."""
 
 import copy
 import datetime as dt
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lightning_fbsde.dates.calendar import Calendar, parse_time, plain_time
 from lightning_fbsde.dates.schedule import Dated
-from lightning_fbsde.io.quotes import MOST_QUOTES, read_quotes
-from lightning_fbsde.settings import SettingError, notice, number, positive
+from lightning_fbsde.io.quotes import FORWARD, HIGHEST, MOST_QUOTES, read_quotes
+from lightning_fbsde.markets.smile.forward import Forward
+from lightning_fbsde.settings import SettingError, as_list, notice, number, positive
 
-MOST_EXPIRIES, _LONGEST, _HIGHEST = 80, 100, 10
+MOST_EXPIRIES, _LONGEST = 80, 100
+# Keys beside the expiries, for what a saved run must remember of a file.
+_SYMBOL, _WARNINGS = "symbol", "warnings"
+_SIGNS = {"call": 1, "put": -1}
+
+
+class Listing(NamedTuple):
+    """n options in the order of their expiries and strikes. Each field is (n,), with NaN for what
+    is not quoted.
+
+    Attributes:
+        label: the expiry as it was given.
+        expiry: in years.
+        sign: 1 for a call, -1 for a put, and 0 for a volatility that is for both.
+        spread: the volatility at the ask, less that at the bid.
+        bid, ask: prices.
+    """
+
+    label: np.ndarray
+    expiry: np.ndarray
+    strike: np.ndarray
+    sign: np.ndarray
+    volatility: np.ndarray
+    spread: np.ndarray
+    bid: np.ndarray
+    ask: np.ndarray
+
+    def of(self, rows: np.ndarray) -> "Listing":
+        return Listing(*(each[rows] for each in self))
+
+    def plain(self, shift: float = 0.0) -> dict[str | float, dict[float, Any]]:
+        """Its volatilities, each moved by `shift`, as a config would state them."""
+        rows: dict[str | float, dict[float, Any]] = {}
+        columns = (self.label, self.strike, self.volatility + shift, self.spread)
+        for label, strike, volatility, spread in zip(*(c.tolist() for c in columns), strict=True):
+            quote = (
+                volatility if math.isnan(spread) else {"volatility": volatility, "spread": spread}
+            )
+            rows.setdefault(label, {})[strike] = quote
+        return rows
 
 
 class Quotes(Dated):
-    """From a CSV file, or {expiry: {strike: implied volatility}}. Its expiries are no grid dates.
+    """From a file, or {expiry: {strike: quote}}. Its expiries are no grid dates.
 
     Args:
         name: the setting, for errors.
         spot: what a file's strikes may be percentages of.
+        symbol, columns: how to read a file.
+
+    Attributes:
+        reading: how its file was read.
     """
 
-    def __init__(self, given: Any, name: str, spot: float) -> None:
+    def __init__(
+        self, given: Any, name: str, spot: float, symbol: str | None = None, columns: Any = None
+    ) -> None:
+        self.name, self._spot, self._calendar = name, spot, Calendar()
+        self.reading: tuple[str, ...] = ()
         if isinstance(given, str | PathLike):
-            given = read_quotes(name, str(given), spot)
-        if not (isinstance(given, Mapping) and all(isinstance(r, Mapping) for r in given.values())):
+            given, (self.reading, warnings) = read_quotes(name, str(given), spot, symbol, columns)
+            given |= {_WARNINGS: warnings, _SYMBOL: symbol}
+        rows: dict[Any, Any] = dict(given) if isinstance(given, Mapping) else {None: None}
+        self._warnings = [str(text) for text in as_list(rows.pop(_WARNINGS, [])) or []]
+        self._symbol = rows.pop(_SYMBOL, None)
+        if symbol and self._symbol and str(self._symbol).upper() != symbol.upper():
+            raise SettingError(
+                f"problem.process.symbol is {symbol}, but {name} holds what was read for "
+                f"{self._symbol}: name the file there again"
+            )
+        if not all(isinstance(row, Mapping) for row in rows.values()):
             raise SettingError(
                 f"{name} must be a CSV file or {{expiry: {{strike: volatility}}}}, got "
                 f"{given!r:.60}"
             )
-        self.name, self._calendar = name, Calendar()
-        self._rows: dict[str | float, dict[float, float]] = {}
-        for expiry, row in given.items():
-            if quotes := [self._read(*quote) for quote in row.items() if quote[1] is not None]:
+        self._rows: dict[str | float, dict[Any, Any]] = {}
+        for expiry, row in rows.items():
+            quotes = dict(self._read(*quote) for quote in row.items() if quote[1] is not None)
+            if quotes.keys() - {FORWARD}:
                 self._rows.setdefault(plain_time(parse_time(name, expiry)), {}).update(quotes)
-        size = sum(map(len, self._rows.values()))
+        size = sum(len(row) - (FORWARD in row) for row in self._rows.values())
         if not size:
             raise SettingError(f"{name} holds no quote")
         if size > MOST_QUOTES or len(self._rows) > MOST_EXPIRIES:
@@ -46,30 +104,69 @@ class Quotes(Dated):
                 f"{MOST_QUOTES:,} and {MOST_EXPIRIES}"
             )
 
-    def _read(self, strike: Any, volatility: Any) -> tuple[float, float]:
-        name, percent = self.name, isinstance(volatility, str) and volatility.strip().endswith("%")
+    def _read(self, strike: Any, quote: Any) -> tuple[Any, Any]:
+        name = self.name
+        if strike == FORWARD:
+            return strike, positive(f"{name}: a forward", quote)
         try:
-            strike = float(strike) if isinstance(strike, str) else strike
-            volatility = float(volatility.strip()[:-1]) / 100 if percent else volatility
+            strike = positive(
+                f"{name}: a strike", float(strike) if isinstance(strike, str) else strike
+            )
+            if isinstance(quote, Mapping) and quote and quote.keys() <= _SIGNS.keys():
+                return strike, {side: self._one(each, True) for side, each in quote.items()}
+            return strike, self._one(quote, False)
+        except SettingError:
+            raise
         except ValueError as error:
             raise SettingError(
-                f"{name}: cannot read {strike}: {volatility} as a price and a volatility"
+                f"{name}: cannot read {strike}: {quote} as a price and a volatility"
             ) from error
-        if number(f"{name}: a volatility", volatility, 1e-4) > _HIGHEST:
+
+    def _one(self, quote: Any, sided: bool) -> Any:
+        name = self.name
+        if not isinstance(quote, Mapping):
+            return self._volatility(quote)
+        if quote.keys() == {"volatility", "spread"}:
+            spread = number(f"{name}: a spread", quote["spread"], 0)
+            return {"volatility": self._volatility(quote["volatility"]), "spread": spread}
+        if sided and quote.keys() == {"bid", "ask"}:
+            bid = positive(f"{name}: a bid", quote["bid"])
+            return {"bid": bid, "ask": number(f"{name}: an ask", quote["ask"], bid)}
+        raise SettingError(
+            f"{name}: a quote is a volatility or {{volatility, spread}} or, under call or put, "
+            f"{{bid, ask}}; got {quote!r:.60}"
+        )
+
+    def _volatility(self, value: Any) -> float:
+        if isinstance(value, str) and value.strip().endswith("%"):
+            value = float(value.strip()[:-1]) / 100
+        if number(f"{self.name}: a volatility", value, 1e-4) > HIGHEST:
             raise SettingError(
-                f"{name}: a volatility of {volatility:g} means {volatility:.0%}. For "
-                f"{volatility:g}%, write {volatility / 100:g}"
+                f"{self.name}: a volatility of {value:g} means {value:.0%}. For {value:g}%, write "
+                f"{value / 100:g}"
             )
-        return positive(f"{name}: a strike", strike), float(volatility)
+        return float(value)
 
     def on(self, calendar: Calendar) -> "Quotes":
         twin = copy.copy(self)
-        twin._calendar = calendar.endless
-        if over := [str(label) for label in self._rows if twin._years(label) <= 0]:
-            if len(over) == len(self._rows):
-                raise SettingError(f"{self.name}: no expiry lies after today")
-            notice(f"{self.name}: those that have expired are left out: {', '.join(over)}")
+        twin._calendar = calendar
+        if all(twin._years(label) <= 0 for label in self._rows):
+            raise SettingError(f"{self.name}: no expiry lies after today")
+        for text in twin.warnings:
+            notice(text)
         return twin
+
+    @property
+    def warnings(self) -> list[str]:
+        said = list(self._warnings)
+        if over := [str(label) for label in self._rows if self._years(label) <= 0]:
+            said.append(f"those that have expired are left out: {', '.join(over)}")
+        return [f"{self.name}: {text}" for text in said]
+
+    @property
+    def horizon(self) -> float:
+        """The later of its last expiry and the contract's maturity."""
+        return max(self._calendar.maturity, *map(self._years, self._rows))
 
     def _years(self, label: str | float) -> float:
         placed = self._calendar.placed(self.name, parse_time(self.name, label))
@@ -80,21 +177,47 @@ class Quotes(Dated):
             )
         return time
 
+    def listing(self) -> Listing:
+        """The options that have not expired."""
+        options = sorted(self._options(), key=lambda option: option[1:4])
+        numbers = np.array([option[1:] for option in options]).T
+        return Listing(np.array([option[0] for option in options], object), *numbers)
+
+    def _options(self) -> Iterator[tuple[Any, ...]]:
+        for label, row in self._rows.items():
+            years = self._years(label)
+            for strike, quote in row.items() if years > 0 else ():
+                sided = isinstance(quote, dict) and "volatility" not in quote
+                for side, one in quote.items() if sided else [("", quote)] * (strike != FORWARD):
+                    one = one if isinstance(one, dict) else {"volatility": one}
+                    numbers = (one.get(key, math.nan) for key in Listing._fields[4:])
+                    yield label, years, strike, _SIGNS.get(side, 0), *numbers
+
+    def forwards(self) -> dict[float, float]:
+        """By expiry in years, those that the quotes state."""
+        stated = {self._years(t): row[FORWARD] for t, row in self._rows.items() if FORWARD in row}
+        return {years: forward for years, forward in stated.items() if years > 0}
+
     def listed(self) -> tuple[list[str], np.ndarray]:
-        """Each quote's expiry as it was given, and (3, n) its years, strike and volatility. They
-        come in that order."""
-        quotes = sorted(
-            (years, strike, volatility, label if isinstance(label, str) else f"{label:g}")
-            for label, row in self._rows.items()
-            if (years := self._years(label)) > 0
-            for strike, volatility in row.items()
-        )
-        return [quote[3] for quote in quotes], np.array([quote[:3] for quote in quotes]).T
+        """Each quote's expiry as it was given, and (3, n) its years, strike and volatility, if the
+        forward were the spot. A market's `calibrations` have them on its own forwards."""
+        from lightning_fbsde.markets.smile.implied import implied
+
+        own = implied(self.name, self.listing(), Forward(self._spot))[0]
+        return labels_of(own), np.stack([own.expiry, own.strike, own.volatility])
 
     @property
     def times(self) -> tuple[float, ...]:
         return ()
 
-    def plain(self, shift: float = 0.0) -> dict[str | float, dict[float, float]]:
-        """shift: added to every volatility."""
-        return {t: {k: v + shift for k, v in row.items()} for t, row in self._rows.items()}
+    def plain(self) -> dict[Any, Any]:
+        rows = {label: dict(row) for label, row in self._rows.items()}
+        notes = {_SYMBOL: self._symbol, _WARNINGS: list(self._warnings)}
+        return {**rows, **{key: note for key, note in notes.items() if note}}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Quotes":
+        return self
+
+
+def labels_of(listing: Listing) -> list[str]:
+    return [label if isinstance(label, str) else f"{label:g}" for label in listing.label]

@@ -1,8 +1,9 @@
 """The scheme for a local volatility, as tables by fine step and price.
 
-Over a step the log price gains a Z + b Z^2, for a standard normal Z, less the log of that sum's
-exponential moment. So the price is an exact martingale. b is Milstein's term, and a is the
-volatility where the path is likely to be half way through the step.
+The price is a floor, the worth of the cash dividends to come, plus a pure price. Over a step the
+log of the pure price gains a Z + b Z^2, for a standard normal Z, less the log of that sum's
+exponential moment. So it is an exact martingale. b is Milstein's term, and a is the volatility
+where the path is likely to be half way through the step.
 """
 
 from collections.abc import Sequence
@@ -62,11 +63,23 @@ def _place(y: Tensor, spread: Tensor) -> Tensor:
 
 @Fused
 def looked_up(
-    price: Tensor, onwards: Tensor, log_forward: Tensor, spread: Tensor, row: Tensor, table: Tensor
+    price: Tensor,
+    onwards: Tensor,
+    floor: Tensor,
+    log_forward: Tensor,
+    spread: Tensor,
+    row: Tensor,
+    table: Tensor,
 ) -> Tensor:
-    """A table's entry for a price whose log has moved `onwards`."""
-    y = price.clamp_min(1e-30).log() + (onwards - log_forward)
-    return interpolated(table, row, _place(y, spread), _WIDTH)
+    """A table's volatility, as one of the whole price, once its log has moved `onwards`.
+
+    log_forward: that of the pure price.
+    """
+    moved = (price * onwards.exp()).clamp_min(1e-30)
+    pure = (moved - floor).clamp_min(1e-30)
+    return interpolated(table, row, _place(pure.log() - log_forward, spread), _WIDTH) * (
+        pure / moved
+    )
 
 
 @Fused
@@ -75,8 +88,9 @@ def step(
     dw: Tensor,
     unit: Tensor,
     carry: Tensor,
-    cash: Tensor,
+    next_floor: Tensor,
     least: Tensor,
+    floor: Tensor,
     log_forward: Tensor,
     spread: Tensor,
     row: Tensor,
@@ -84,9 +98,10 @@ def step(
     second: Tensor,
 ) -> Tensor:
     """The next price. first, second: the tables of a and b."""
-    z, place = dw * unit, _place(price.log() - log_forward, spread)
+    pure = price - floor
+    z, place = dw * unit, _place(pure.clamp_min(1e-30).log() - log_forward, spread)
     a, b = (interpolated(table, row, place, _WIDTH) for table in (first, second))
     rest = 1 - 2 * b
     change = (a + b * z) * z - a.square() / (2 * rest) + (0.5 * rest.log() + carry)
-    later = price * change.exp() - cash
+    later = pure * change.exp() + next_floor
     return torch.where(later > least, later, least)

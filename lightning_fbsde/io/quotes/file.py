@@ -1,0 +1,184 @@
+"""From a file of quotes to the plain data that a config could hold in its place."""
+
+from collections import defaultdict
+from itertools import islice
+from statistics import fmean, median
+from typing import Any
+
+from lightning_fbsde.io.quotes import chain
+from lightning_fbsde.io.quotes.cells import Options, Reader, filled, is_amount, is_value
+from lightning_fbsde.io.quotes.chain import COLUMNS, PRICES, VOLATILITIES, Chosen
+from lightning_fbsde.io.quotes.grid import grid
+from lightning_fbsde.io.quotes.listing import Option, keep_symbol, listed
+from lightning_fbsde.io.quotes.values import EMPTY, price_roles, values_of
+from lightning_fbsde.io.quotes.words import said_in_titles, says
+from lightning_fbsde.io.tables import Reading, best_lines, read_text
+from lightning_fbsde.settings import SettingError
+
+# Strikes, over all expiries. Each may have a call and a put.
+MOST_QUOTES = 20_000
+_MOST_LINES, _TITLES = 2 * MOST_QUOTES + 100, 40
+# A key beside an expiry's strikes.
+FORWARD = "forward"
+# Two volatilities of one option are not averaged if one is this many times the other.
+_TOO_FAR_APART = 1.25
+
+
+def read_quotes(
+    setting: str, path: str, spot: float, symbol: str | None = None, columns: Any = None
+) -> tuple[dict[Any, Any], Reading]:
+    """{expiry: {strike: quote}}, where an expiry is in years, an ISO date or a tenor.
+
+    symbol, columns: the settings `symbol` and `quote_columns`.
+    """
+    reader, chosen = Reader(setting, spot), chain.checked(columns)
+    table = _table(reader, path, symbol, chosen)
+    left_out = keep_symbol(reader, table, symbol)
+    quoted = [table.columns[r].cells for r in (*VOLATILITIES, *PRICES) if r in table.columns]
+    rows = [i for i in range(len(table)) if not quoted or filled(cells[i] for cells in quoted)]
+    left_out[EMPTY] = len(table) - len(rows)
+    table.keep(rows)
+    if not rows:
+        raise SettingError(f"{setting}: {path} holds no quote")
+    _require_few(setting, path, len(rows), 2 * MOST_QUOTES)
+
+    priced = bool(price_roles(table, chosen) and {"type", "contract"} & table.columns.keys())
+    if not (priced or "contract" in table.columns):  # Otherwise the cells show their own units.
+        for role, title in said_in_titles(setting, table.beside).items():
+            if role in table.columns and not says(table.columns[role].label, "price"):
+                table.columns[role] = table.columns[role]._replace(title=title)
+    reader.learn(each.cells for role, each in table.columns.items() if role != "symbol")
+    options = listed(reader, table, chosen, priced)
+    values = values_of(reader, table, options, chosen)
+
+    found: dict[Option, dict[int, dict[str, float]]] = defaultdict(dict)
+    for row, (option, value) in enumerate(zip(options, values, strict=True)):
+        if isinstance(option, Option) and isinstance(value, dict):
+            found[option][row] = value
+        else:
+            left_out[option if isinstance(option, str) else str(value)] += 1
+    kept, left_out = sum(map(len, found.values())), +left_out
+    reasons = ", ".join(f"{count:,} {why}" for why, count in left_out.most_common())
+    if not found:
+        raise SettingError(f"{setting}: no quote of {path} can be used: {reasons}")
+    _require_few(setting, path, kept, MOST_QUOTES * len({option.side for option in found}))
+    quotes = _by_expiry(_merged(reader, table, found))
+    _add_forwards(reader, table, options, quotes)
+
+    tally = f"{kept:,} kept" + f"; left out: {reasons}" * bool(reasons)
+    reader.warnings += [tally] * bool(left_out.keys() - {EMPTY, "on another underlying"})
+    for line in table.beside[table.titles :]:
+        if len(filled(line)) > 2 and any(map(is_value, line)):
+            reader.warnings.append(f"the line {','.join(line)!r:.80} is not read")
+            break
+    read = (f"{path}: {table.layout}", _columns_read(reader, table), tally)
+    return quotes, Reading(read, tuple(reader.warnings))
+
+
+def _table(reader: Reader, path: str, symbol: str | None, chosen: Chosen) -> Options:
+    def is_data(line: list[str]) -> bool:
+        return sum(map(is_value, line)) > 1
+
+    source = best_lines(reader.setting, read_text(reader.setting, path), is_data)
+    lines = list(islice(source, _MOST_LINES))
+    if (further := next(source, None)) and symbol:  # Most of the lines are then for others.
+        wanted, lines = symbol.lstrip("^$.").upper(), [*lines, further, *source]
+        lines[_TITLES:] = [line for line in lines[_TITLES:] if wanted in ",".join(line).upper()]
+    if further and (not symbol or len(lines) > _MOST_LINES):
+        _require_few(reader.setting, path, _MOST_LINES, 0)
+    if (at := chain.header_place(lines, chosen)) is not None:
+        return chain.chain(reader.setting, lines, at, chosen)
+    _require_few(reader.setting, path, sum(map(len, lines)), 4 * MOST_QUOTES)
+    named = {
+        str(text).lower(): role for role, text in chosen.items() if role in ("expiry", "strike")
+    }
+    return grid(reader, lines, named, symbol)
+
+
+def _require_few(setting: str, path: str, count: int, most: int) -> None:
+    if count > most:
+        raise SettingError(
+            f"{setting}: {path} has more quotes than the limit of {MOST_QUOTES:,} strikes over all "
+            "expiries. If it holds several underlyings, choose one in problem.process.symbol"
+        )
+
+
+def _merged(
+    reader: Reader, table: Options, found: dict[Option, dict[int, dict[str, float]]]
+) -> dict[Option, dict[str, float]]:
+    """One value for each option. found: its values, by their rows."""
+    gaps = []
+    for option, values in found.items():
+        levels = {row: v.get("volatility") or v["bid"] + v["ask"] for row, v in values.items()}
+        low, high = min(levels, key=levels.__getitem__), max(levels, key=levels.__getitem__)
+        if levels[high] > levels[low]:
+            gaps.append((levels[high] / levels[low], levels[high] - levels[low], option, low, high))
+    if gaps:
+        ratio, gap, option, low, high = max(gaps, key=lambda each: each[0])
+        where = f"strike {option.strike:g} and expiry {option.expiry}"
+        twice = f"{reader.setting}: the {option.side or 'option'} at {where} has two quotes"
+        for cells, label, _ in table.others:
+            pair = {cells[low].lower(), cells[high].lower()}
+            names = not is_amount(cells[low]) or says(label, "date|time|timestamp|id")
+            few = len(set(cells)) <= max(2, len(cells) // 2)
+            if len(pair) > 1 and names and few and not pair <= {"bid", "mid", "ask", "offer"}:
+                raise SettingError(
+                    f"{twice}, where {label!r} is {cells[low]} and {cells[high]}. To choose "
+                    f"between them, set {COLUMNS}: {{symbol: {label}}}, and problem.process.symbol"
+                )
+        if ratio > _TOO_FAR_APART or "bid" in found[option][low]:
+            raise SettingError(f"{twice} that differ, and nothing tells them apart; keep one")
+        reader.warnings.append(
+            "quotes of one strike and expiry are averaged. Those furthest apart differ by "
+            f"{100 * gap:.3g} points, at {where}"
+        )
+    return {
+        option: {key: fmean(v[key] for v in values.values()) for key in next(iter(values.values()))}
+        for option, values in found.items()
+    }
+
+
+def _by_expiry(values: dict[Option, dict[str, float]]) -> dict[Any, Any]:
+    """A volatility needs its side only where the file has both."""
+    sided = len({option.side for option in values}) > 1
+    quotes: dict[Any, Any] = {}
+    for (expiry, strike, side), value in values.items():
+        row = quotes.setdefault(expiry, {})
+        quote = value if len(value) > 1 else value["volatility"]
+        if sided or "bid" in value:
+            row.setdefault(strike, {})[side] = quote
+        else:
+            row[strike] = quote
+    return quotes
+
+
+def _add_forwards(
+    reader: Reader, table: Options, options: list[Option | str], quotes: dict[Any, Any]
+) -> None:
+    """Put in the forwards that the file states, and check any spot that it does."""
+    spot, names = table.columns.get("spot"), table.columns.get("contract")
+    # What crypto exchanges call the underlying's price is that of the future of each expiry.
+    futures = spot is not None and names is not None and names.cells[0].count("-") > 2
+    if column := table.columns.get("forward", spot if futures else None):
+        each = defaultdict(list)
+        for option, value in zip(options, reader.amounts(column), strict=True):
+            if isinstance(option, Option) and option.expiry in quotes and value > 0:
+                each[option.expiry].append(value)
+        if all(0.1 < median(values) / reader.spot < 10 for values in each.values()):
+            table.columns["forward"], reader.units["forward"] = column, "prices"
+            for expiry, values in each.items():
+                quotes[expiry][FORWARD] = median(values)
+    if spot and not futures:
+        stated = median([value for value in reader.amounts(spot) if value > 0] or [reader.spot])
+        reader.warnings += [
+            f"{spot.label!r} is {stated:g}, and problem.process.spot is {reader.spot:g}"
+        ] * (abs(stated / reader.spot - 1) > 0.01)
+
+
+def _columns_read(reader: Reader, table: Options) -> str:
+    parts = []
+    for role, cells in table.columns.items():
+        unit = f" ({reader.units[role]})" if role in reader.units else ""
+        if unit or (cells.label and role in ("symbol", "contract", "type")):
+            parts.append(role + f" from {cells.label!r}" * bool(cells.label) + unit)
+    return ", ".join(parts)
