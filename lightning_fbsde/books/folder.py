@@ -3,12 +3,13 @@
 import hashlib
 import json
 import re
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
 
+from lightning_fbsde.books.sources import digests
 from lightning_fbsde.io import files
 from lightning_fbsde.io.run_folder import RESULT, default_folders
 from lightning_fbsde.reporting.results import Result
@@ -28,24 +29,33 @@ class BookFolder:
     path: files.Location
 
     @classmethod
-    def claim(cls, output_dir: str | None, name: str, command: Any) -> "BookFolder":
-        """A new folder, or that of a book to go on with.
+    def claim(
+        cls, output_dir: str | None, name: str, command: Any, held: ExitStack
+    ) -> "BookFolder":
+        """A new folder, or that of the same book, whose old table is moved aside.
 
         name: the name to use under runs/, with no `output_dir`. A folder there is taken up only by
             the same `command`, and only if it has trades left.
+        held: keeps other commands out of the folder until it is closed.
         """
+
+        def alone(path: files.Location) -> bool:
+            return held.enter_context(files.locked(path))
+
+        def suits(path: Path) -> bool:
+            return files.is_empty(path) or _stored(path / _COMMAND) == command
+
         try:
             if output_dir is None:
-                folders = default_folders(name)
-                path: files.Location = next(
-                    f for f in folders if files.is_empty(f) or _stored(f / _COMMAND) == command
-                )
+                free = (f for f in default_folders(name) if suits(f) and alone(f) and suits(f))
+                path: files.Location = next(free)
+            elif alone(path := files.locate(output_dir, "output_dir")):
+                _require_same_book(output_dir, path, command["book"])
             else:
-                path = files.locate(output_dir, "output_dir")
-                if not (files.is_empty(path) or files.is_file(files.join(path, _COMMAND))):
-                    raise SettingError(
-                        f"output_dir {output_dir} is not empty, and holds no book: choose a new one"
-                    )
+                raise SettingError(f"output_dir {output_dir} is in use by a book that is running")
+            if files.is_file(table := files.join(path, TABLE)):
+                places = (files.join(path, TABLE.replace(".", f"~{n}.")) for n in count(1))
+                files.move(table, next(each for each in places if not files.is_file(each)))
             _store(files.join(path, _COMMAND), command)
         except OSError as error:
             raise SettingError(f"output_dir: cannot create the run folder: {error}") from error
@@ -64,11 +74,13 @@ class BookFolder:
         return files.join(self.path, name)
 
     def finished(self, name: str, settings: list[str]) -> tuple[Result, list[str]] | None:
-        """The result and the notices of a trade, if it was priced with these settings."""
+        """The result and the notices of a trade, if it was priced with these settings, and the
+        files that it read are as they were."""
         record, result = (_stored(files.join(self.of(name), f)) for f in (_TRADE, RESULT))
-        if result and record and record["settings"] == settings:
-            return result, record["notices"]
-        return None
+        if not (result and record and record["settings"] == settings):
+            return None
+        unchanged = "files" in record and digests(record["files"]) == record["files"]
+        return (result, record["notices"]) if unchanged else None
 
     def clear(self, name: str) -> None:
         """Move aside what an earlier run left of a trade."""
@@ -77,10 +89,25 @@ class BookFolder:
             places = (files.locate(f"{stem}~{n}") for n in count(1))
             files.move(folder, next(filter(files.is_empty, places)))
 
-    def record(self, name: str, settings: list[str], notices: list[str]) -> None:
-        """Mark a trade as done."""
-        record = {"name": name, "settings": settings, "notices": notices}
+    def record(
+        self, name: str, settings: list[str], notices: list[str], read: dict[str, str]
+    ) -> None:
+        """Mark a trade as done. read: the digests of the files that it depends on."""
+        record = {"name": name, "settings": settings, "notices": notices, "files": read}
         _store(files.join(self.of(name), _TRADE), record)
+
+
+def _require_same_book(output_dir: str, path: files.Location, book: str) -> None:
+    if files.is_empty(path):
+        return
+    if not (stored := _stored(files.join(path, _COMMAND))):
+        raise SettingError(
+            f"output_dir {output_dir} is not empty, and holds no book: choose a new one"
+        )
+    other = stored.get("book", book)
+    moved = Path(other).name == Path(book).name and not files.is_file(files.locate(other))
+    if other != book and not moved:
+        raise SettingError(f"output_dir {output_dir} holds another book, {other}: choose a new one")
 
 
 def _store(path: files.Location, content: Any) -> None:
@@ -88,6 +115,6 @@ def _store(path: files.Location, content: Any) -> None:
 
 
 def _stored(path: files.Location) -> Any:
-    with suppress(OSError, ValueError):
+    with suppress(OSError, ValueError), files.recording():  # Our own files are no trade's sources.
         return json.loads(files.read(path))
     return None

@@ -19,23 +19,31 @@ def priced(name: str, result: Result, notices: list[str]) -> Line:
     for greek, each in (result["greeks"] or {}).items():
         for column, value in ((greek, each["value"]), (f"{greek}_stderr", each["stderr"])):
             line[column] = np.squeeze(np.array(value, dtype=object)).tolist()
-    return line | {"warnings": " | ".join([*notices, *result["warnings"]]) or None}
+    return line | {"warnings": " | ".join(dict.fromkeys([*notices, *result["warnings"]])) or None}
 
 
 def failed(name: str, error: str) -> Line:
     return {"name": name, "trusted": False, "error": " ".join(error.split())}
 
 
-def in_columns(lines: list[Line]) -> list[Line]:
-    """All with the same keys, in order. A Greek has columns if any trade asked for it."""
+def in_columns(lines: list[Line], remarks: list[dict[str, str]]) -> list[Line]:
+    """All with the same keys, in order. A Greek has columns if any trade asked for it.
+
+    remarks: each trade's cells that are carried through.
+    """
     greeks = [column for column in _GREEK_COLUMNS if any(column in line for line in lines)]
     keys = ["name", "y0", "stderr", "ci95_low", "ci95_high", "trusted", *greeks]
-    return [{key: line.get(key) for key in (*keys, "warnings", "error")} for line in lines]
+    carried = {column: None for each in remarks for column in each}
+    return [
+        {key: line.get(key) for key in (*keys, "warnings", "error")} | carried | own
+        for line, own in zip(lines, remarks, strict=True)
+    ]
 
 
-def book_summary(lines: list[Line]) -> str:
+def book_summary(lines: list[Line], reused: int = 0) -> str:
     errors = sum(bool(line["error"]) for line in lines)
     doubted = sum(not line["trusted"] for line in lines) - errors
     parts = [f"{len(lines) - errors:,} of {len(lines):,} priced"]
+    parts += [f"{reused:,} reused from an earlier run"] * bool(reused)
     parts += [f"{doubted:,} NOT TRUSTED"] * bool(doubted) + [f"{errors:,} FAILED"] * bool(errors)
     return ", ".join(parts)

@@ -12,9 +12,9 @@ import yaml
 from lightning_fbsde.callbacks.checkpoints import CONFIG_KEY
 from lightning_fbsde.cli.command_line import CommandLine
 from lightning_fbsde.cli.config_files import TEXT_KEYS, clean, require_small
-from lightning_fbsde.cli.quote_files import QuoteFiles
+from lightning_fbsde.cli.quote_files import flag_with_quote_paths, with_quote_paths
 from lightning_fbsde.cli.shipped import shipped_configs
-from lightning_fbsde.cli.untrusted import require_no_imports
+from lightning_fbsde.cli.untrusted import names_code, require_no_imports
 from lightning_fbsde.io.yaml_limits import SafeDumper, SafeLoader
 from lightning_fbsde.launch import MACHINE_KEYS
 from lightning_fbsde.solvers.checkpoint import description, read_checkpoint
@@ -28,14 +28,12 @@ class Arguments:
         name: the first config's name, for the default run folder.
         import_paths: folders that hold the user's own classes.
         sections: those that a config or checkpoint states.
-        quote_files: those that the settings name.
     """
 
     argv: list[str] = field(default_factory=list)
     name: str = "run"
     import_paths: list[str] = field(default_factory=list)
     sections: set[str] = field(default_factory=set)
-    quote_files: QuoteFiles = field(default_factory=QuoteFiles)
     _checkpoints: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def checkpoint(self, setting: str, path: str) -> dict[str, Any]:
@@ -80,8 +78,10 @@ class Arguments:
                 self.argv.append(key)
             else:
                 name = key.lstrip("-")
-                self._make_importable({"class_path": value}, folder)
-                value = self.quote_files.in_flag(name, value, folder)
+                # A file's name must not open its folder to imports.
+                if not guarded or names_code(name, value):
+                    self._make_importable({"class_path": value}, folder)
+                value = flag_with_quote_paths(name, value, folder)
                 self.argv.append(f"{key}={value if name in TEXT_KEYS else clean(name, value)}")
         return self
 
@@ -94,7 +94,7 @@ class Arguments:
             for path in listed if isinstance(listed, list) else []:
                 self._allow(folder / str(path))
             self._make_importable(config, folder)
-        config = self.quote_files.located("", config, folder)
+        config = with_quote_paths("", config, folder)
         self.sections |= {str(key).partition(".")[0] for key in config}
         if config:
             self.argv.append(f"--config={yaml.dump(config, Dumper=SafeDumper, sort_keys=False)}")

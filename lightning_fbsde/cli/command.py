@@ -21,14 +21,17 @@ from lightning_fbsde.cli.failures import (
     report,
 )
 from lightning_fbsde.cli.help import topic_asked
+from lightning_fbsde.cli.last_day import LastDay
 from lightning_fbsde.cli.parser import SolverCLI
 from lightning_fbsde.cli.run import FolderRefused, Run
 from lightning_fbsde.cli.topics import help_on
+from lightning_fbsde.dates.calendar import ExpiresToday
 from lightning_fbsde.estimation.diagnostics import UntrustedResult
-from lightning_fbsde.estimation.summary import lines
+from lightning_fbsde.estimation.summary import labelled, lines
 from lightning_fbsde.io import files
-from lightning_fbsde.io.run_folder import CHECKPOINT, release
+from lightning_fbsde.io.run_folder import CHECKPOINT, claim_folder, release
 from lightning_fbsde.reporting.contract import describe
+from lightning_fbsde.reporting.results import Result
 from lightning_fbsde.reporting.summary import summary
 from lightning_fbsde.settings import Interrupted, NonFiniteError
 
@@ -47,7 +50,10 @@ def command(argv: list[str]) -> int:
             line = CommandLine.read(argv)
             if line.stated("book") and not any(key in _QUESTIONS for key, _ in line.options):
                 return _book(line)
-            run = Run(SolverCLI(Arguments.of(line)))
+            try:
+                run = Run(SolverCLI(arguments := Arguments.of(line)))
+            except ExpiresToday:
+                return _last_day(line, arguments)
             return _single(run, run.claim_folder())
         except OSError as error:
             report(_file_error(error))
@@ -59,7 +65,7 @@ def command(argv: list[str]) -> int:
 
 
 def _single(run: Run, folder: files.Location) -> int:
-    history = [("" if i else "history", text) for i, text in enumerate(run.history_reading.lines)]
+    history = labelled("history", run.history_reading.lines)
     _show(lines([*describe(run.cli.model.problem), *history]))
     try:
         result = run(folder)
@@ -78,6 +84,18 @@ def _single(run: Run, folder: files.Location) -> int:
         saved = " The price is saved." * bool(run.result)
         _say(f"Stopped.{saved}{_kept(run, 'Resume with --ckpt_path')}")
         return int(stop.code or 1)
+    return _finished(result, folder)
+
+
+def _last_day(line: CommandLine, arguments: Arguments) -> int:
+    last_day = LastDay.of(arguments)
+    if own_rank():  # There is no work to share.
+        return 0
+    folder = claim_folder(line.stated("output_dir"), arguments.name, None)
+    return _finished(last_day(folder), folder)
+
+
+def _finished(result: Result, folder: files.Location) -> int:
     _show(f"{summary(result)}\n{lines([('run folder', folder)])}")
     for text in result["warnings"]:
         _say(f"warning: {text}")
@@ -86,11 +104,13 @@ def _single(run: Run, folder: files.Location) -> int:
 
 def _book(line: CommandLine) -> int:
     try:
-        rows, folder = price_book(line)
+        rows, folder, reused = price_book(
+            line, show=lambda read: _show(lines(labelled("book", read)))
+        )
     except (Interrupted, KeyboardInterrupt) as stop:
         _say("Stopped. Run the same command again to go on from the trades that are done.")
         return int(stop.code or 1) if isinstance(stop, Interrupted) else 130
-    _show(lines([("trades", book_summary(rows)), ("run folder", folder.path)]))
+    _show(lines([("trades", book_summary(rows, reused)), ("run folder", folder.path)]))
     failures = [row for row in rows if row["error"]]
     for row in failures[:_MOST_ERRORS_SHOWN]:
         _say(f"error: {row['name']!r}: {row['error']}")

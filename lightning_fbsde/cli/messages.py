@@ -85,7 +85,12 @@ def _others_that_take(name: str, class_path: str) -> list[str]:
 
 def unknown_setting(prefix: str, name: str, known: list[str]) -> str:
     head = name.partition(".")[0]
-    hint = did_you_mean(name, known, prefix) or did_you_mean(head, known, prefix)
+    # A bare word is most likely the end of a setting.
+    word = name.strip().lower().replace(" ", "_")
+    ends = [each for each in known if "." not in name and each.rpartition(".")[2].startswith(word)]
+    ends = [each for each in ends if each.endswith(f".{word}")] or ends * (len(word) > 2)
+    hint = f". Did you mean {prefix}{min(ends, key=len)}?" if ends else ""
+    hint = hint or did_you_mean(name, known, prefix) or did_you_mean(head, known, prefix)
     if not hint and prefix:
         hint = f". {prefix[:-1]} takes {', '.join(known[:12])}" + ", ..." * (len(known) > 12)
     return f"unknown setting {prefix}{name}{hint}"

@@ -1,9 +1,7 @@
-"""The files of quotes that settings name."""
+"""Finding the files of quotes that settings name, beside their config or book."""
 
-import hashlib
-import json
+import math
 from contextlib import suppress
-from dataclasses import dataclass, field
 from os.path import isfile
 from pathlib import Path
 from typing import Any
@@ -11,41 +9,27 @@ from typing import Any
 import yaml
 
 from lightning_fbsde.cli.config_files import require_small
-from lightning_fbsde.io.tables import read_text
 from lightning_fbsde.io.yaml_limits import SafeLoader
-from lightning_fbsde.settings import SettingError
 
 
-@dataclass
-class QuoteFiles:
-    """Finds them beside the config or the book, and remembers their paths."""
+def with_quote_paths(key: str, value: Any, folder: Path) -> Any:
+    """The setting, with the path from `folder` of each file that lies there."""
+    if isinstance(value, list):
+        return [with_quote_paths(key, item, folder) for item in value]
+    if key.rpartition(".")[2] != "quotes" and isinstance(value, dict):
+        return {name: with_quote_paths(str(name), item, folder) for name, item in value.items()}
+    if key.rpartition(".")[2] == "quotes" and isinstance(value, str) and isfile(folder / value):
+        return str(folder / value)
+    return value
 
-    paths: list[str] = field(default_factory=list)
 
-    def located(self, key: str, value: Any, folder: Path) -> Any:
-        """The setting, with the path from `folder` of each file that lies there."""
-        if isinstance(value, list):
-            return [self.located(key, item, folder) for item in value]
-        if key.rpartition(".")[2] != "quotes" and isinstance(value, dict):
-            return {name: self.located(str(name), item, folder) for name, item in value.items()}
-        if key.rpartition(".")[2] == "quotes" and isinstance(value, str):
-            self.paths.append(str(folder / value) if isfile(folder / value) else value)
-            return self.paths[-1]
-        return value
-
-    def in_flag(self, key: str, text: str, folder: Path) -> str:
-        """The same for a flag's value, which may spell out a list."""
-        if not (key.endswith(".quotes") and text.lstrip().startswith("[")):
-            return self.located(key, text, folder)
-        require_small(key, text)
-        with suppress(yaml.YAMLError, TypeError):
-            return json.dumps(self.located(key, yaml.load(text, SafeLoader), folder))
-        return text
-
-    def digests(self) -> list[str]:
-        """They change when a file does."""
-        found = []
-        for path in self.paths:
-            with suppress(SettingError, OSError):  # The market says so, if it needs that file.
-                found.append(hashlib.sha256(read_text("quotes", path).encode()).hexdigest())
-        return found
+def flag_with_quote_paths(key: str, text: str, folder: Path) -> str:
+    """The same for a flag's value, which may spell out a list, a scenario or a whole process."""
+    if not ("quotes" in key + text and text.lstrip().startswith(("[", "{"))):
+        return with_quote_paths(key, text, folder)
+    require_small(key, text)
+    with suppress(yaml.YAMLError):
+        given = yaml.load(text, SafeLoader)
+        if (found := with_quote_paths(key, given, folder)) != given:
+            return yaml.safe_dump(found, default_flow_style=True, sort_keys=False, width=math.inf)
+    return text

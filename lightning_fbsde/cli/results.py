@@ -1,9 +1,13 @@
 """result.json."""
 
+import json
 from collections.abc import Sequence
 from importlib.metadata import version
 
 from lightning_fbsde.estimation.estimate import Estimate
+from lightning_fbsde.io import files
+from lightning_fbsde.io.run_folder import RESULT
+from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.references.lookup import reference
 from lightning_fbsde.reporting.contract import contract
 from lightning_fbsde.reporting.results import Result, with_relative_error
@@ -28,21 +32,41 @@ def single_result(
     device = solver.trainer.strategy.root_device.type
     return with_relative_error(
         {
-            "format": FORMAT,
-            **_fields(solver.estimate),
+            **result_of(solver.estimate, solver.problem, solver.data.seed),
             "pending": list(pending),
-            "contract": contract(solver.problem),
             "reference": known and known.value,
             "reference_source": known and known.source,
             "steps": steps,
             "seconds": seconds,
-            "seed": solver.data.seed,
             "world_size": solver.trainer.world_size,
             "signature_backend": load_backend(solver.data.sampler.signature.backend, device).NAME,
             "kernels": kernels,
-            "versions": {n: version(n) for n in ("lightning-fbsde", "torch", "pytorch-lightning")},
         }
     )
+
+
+def result_of(estimate: Estimate, problem: Problem, seed: int) -> Result:
+    """Every field, as for a price that took no work."""
+    return {
+        "format": FORMAT,
+        **_fields(estimate),
+        "pending": [],
+        "contract": contract(problem),
+        "reference": None,
+        "reference_source": None,
+        "steps": 0,
+        "seconds": {"train": 0.0, "evaluate": 0.0},
+        "seed": seed,
+        "world_size": 1,
+        "signature_backend": None,
+        "kernels": False,
+        "versions": {n: version(n) for n in ("lightning-fbsde", "torch", "pytorch-lightning")},
+        "relative_error": None,
+    }
+
+
+def write_result(folder: files.Location, result: Result) -> None:
+    files.write(files.join(folder, RESULT), json.dumps(result, indent=2, allow_nan=False) + "\n")
 
 
 def pooled_result(results: list[Result], estimates: list[Estimate]) -> Result:

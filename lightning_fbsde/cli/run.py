@@ -1,6 +1,5 @@
 """One command, from parsed settings to the run folder."""
 
-import json
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -24,10 +23,10 @@ from lightning_fbsde.callbacks.stopping import LossMargin
 from lightning_fbsde.callbacks.threads import CoresByPiece
 from lightning_fbsde.cli.options import trainer_defaults
 from lightning_fbsde.cli.parser import SolverCLI
-from lightning_fbsde.cli.results import pooled_result, single_result
+from lightning_fbsde.cli.results import pooled_result, single_result, write_result
 from lightning_fbsde.io.files import Location, join, locate, read, write
 from lightning_fbsde.io.prices import read_history
-from lightning_fbsde.io.run_folder import CHECKPOINT, CONFIG, FIGURE, RESULT, claim_folder
+from lightning_fbsde.io.run_folder import CHECKPOINT, CONFIG, FIGURE, claim_folder
 from lightning_fbsde.io.tables import Reading
 from lightning_fbsde.kernels.compiler import kernel_calls
 from lightning_fbsde.launch import check_launch, cluster, launched
@@ -127,7 +126,7 @@ class Run:
             self.current = join(folder, f"seed_{config.seed_everything}")
             results.append(self._solve())
             estimates.append(self.cli.model.estimate)
-        self._write_result(folder, result := pooled_result(results, list(filter(None, estimates))))
+        self._save(folder, result := pooled_result(results, list(filter(None, estimates))))
         return result
 
     def _solve(self) -> Result:
@@ -158,7 +157,7 @@ class Run:
         def save(pending: Sequence[str] = ()) -> Result:
             seconds = {"train": trained - started, "evaluate": time.perf_counter() - trained}
             self.result = single_result(cli.model, steps, seconds, kernel_calls() > calls, pending)
-            self._write_result(folder, self.result)
+            self._save(folder, self.result)
             return self.result
 
         def save_price(solver: SigSolver) -> None:
@@ -183,9 +182,9 @@ class Run:
             self._write_tables(cli.model.to(trainer.strategy.root_device), folder)
         return result
 
-    def _write_result(self, folder: Location, result: Result) -> None:
+    def _save(self, folder: Location, result: Result) -> None:
         result["warnings"] = [*result["warnings"], *self.history_reading.warnings]
-        _write(join(folder, RESULT), json.dumps(result, indent=2, allow_nan=False) + "\n")
+        _write_result(folder, result)
 
     def _reuse_weights(self) -> None:
         if (path := self.config.weights_from) and self.checkpoint is None:
@@ -269,7 +268,7 @@ def _with_cluster(given: Any) -> list[Any] | None:
     return plugins or None
 
 
-_write = rank_zero_only(write)
+_write, _write_result = rank_zero_only(write), rank_zero_only(write_result)
 
 
 @rank_zero_only

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import difflib
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -12,6 +13,8 @@ from lightning_fbsde.settings import SettingError, notice
 
 _NAME, _DAY = "problem.holidays", dt.timedelta(1)
 _SATURDAY = 5
+# Those that show how far a calendar is known: a few past ones, and many to come.
+_YEARS = range(2021, 2061)
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,32 @@ def _is_open(code: str, day: dt.date) -> bool:
             f"{_NAME}: those of {code} are known from {exchange.start_year} to "
             f"{exchange.end_year}. Other years have only weekends"
         )
+    elif day.year > (last := _last_whole_year(code)):
+        notice(
+            f"{_NAME}: those of {code} are known in full only up to {last}. Later ones are "
+            "estimates, or wait to be announced: list them beside the code"
+        )
     return exchange.is_working_day(day)
+
+
+@cache
+def _last_whole_year(code: str) -> int:
+    """After it, the package has only estimates of some holidays, or lacks one that used to move
+    from year to year, such as the days off that a government announces."""
+    from holidays import financial_holidays
+
+    every = financial_holidays(code, years=_YEARS, language="en_US")
+    by_name, ends = defaultdict(list), [every.end_year]
+    for day in every:
+        for name in every.get_list(day):
+            by_name[name.partition(" (")[0]].append(day)
+            ends += [day.year - 1] * ("estimated" in name and day.year > _YEARS[5])
+    for days in by_name.values():
+        years = {day.year for day in days}
+        # One with a fixed date has been renamed or abolished.
+        moves = len({(day.month, day.day) for day in days}) > 3
+        ends += [max(years)] * (moves and len(years) > 3 and _YEARS[3] < max(years) < _YEARS[-15])
+    return min(ends)
 
 
 @cache

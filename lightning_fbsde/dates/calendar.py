@@ -28,6 +28,10 @@ SAME_TIME = 1e-6
 _FURTHEST = 1000
 
 
+class ExpiresToday(SettingError):
+    """No time is left to solve over. The command gives such a contract its payoff."""
+
+
 def parse_time(name: str, value: Any) -> Moment:
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[us]").item()
@@ -83,6 +87,8 @@ class Calendar:
         name = "problem.maturity"
         end = self.placed(name, parse_time(name, maturity))
         years = self.years(name, end) if isinstance(end, dt.date) else end
+        if end == start:
+            raise ExpiresToday(f"{name} must be after problem.today, got {maturity}")
         if years > 100:
             notice(f"{name} {maturity} is {years:g} years. For days, write {years:g}D")
         last_day = end if isinstance(end, dt.date) else None
@@ -126,7 +132,11 @@ class Calendar:
         day = time.after(self.today)
         if not time.whole:
             return self.until(day) + time.months % 1 / 12 + time.days % 1 / self.days_in_year
-        return self.rolled(day) if roll and day > self.today else day
+        if not (roll and day > self.today and self.business_days):
+            return day
+        # At the end of a month a date rolls back, but a time to come never becomes today.
+        rolled = self.rolled(day)
+        return rolled if rolled > self.today else next(self.business_days.after(self.today))
 
     def rolled(self, day: dt.date) -> dt.date:
         return day if self.business_days is None else self.business_days.rolled(day)

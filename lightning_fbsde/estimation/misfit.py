@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.estimation.context import EvaluationContext
-from lightning_fbsde.markets.smile.calibration import Calibration
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
@@ -31,7 +30,7 @@ def misfit_diagnostics(context: EvaluationContext, half_width: float) -> list[st
     """half_width: that of the price's interval, under which a miss does not matter."""
     fits, doubts = context.problem.process.calibrations(), []
     misses = [fit.beyond_spread(_USUAL_SPREAD * fit.quoted) for fit in fits]
-    gaps = list(map(_forward_gaps, fits))
+    gaps = [fit.forward_gaps() for fit in fits]
     far = [
         (m > _FAR * f.quoted) | (g > _FAR_FORWARD)
         for f, m, g in zip(fits, misses, gaps, strict=True)
@@ -43,7 +42,7 @@ def misfit_diagnostics(context: EvaluationContext, half_width: float) -> list[st
     for column, asset in enumerate(assets):
         fit, miss = fits[asset], misses[asset]
         held = _replicated(times, prices[..., column], paid)
-        vegas = sum((abs(units) * _vegas(fit, *option) for *option, units in held), 0 * miss)
+        vegas = sum((abs(units) * fit.vegas(*option) for *option, units in held), 0 * miss)
         if vegas @ gaps[asset] > _FAR_FORWARD * vegas.sum():
             doubts.append(
                 f"{fit.name}: at the expiries that matter to this contract, the forward is so far "
@@ -59,12 +58,6 @@ def misfit_diagnostics(context: EvaluationContext, half_width: float) -> list[st
                 "rate and dividends"
             )
     return doubts
-
-
-def _forward_gaps(fit: Calibration) -> np.ndarray:
-    if fit.parity is None or fit.forward is None:
-        return np.zeros(len(fit.expiry))
-    return abs(np.log(fit.parity / fit.forward)) / (fit.quoted * fit.expiry**0.5)
 
 
 def _pilot(context: EvaluationContext, assets: list[int]) -> list[np.ndarray]:
@@ -119,21 +112,3 @@ def _replicated(
         units, left = np.linalg.solve(triangle, target @ span), target - span @ (target @ span)
         fresh = sizes - ((table @ span) ** 2).sum(1)
     return [(*options[i], each) for i, each in zip(chosen, units.tolist(), strict=True)]
-
-
-def _vegas(fit: Calibration, expiry: float, strike: float) -> np.ndarray:
-    """(n,) an option's vega, shared among the quotes on either side of its expiry and strike."""
-    assert fit.forward is not None
-    expiries, shares = np.unique(fit.expiry), np.zeros(len(fit.expiry))
-    for each, share in zip(expiries, _shares(expiry, expiries), strict=True):
-        if share:
-            shares[fit.expiry == each] = share * _shares(strike, fit.strike[fit.expiry == each])
-    spread = fit.quoted * expiry**0.5
-    away = np.log(fit.forward / strike) / spread + spread / 2
-    return shares * fit.forward * np.exp(-(away**2) / 2) * (expiry / (2 * np.pi)) ** 0.5
-
-
-def _shares(x: float, knots: np.ndarray) -> np.ndarray:
-    """The weight of each knot in linear interpolation at x."""
-    places = np.arange(len(knots))
-    return (1 - abs(np.interp(x, knots, places) - places)).clip(0)

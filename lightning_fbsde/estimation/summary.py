@@ -69,6 +69,11 @@ def lines(rows: Iterable[tuple[str, object]]) -> str:
     return "\n".join(f"{label:<15}{text}" for label, text in rows)
 
 
+def labelled(label: str, texts: Iterable[str]) -> list[tuple[str, str]]:
+    """Rows for `lines`, of which only the first has the label."""
+    return [("" if i else label, text) for i, text in enumerate(texts)]
+
+
 def html_table(rows: Iterable[tuple[str, str]]) -> str:
     left = 'style="text-align: left"'
     cells = (f"<tr><th {left}>{escape(k)}</th><td {left}>{escape(v)}</td></tr>" for k, v in rows)

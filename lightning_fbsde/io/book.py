@@ -2,18 +2,20 @@
 
 import csv
 import itertools
+import re
 from collections import Counter
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from lightning_fbsde.io.dates import is_date
-from lightning_fbsde.io.numbers import decimal_marks, is_number, readings
+from lightning_fbsde.io.numbers import decimal_marks, is_number, readings, require_one_currency
 from lightning_fbsde.io.tables import MOST_ROWS, SEPARATORS, read_text, split_lines
 from lightning_fbsde.settings import SettingError
 
 # The header is looked for in this many lines, since a title may come first.
 _MOST_TITLE_LINES = 20
+_REMARKS = re.compile(r"#.*|(remark|comment|note|description|memo)s?", re.I | re.S)
 
 
 @dataclass(frozen=True)
@@ -23,23 +25,28 @@ class Trade:
     Attributes:
         cells: those that are filled, by column, with numbers in Python's notation.
         error: why the row cannot be read.
+        remarks: by column, the cells that are no settings.
+        written: by column, the numbers that the file has in another notation.
     """
 
     name: str
     cells: dict[str, str]
     error: str | None = None
+    remarks: dict[str, str] = field(default_factory=dict)
+    written: dict[str, str] = field(default_factory=dict)
 
 
 def read_book(
     path: str, decimal: str | None = None, text_columns: Collection[str] = ()
 ) -> tuple[list[str], list[Trade]]:
-    """The columns other than `name`, and the rows.
+    """The columns of settings, and the rows.
 
     decimal: point or comma; by default, as the cells show.
     text_columns: those that hold names, which may look like numbers.
     """
     separator, header, rows = _table(read_text("book", path), path)
-    columns = [column for column in header if column not in ("", "name")]
+    remarks = list(filter(_REMARKS.fullmatch, header))
+    columns = [column for column in header if column not in ("", "name", *remarks)]
     numeric = set(columns) - set(text_columns)
     named = [dict(zip(header, row, strict=False)) for row in rows]
     _require_unique([row.get("name", "") for row in named], "name")
@@ -60,13 +67,31 @@ def read_book(
             return Trade(name, {}, f"the row has a cell under no column: {advice}")
         try:
             filled = {key: cells[key] for key in columns if cells.get(key)}
-            return Trade(
-                name, {k: marks.plain(k, v) if k in numeric else v for k, v in filled.items()}
-            )
+            read = {k: marks.plain(k, v) if k in numeric else v for k, v in filled.items()}
+            written = {key: cell for key, cell in filled.items() if cell != read[key]}
+            require_one_currency("the row", list(written.values()))
+            return Trade(name, read, written=written)
         except SettingError as error:
             return Trade(name, {}, str(error))
 
-    return columns, list(map(trade, rows, named))
+    return columns, [
+        replace(trade(row, cells), remarks={key: cells.get(key, "") for key in remarks})
+        for row, cells in zip(rows, named, strict=True)
+    ]
+
+
+def book_reading(path: str, columns: list[str], trades: list[Trade]) -> list[str]:
+    """How it was read, in lines for a terminal."""
+    unread = sum(bool(trade.error) for trade in trades)
+    lines = [
+        f"{path}: {len(trades):,} trades" + f", of which {unread:,} cannot be read" * bool(unread)
+    ]
+    lines += [f"settings from {', '.join(columns)}"] * bool(columns)
+    lines += [f"remarks from {', '.join(trades[0].remarks)}"] * bool(trades[0].remarks)
+    firsts = {key: trade for trade in reversed(trades) for key in trade.written}
+    return lines + [
+        f"{key}: {t.written[key]} is read as {t.cells[key]}" for key, t in firsts.items()
+    ]
 
 
 def _table(text: str, path: str) -> tuple[str, list[str], list[list[str]]]:

@@ -1,6 +1,11 @@
 """Reading and atomic writing, on disk or at any address that fsspec knows."""
 
+import hashlib
 import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +15,7 @@ from lightning_fbsde.settings import SettingError
 
 # A local path, or a URL such as s3://bucket/run.
 Location = Path | str
+_RECORD: ContextVar[dict[str, str] | None] = ContextVar("record", default=None)
 
 
 def locate(path: Location, setting: str = "path") -> Location:
@@ -55,7 +61,43 @@ def size(path: Location) -> int:
 
 
 def read(path: Location) -> bytes:
-    return path.read_bytes() if isinstance(path, Path) else _remote("cat_file", path)
+    content = path.read_bytes() if isinstance(path, Path) else _remote("cat_file", path)
+    if (record := _RECORD.get()) is not None:
+        record.setdefault(str(path), hashlib.sha256(content).hexdigest())
+    return content
+
+
+@contextmanager
+def recording() -> Iterator[dict[str, str]]:
+    """By path, the digest of each file that is read meanwhile."""
+    found: dict[str, str] = {}
+    token = _RECORD.set(found)
+    try:
+        yield found
+    finally:
+        _RECORD.reset(token)
+
+
+@contextmanager
+def locked(folder: Location) -> Iterator[bool]:
+    """Whether this is the only holder of a folder, which is made if need be. It is taken to be
+    where there are no locks: at a URL, on Windows, and on some shared file systems."""
+    if not isinstance(folder, Path) or sys.platform == "win32":
+        yield True
+        return
+    import fcntl
+
+    folder.mkdir(parents=True, exist_ok=True)
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            alone = True
+        except OSError as error:
+            alone = not isinstance(error, BlockingIOError)
+        yield alone
+    finally:
+        os.close(handle)
 
 
 def write(path: Location, content: bytes | str) -> None:

@@ -87,7 +87,7 @@ def read_history(
         f"{path}: dates from {header[dated[0]].name!r}, prices from "
         + ", ".join(repr(header[i].name) for i in chosen),
         f"{len(days):,} days from {days[0]} to {days[-1]}"
-        + f"; left out: {holes:,} with a missing date or price" * bool(holes),
+        + f"; left out are {holes:,} with a missing date or price" * bool(holes),
     )
     by_date = np.stack([by_day[day] for day in days])
     return PriceHistory(days, names, by_date, Reading(read, tuple(warnings)))

@@ -81,7 +81,7 @@ def best_lines(
         except csv.Error:
             return 0
 
-    separator = max(SEPARATORS + " ", key=rows_of_data)
+    separator = max(SEPARATORS + " ", key=lambda each: (rows_of_data(each), each in text[:1000]))
     try:
         # A quote that is never closed swallows the rows after it.
         for line in split_lines(text, separator):
@@ -175,7 +175,8 @@ def _date_place(line: list[str]) -> int:
 
 
 def mostly(test: Callable[[str], bool], rows: list[list[str]], column: int) -> bool:
-    return 2 * sum(test(row[column]) for row in rows) > len(rows)
+    cells = [row[column] for row in rows if not is_missing(row[column])]
+    return 2 * sum(map(test, cells)) > len(cells)
 
 
 def find_column(setting: str, name: str, header: list[Column]) -> int:

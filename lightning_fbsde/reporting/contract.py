@@ -7,6 +7,7 @@ from lightning_fbsde.contracts.payoffs.script import Script
 from lightning_fbsde.dates.calendar import Calendar
 from lightning_fbsde.dates.schedule import Dated
 from lightning_fbsde.dates.tenors import Tenor
+from lightning_fbsde.estimation.summary import labelled
 from lightning_fbsde.parts.component import Component, plain
 from lightning_fbsde.problems.problem import Problem
 
@@ -65,7 +66,7 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
         ("dates", when),
         *(("", f"{name}: {_short(made)}") for name, made in c["schedules"].items()),
         ("market", _line(f"{c['process']}, {size}{'s' * (c['assets'] > 1)}", c["market"])),
-        *(("" if i else "quotes", text) for fit in fits for i, text in enumerate(fit.reading)),
+        *(row for fit in fits for row in labelled("quotes", fit.reading)),
     ]
     if c["driver"] != "Discounting" or any(c["driver_terms"].values()):
         lines.append(("driver", _line(c["driver"], c["driver_terms"])))

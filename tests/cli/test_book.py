@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 
 import lightning_fbsde as fbsde
+from lightning_fbsde.cli.arguments import Arguments
+from lightning_fbsde.cli.command_line import CommandLine
 from lightning_fbsde.cli.main import main
 from lightning_fbsde.io.book import read_book
 from lightning_fbsde.io.tables import MOST_ROWS
@@ -107,7 +109,9 @@ def test_bad_rows_get_their_errors_and_the_others_are_priced(capsys):
     ("text", "more", "message"),
     [
         ("name,problem.payoff.strik\na,1\n", [], f"Did you mean {STRIKE}?"),
+        ("name,Strike\na,1\n", [], f"Did you mean {STRIKE}?"),
         ("name,trader\na,\n", [], "unknown setting trader"),
+        ("name,desk\na,\n", [], "To carry it through, head it #desk"),
         ("name,output_dir\na,/x\n", [], "output_dir cannot be a column"),
         (STRIKES, ["--evaluation.tolerence=1"], "Did you mean evaluation.tolerance?"),
         (STRIKES, ["--ckpt_path=x"], "takes no ckpt_path"),
@@ -245,3 +249,66 @@ def test_two_ranks_share_out_the_rows():
     for name, row in table("runs/trades").items():
         assert float(row["y0"]) == pytest.approx(float(alone[name]["y0"]), rel=1e-5)
         assert json.loads(Path("runs/trades", name, "result.json").read_text())["world_size"] == 1
+
+
+@pytest.mark.parametrize(
+    ("column", "cell"),
+    [
+        ("trainer.callbacks.help", "planted.Thing"),
+        ("trainer.logger.help", "planted.Thing"),
+        ("trainer.callbacks.help=planted.Thing #", "1"),
+        ("trainer.callbacks+", "[planted.Thing]"),
+        ("trainer.callbacks.dict_kwargs.x", "planted.Thing"),
+        ("trainer.profiler", "'planted.Thing'"),
+        ("trainer.plugins", "- planted.Thing"),
+        ("model.optimiser", "planted.Thing"),
+        ("evaluation.scenarios", r'[{""class\x5fpath"": ""planted\x2eThing""}]'),
+        ("history", "planted.csv"),
+    ],
+)
+def test_no_imports_leaves_a_column_no_way_to_run_a_file(column, cell, monkeypatch):
+    Path("planted.py").write_text("open('ran', 'w')")
+    Path("trades.csv").write_text(f'name,{column}\na,"{cell}"\n')
+    if column == "history":  # Nor may a name open its folder to later imports.
+        line = CommandLine.read(["--no_imports", f"--{column}={cell}"])
+        assert Arguments.of(line).import_paths == []
+    monkeypatch.syspath_prepend(".")
+    assert main(["--book=trades.csv", "--config=barrier", "--no_imports", *flags(QUICK)]) in (1, 2)
+    assert not Path("ran").exists()
+
+
+def test_tenors_are_read_whatever_their_case_and_remarks_are_carried_through(capsys):
+    own_desk()
+    rows = price(
+        "name,Comment,problem.maturity,problem.payoff.units,#desk\n"
+        'a,=sold,3 MOS,"USD 1,250.5",rates\nb,,6MTH,,\nc,call Ann,JUN27,,\nd,,1,3 MOS,\n',
+        "--config=desk.yaml",
+        code=1,
+    )
+    assert [result(f"out/{name}")["contract"]["maturity"] for name in "ab"] == [0.25, 0.5]
+    assert "JUN27" in rows["c"]["error"] and "3 MOS" in rows["d"]["error"]
+    assert [row["Comment"] for row in rows.values()] == ["'=sold", "", "call Ann", ""]
+    assert rows["a"]["#desk"] == "rates" and float(rows["a"]["y0"]) == 1250.5
+    assert "USD 1,250.5 is read as 1250.5" in capsys.readouterr().out
+
+
+def test_a_trade_that_expires_today_is_worth_its_payoff():
+    digital = ROOT / "examples" / "contracts" / "digital.yaml"
+    rows = price(
+        f"name,config,{STRIKE},problem.process.spot,problem.maturity\n"
+        "in,barrier,95,100,\nat,barrier,100,100,\nout,barrier,80,89,\nput,american_put,40,36,0D\n"
+        f"late,barrier,95,100,2027-01-03\ndigital,{digital},,106,\n",
+        "--problem.today=2027-01-04",
+        "--problem.maturity=2027-01-04",
+        code=1,
+    )
+    assert "before today" in rows.pop("late")["error"]
+    assert {name: float(row["y0"]) for name, row in rows.items()} == {
+        "in": 5,
+        "at": 0,
+        "out": 0,
+        "put": 4,
+        "digital": 10,
+    }
+    assert all(row["trusted"] == "true" and row["stderr"] == "0" for row in rows.values())
+    assert run("out/in/config.yaml", "again") == result("out/in")

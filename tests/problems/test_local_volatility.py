@@ -1,6 +1,7 @@
 """The fit to a smile, and the paths under it."""
 
 import math
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ from lightning_fbsde import (
     Vanilla,
     solve_book,
 )
+from lightning_fbsde.markets.smile.smoother import Stage, smoothed
 from lightning_fbsde.parts.component import rebuild
 from tests.helpers import QUICK, SIGMAS, assert_holds, assert_mean, run, solve
 
@@ -72,6 +74,52 @@ def test_simulated_options_cost_what_they_are_quoted_at(dividends, forward):
         kind, sign = ("call", 1) if strike > forward else ("put", -1)
         exact = ql.blackFormula(oracles.KINDS[kind], strike, forward, volatility)
         assert_mean((sign * (last - strike)).relu(), exact)
+
+
+def test_large_cash_dividends_leave_the_quotes_and_the_forward_as_they_are():
+    quotes = {5: {40: 0.47, 60: 0.41, 80: 0.37, 100: 0.35, 130: 0.33}}
+    market = LocalVolatility(100, quotes, 0.03, cash_dividends={k + 0.5: 5 for k in range(5)})
+    grid, x = paths(market, 5)
+    assert_mean(math.exp(-0.15) * x[:, -1, 0], 76.786)
+    assert_mean(math.exp(-0.15) * (60 - x[:, -1, 0]).relu(), 12.035)
+    assert market.calibrations()[0].distances()["worst"] < 1e-4
+    assert x[:, grid.positions([3.5])[0]].min() > 5 * math.exp(-0.03) - 1e-4
+
+
+def test_the_volatility_is_that_of_the_price_over_its_dividends():
+    market = LocalVolatility(100, {1: {80: 0.2}}, cash_dividends={0.5: 20, 30: 50})
+    process = Problem(market, Vanilla()).process
+    for t, x, volatility in ((0.25, 100, 0.16), (0.25, 40, 0.1), (0.75, 40, 0.2)):
+        found = process.volatility_at(torch.tensor([t]), torch.tensor([float(x)]))
+        assert found == pytest.approx(volatility, abs=1e-3)
+
+
+def test_a_quote_under_the_dividends_to_come_is_reported_as_missed():
+    quotes = {0.5: {15: 0.9, 100: 0.2}, 1: {80: 0.2}}
+    (fit,) = LocalVolatility(100, quotes, cash_dividends={0.75: 20}).calibrations()
+    np.testing.assert_allclose(fit.fitted, [0, 0.2, 0.2], atol=1e-3)
+
+
+def test_the_smoother_agrees_with_the_whole_matrix():
+    generator, size, periods = np.random.default_rng(0), 3, 4
+    whole, pull = np.kron(4 * np.eye(periods), np.eye(size)), np.zeros(periods * size)
+    between, stages, passed = generator.normal(size=(periods - 1, size, size)) / 2, [], []
+    earlier, picks = np.zeros((0, len(pull))), np.split(np.eye(len(pull)), periods)
+    for j, own in enumerate(picks):
+        state = np.vstack([earlier, own])
+        root, gradient, onwards = (generator.normal(size=(*n, len(state))) for n in ([2], [], [2]))
+        stages.append(Stage(root.T @ root, gradient, onwards))
+        link = own.T @ between[j - 1] @ picks[j - 1] * bool(j)
+        whole += state.T @ stages[-1].hessian @ state + link + link.T
+        pull, earlier = pull + gradient @ state, onwards @ state
+        passed.append(state)
+    found, exact = (
+        smoothed(stages, np.stack([4 * np.eye(size)] * periods), between),
+        np.linalg.inv(whole),
+    )
+    np.testing.assert_allclose(np.hstack(found.states), np.vstack(passed) @ exact @ -pull)
+    np.testing.assert_allclose(found.within, [own @ exact @ own.T for own in picks])
+    np.testing.assert_allclose(found.between, [b @ exact @ a.T for a, b in pairwise(picks)])
 
 
 def test_assets_keep_their_own_smiles_and_their_correlation():

@@ -179,3 +179,19 @@ def test_a_run_shows_its_dates_in_brief_and_writes_them_all():
     assert run("out/config.yaml", "again")["contract"] == written["contract"]
     shown = [text for _, text in describe(fixed({"every": "1M"}, **settings))]
     assert "problem.payoff.fixings: [2027-02-04, 2027-03-04, ..., 2028-01-04 (12 in all)]" in shown
+
+
+def test_a_tenor_never_rolls_back_to_today():
+    problem = Problem(BlackScholes(), Vanilla(), maturity="1D", today="2027-07-30", holidays="XNYS")
+    assert problem.calendar.last_day == dt.date(2027, 8, 2)
+
+
+@pytest.mark.parametrize(
+    ("code", "whole"), [("XSHG", False), ("XNSE", False), ("XNYS", True), ("XKRX", True)]
+)
+def test_holidays_that_wait_to_be_announced_are_pointed_out(code, whole):
+    with warnings.catch_warnings(record=True, action="always") as said:
+        fixed(["1Y"], today="2024-01-04", maturity="1Y", holidays=code)
+        assert not said
+        fixed(["1Y"], today="2040-01-04", maturity="1Y", holidays=code)
+    assert {"known in full only up to" in str(each.message) for each in said} == {True} - {whole}

@@ -113,3 +113,27 @@ def test_the_command_writes_the_table_and_warns_of_a_strange_history(capsys):
     assert [row["exercise"] for row in rows[1:]] == ["1", "1"] and float(rows[2]["value"]) == 19
     assert not any(name.startswith("=") for name in rows[0]) and Path("out/history.png").exists()
     assert "leaves the region" in capsys.readouterr().err
+
+
+def test_the_command_says_how_it_read_a_history_and_what_is_missing_at_its_ends(capsys):
+    rows = ["2027-01-04,#N/A", "2027-02-04,36", "2027-03-04,37", "2027-05-04,#N/A", "soon,38"]
+    Path("h.csv").write_text("\n".join(["Date,Close", *rows]))
+    said = " ".join(run("american_put", history="h.csv", **{"data.steps": 5})["warnings"])
+    assert "2 row(s) with a missing date or price are left out, among them the first and" in said
+    assert "'soon,38' has no date" in said
+    assert "dates from 'Date', prices from 'Close'" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("header", "cell", "cause"),
+    [
+        ("Close (GBp)", "3600", "may not hold prices.*history_columns"),
+        ("Return %", "0.5", "may not hold prices"),
+        ("Close", "36 PCT", "cannot read '36 PCT'"),
+        ("Close", "36 EUR", "mixes EUR and USD"),
+    ],
+)
+def test_a_word_that_may_change_a_price_is_refused(header, cell, cause):
+    Path("h.csv").write_text(f"Date,{header}\n2027-01-04,36 USD\n2027-01-05,37\n2027-01-06,{cell}")
+    with pytest.raises(fbsde.SettingError, match=cause):
+        read_history("h.csv", 1)

@@ -194,3 +194,29 @@ def test_a_fault_counts_only_where_a_path_reaches_it():
     problem = Problem(MARKET, Script(events, state, "x / n"), exercise_dates=[0])
     with pytest.raises(SettingError, match=r"exercise, line 1, `x / n`: .* at t = 0,"):
         problem.payoff.require_defined(Paths(problem.process, GRID, x))
+
+
+@pytest.mark.parametrize(
+    ("text", "meant"),
+    [
+        ("pay(max(S[0] - 4,500, 0))", "4500"),
+        ("pay(max(S[0]-4,500.5,0))", "4500.5"),
+        ("pay(max(S[0] - 0,95, 0))", "0.95"),
+        ("pay(1,5)", "1.5"),
+        ("x = 1,000\npay(x)", "1000"),
+        ("pay(100% - 0.1)", "1"),
+        ("pay(S[0] * 2.5 % + 1)", "0.025"),
+        ("pay(5% * S[0])", "0.05"),
+    ],
+)
+def test_a_number_that_python_would_misread_is_refused_with_its_meaning(text, meant):
+    with pytest.raises(SettingError, match=rf"line 1.*write {re.escape(meant)}(,|$)"):
+        at_maturity(text)
+
+
+@pytest.mark.parametrize(
+    ("amount", "paid"),
+    [("max(S[0]-100,200)", 200), ("max(1,2,3)", 3), ("7 % 4 + 7%4", 6), ("t % -2", -1)],
+)
+def test_commas_and_remainders_keep_their_meaning_elsewhere(amount, paid):
+    assert payments(at_maturity(f"pay({amount})  # 5% of 1,000"), prices(1)).sum() == paid

@@ -15,6 +15,8 @@ from lightning_fbsde.settings import SettingError
 
 _WHOLE_BOOK = (*OWN_KEYS, "no_imports", "import_paths")
 _ACTIONS = ("print_config", "list_configs", "version")
+# Not help, for which the parser imports a class and ends the command.
+_OF_ANY_CLASS = re.compile(r"trainer\.(logger|callbacks)(\.(?!help\b)\w+)+|.*\.quote_columns\.\w+")
 
 
 def require_settings(book: Book, parser: ArgumentParser) -> None:
@@ -22,7 +24,7 @@ def require_settings(book: Book, parser: ArgumentParser) -> None:
 
     Whether it suits the class of a given row is that row's concern.
     """
-    if misplaced := [column for column in book.columns if column in _WHOLE_BOOK]:
+    if misplaced := [column for column in book.columns if column.rstrip("+") in _WHOLE_BOOK]:
         raise SettingError(f"book: {misplaced[0]} cannot be a column; it holds for the whole book")
     known = [name for name in options_of(parser) if name not in _ACTIONS]
     for setting, kind in CLASS_SETTINGS.items():
@@ -38,12 +40,13 @@ def require_settings(book: Book, parser: ArgumentParser) -> None:
         short = name.replace(".init_args", "").rstrip("+")
         # One key of a script's state, or of a rule, is as good as the whole.
         short = re.sub(r"(?<=\.payoff\.state)\.\w+$|\.(every|start|end)$", "", short)
-        while short not in known and not short.startswith(
-            ("trainer.logger.", "trainer.callbacks.")
-        ):
+        while not (short in known or _OF_ANY_CLASS.fullmatch(short)):
             if (more := next(others, None)) is None:
-                where = "book: column of " if name in book.columns else ""
-                raise SettingError(where + unknown_setting("", name, known))
+                text = unknown_setting("", name, known)
+                advice = "" if text.endswith("?") else f". To carry it through, head it #{name}"
+                raise SettingError(
+                    f"book: column of {text}{advice}" if name in book.columns else text
+                )
             known.append(more)
 
 

@@ -3,7 +3,8 @@
 import gc
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from importlib.metadata import version
 from os import PathLike
@@ -15,18 +16,21 @@ from pytorch_lightning.cli import LightningArgumentParser
 from lightning_fbsde.books.folder import TABLE, BookFolder
 from lightning_fbsde.books.lines import Line, book_summary, failed, in_columns, priced
 from lightning_fbsde.books.ranks import Ranks
+from lightning_fbsde.books.sources import digests, loaded_from, named_in
 from lightning_fbsde.callbacks.progress import progress_bar
 from lightning_fbsde.callbacks.quiet import quiet_lightning
 from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.book.columns import require_settings
 from lightning_fbsde.cli.book.trades import Book
 from lightning_fbsde.cli.command_line import CommandLine
+from lightning_fbsde.cli.last_day import LastDay
 from lightning_fbsde.cli.options import settings_parser
 from lightning_fbsde.cli.parser import SolverCLI
 from lightning_fbsde.cli.run import Run
+from lightning_fbsde.dates.calendar import ExpiresToday
 from lightning_fbsde.estimation.diagnostics import UntrustedResult
 from lightning_fbsde.io import files
-from lightning_fbsde.io.book import Trade
+from lightning_fbsde.io.book import Trade, book_reading
 from lightning_fbsde.parts.component import plain
 from lightning_fbsde.reporting.results import Result
 from lightning_fbsde.reporting.tables import write_table
@@ -36,6 +40,7 @@ from lightning_fbsde.settings import NonFiniteError, SettingError
 class PricedBook(NamedTuple):
     lines: list[Line]
     folder: BookFolder
+    reused: int
 
 
 def solve_book(
@@ -64,22 +69,27 @@ def solve_book(
         text = value if isinstance(value, str | PathLike) else json.dumps(plain(value))
         argv.append(f"--{key}={text}")
     with quiet_lightning():
-        lines, folder = price_book(CommandLine.read(argv), progress)
+        lines, folder, _ = price_book(CommandLine.read(argv), progress)
     if not all(line["trusted"] for line in lines):
         warnings.warn(f"{book}: {book_summary(lines)}", UntrustedResult, stacklevel=2)
     return [{**line, "folder": str(folder.of(line["name"]))} for line in lines]
 
 
-def price_book(line: CommandLine, progress: bool = True) -> PricedBook:
+def price_book(
+    line: CommandLine, progress: bool = True, show: Callable[[list[str]], Any] = lambda read: None
+) -> PricedBook:
+    """show: is told how the book was read, before any trade is priced."""
     book, ranks = Book.read(line), Ranks()
     with ranks.alone():
         require_settings(book, parser := settings_parser())
+    show(book_reading(book.path, book.columns, book.trades))
+    with ranks.alone(), ExitStack() as held:
         command = {
             "book": book.path if "://" in book.path else str(Path(book.path).resolve()),
             "configs": [str(file.resolve()) for file, _ in book.common.configs],
             "flags": [list(option) for option in book.common.options],
         }
-        claim = (line.stated("output_dir"), Path(book.path).stem, command)
+        claim = (line.stated("output_dir"), Path(book.path).stem, command, held)
         folder = BookFolder(
             files.locate(ranks.by_first(lambda: str(BookFolder.claim(*claim).path)))
         )
@@ -88,10 +98,11 @@ def price_book(line: CommandLine, progress: bool = True) -> PricedBook:
         with progress_bar(progress and ranks.rank == 0, desc="pricing", total=rows) as bar:
             for row in ranks.share(rows):
                 bar.update(ranks.report(row, desk.line(book.trades[row])) - bar.n)
-            lines = in_columns(ranks.lines(rows))
+            reports = ranks.lines(rows)
             bar.update(rows - bar.n)
+        lines = in_columns(reports, [trade.remarks for trade in book.trades])
         ranks.by_first(lambda: _write(lines, folder))
-    return PricedBook(lines, folder)
+    return PricedBook(lines, folder, sum(report.get("reused", 0) for report in reports))
 
 
 def _write(lines: list[Line], folder: BookFolder) -> None:
@@ -112,32 +123,46 @@ class _Desk:
 
     def line(self, trade: Trade) -> Line:
         try:
-            with self.book.arguments(trade) as arguments:
+            with files.recording() as read, self.book.arguments(trade) as arguments:
                 settings = [version("lightning-fbsde"), *arguments.import_paths, *arguments.argv]
-                settings += arguments.quote_files.digests()
-                if not (done := self.folder.finished(trade.name, settings)):
-                    self.folder.clear(trade.name)
-                    done = self._price(arguments, self.folder.of(trade.name))
-                    self.folder.record(trade.name, settings, done[1])
-            return priced(trade.name, *done)
+                if done := self.folder.finished(trade.name, settings):
+                    return priced(trade.name, *done) | {"reused": True}
+                self.folder.clear(trade.name)
+                folder = self.folder.of(trade.name)
+                result, notices = self._price(arguments, folder, read)
+                self.folder.record(trade.name, settings, notices, read)
+            return priced(trade.name, result, notices)
         except (SettingError, NonFiniteError) as error:
             return failed(trade.name, str(error))
         except Exception as error:  # A fault in one user's class must not cost the other trades.
             return failed(trade.name, f"{type(error).__name__}: {error}")
 
-    def _price(self, arguments: Arguments, folder: files.Location) -> tuple[Result, list[str]]:
-        """The result, and what was said of the settings."""
+    def _price(
+        self, arguments: Arguments, folder: files.Location, read: dict[str, str]
+    ) -> tuple[Result, list[str]]:
+        """The result, and what was said of the settings. read: gains the files that they name."""
         gc.collect()  # A solver and its trainer refer to each other.
         with warnings.catch_warnings(record=True) as said, quiet_lightning():
             warnings.simplefilter("ignore", UntrustedResult)  # The result has these.
-            cli = SolverCLI(arguments, self.parser)
-            if self.local_rank is not None:
-                cli.use_one_device(self.local_rank)
-            run = Run(cli, brief=True)
-            if run.world_size > 1:
-                raise SettingError(
-                    "trainer.devices: a book prices each trade on one device. To share out the "
-                    "rows, start it with torchrun or srun"
-                )
+            run: Run | LastDay
+            try:
+                run = self._run(arguments)
+            except ExpiresToday:
+                run = LastDay.of(arguments)
+            named = [run.cli.config.as_dict(), [item.partition("=")[2] for item in arguments.argv]]
+            read |= digests([*named_in(named), *loaded_from(arguments.import_paths)]) | read
             result = run(folder)
+            read |= digests(loaded_from(arguments.import_paths)) | read  # Imported as it ran.
         return result, list(dict.fromkeys(str(warning.message) for warning in said))
+
+    def _run(self, arguments: Arguments) -> Run:
+        cli = SolverCLI(arguments, self.parser)
+        if self.local_rank is not None:
+            cli.use_one_device(self.local_rank)
+        run = Run(cli, brief=True)
+        if run.world_size > 1:
+            raise SettingError(
+                "trainer.devices: a book prices each trade on one device. To share out the rows, "
+                "start it with torchrun or srun"
+            )
+        return run

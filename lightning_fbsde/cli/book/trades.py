@@ -16,6 +16,7 @@ from lightning_fbsde.settings import SettingError
 
 # Settings of the book as a whole.
 OWN_KEYS = ("book", "book_decimal", "output_dir", "ckpt_path")
+_SYMBOLS = ("problem.process.symbol", "problem.process.init_args.symbol")
 _PATH_KEYS = ("config", "history", "weights_from")
 
 
@@ -39,7 +40,7 @@ class Book:
             [(file, _without(config, OWN_KEYS)) for file, config in line.configs],
             [(key, value) for key, value in line.options if key.lstrip("-") not in OWN_KEYS],
         )
-        table = read_book(path, line.stated("book_decimal"), (*TEXT_KEYS, "config"))
+        table = read_book(path, line.stated("book_decimal"), (*TEXT_KEYS, "config", *_SYMBOLS))
         return cls(path, *table, common)
 
     def command_line(self, trade: Trade) -> CommandLine:
@@ -65,11 +66,13 @@ class Book:
     def arguments(self, trade: Trade) -> Iterator[Arguments]:
         """The trade's own modules are forgotten afterwards: another's may have the same name."""
         search, loaded = list(sys.path), set(sys.modules)
+        # Bytecode is kept by the second and the size of its source, so it can outlive an edit.
+        bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
         try:
             yield Arguments.of(self.command_line(trade), Path(self.path).parent)
         finally:
             added = [path for path in sys.path if path not in search]
-            sys.path[:] = search
+            sys.path[:], sys.dont_write_bytecode = search, bytecode
             for name in set(sys.modules) - loaded:
                 package = name.partition(".")[0]
                 if package not in loaded and PathFinder.find_spec(package, added):

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, NoReturn
 
+from lightning_fbsde.contracts.script.numbers import percentages, split_numbers
 from lightning_fbsde.settings import SettingError, notice
 
 MOST_CHARACTERS, MOST_DEPTH = 10_000, 120
@@ -99,6 +100,8 @@ class Source:
 
     def _parsed(self) -> list[ast.stmt]:
         too_deep = SettingError(f"{self.name} is nested deeper than the limit of {MOST_DEPTH}")
+        for line, why in percentages(self.text):
+            raise SettingError(self.explained(line, why))
         try:
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(self.text)
@@ -114,6 +117,8 @@ class Source:
             level = [child for node in level for child in ast.iter_child_nodes(node)]
         if level:
             raise too_deep
+        for line, why in split_numbers(self.text, tree):
+            raise SettingError(self.explained(line, why))
         if not tree.body:
             raise SettingError(f"{self.name} holds nothing but comments")
         return tree.body

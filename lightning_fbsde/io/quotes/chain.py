@@ -1,51 +1,21 @@
 """A table with a row for each option, or for each strike with its call and put side by side."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
-from lightning_fbsde.io.dates import is_date, tenor_parts
 from lightning_fbsde.io.quotes import words
 from lightning_fbsde.io.quotes.cells import (
     Cells,
     Options,
     filled,
-    is_amount,
-    is_unix_time,
     is_value,
     require_width,
 )
 from lightning_fbsde.io.quotes.names import named
-from lightning_fbsde.io.quotes.words import hinted, means, says, side_of, unknown
-from lightning_fbsde.settings import SettingError, did_you_mean
+from lightning_fbsde.io.quotes.roles import COLUMNS, ROLES, SIDED, SIDES, Chosen, rank
+from lightning_fbsde.io.quotes.words import hinted, side_of, unknown
+from lightning_fbsde.settings import SettingError
 
-COLUMNS = "problem.process.quote_columns"
-VOLATILITIES, PRICES = ("volatility", "bid_volatility", "ask_volatility"), ("bid", "ask", "price")
-# Those that a call and a put each have, and those that they share.
-_SIDED = (*VOLATILITIES, *PRICES, "contract", "type")
-_ROLES = ("expiry", "strike", *_SIDED, "symbol", "forward", "spot")
-SIDES = {"c": "call", "call": "call", "calls": "call", "ce": "call"}
-SIDES |= {"p": "put", "put": "put", "puts": "put", "pe": "put"}
 _MOST_TITLE_LINES = 30
-
-# By role, which may begin with call_ or put_: a column's name, its number from 1, or None.
-Chosen = Mapping[str, str | int | None]
-
-
-def checked(chosen: Any) -> Chosen:
-    """The setting quote_columns, for one asset."""
-    if not isinstance(chosen, Mapping | None):
-        raise SettingError(f"{COLUMNS} must be {{role: column}}, got {chosen!r:.60}")
-    roles = [*_ROLES, *(f"{side}_{role}" for side in ("call", "put") for role in _SIDED[:-1])]
-    for role, column in (chosen or {}).items():
-        if role not in roles:
-            raise SettingError(
-                f"{COLUMNS}: {role!r} is no role; they are {', '.join(_ROLES)}"
-                + did_you_mean(str(role), roles)
-            )
-        if isinstance(column, bool) or not isinstance(column, str | int | None):
-            raise SettingError(f"{COLUMNS}.{role} must be a column's name or number, or null")
-    return chosen or {}
 
 
 def header_place(lines: list[list[str]], chosen: Chosen) -> int | None:
@@ -98,7 +68,7 @@ class _Header:
     def options(self) -> Options:
         doubts: dict[str, str] = {}
         found: dict[str, dict[str | None, int]] = {}
-        for role in _ROLES:
+        for role in ROLES:
             try:
                 if places := self._places(role):
                     found[role] = places
@@ -134,7 +104,7 @@ class _Header:
                 raise SettingError(f"{COLUMNS}.{twice[0]} names two columns; give its number")
             return {side: places[0] for side, places in each.items() if places}
         places = self._named(role) if role in self.chosen else self._candidates(role)
-        if role not in _SIDED:
+        if role not in SIDED:
             return {None: self._only(role, places)} if places else {}
         labelled = {side_of(self.table[i].label) for i in places} if role != "type" else {None}
         if None not in labelled:
@@ -184,58 +154,14 @@ class _Header:
         """The columns that suit the role best."""
         taken = {i for key in self.chosen for i in self._named(key)}
         free = {i: cells for i, cells in enumerate(self.table) if i not in taken}
-        ranks = {i: rank for i, cells in free.items() if (rank := self._rank(role, cells))}
-        for cells in () if ranks or role not in _ROLES[:3] else free.values():
+        ranks = {i: found for i, cells in free.items() if (found := rank(role, cells, self.table))}
+        for cells in () if ranks or role not in ROLES[:3] else free.values():
             if role in hinted(cells.label) and (odd := unknown(cells.label, role)):
                 raise _Doubt(
                     f"{cells.label!r} may hold the {role}, but {odd[0]!r} is not understood, and "
                     f"may change its meaning. If it does not, name that column in {COLUMNS}"
                 )
-        return [i for i, rank in ranks.items() if rank == max(ranks.values())]
-
-    def _rank(self, role: str, given: Cells) -> float:
-        """How well a column suits a role; 0 if not at all."""
-        label, cells = given.label, filled(given.cells[:: len(given.cells) // 200 + 1])
-
-        def mostly(test: Callable[[str], object]) -> bool:
-            return 2 * sum(map(bool, map(test, cells))) > len(cells)
-
-        if role == "contract":
-            return mostly(named)
-        if role == "type":
-            # A column of Cs alone could be anything.
-            plain = len({c.lower() for c in cells}) > 1 or says(
-                label, "type|right|cp|call|put|side"
-            )
-            return mostly(lambda cell: cell.lower() in SIDES and (plain or len(cell) > 2))
-        if not means(label, "volatility" if role in VOLATILITIES else role):
-            return 0
-        if role == "symbol":
-            own = mostly(lambda cell: any(map(str.isdigit, cell))) and 2 * len({*cells}) > len(
-                cells
-            )
-            return not (own or mostly(named) or (mostly(is_value) and means(label, "spot")))
-        if role == "expiry":
-            if set(words.words_in(label)) <= set(words.ANY_DATE.split("|")):
-                return 0.5
-            kinds = (
-                mostly(is_date),
-                mostly(is_unix_time),
-                mostly(tenor_parts),
-                says(label, "days|dte"),
-            )
-            return mostly(is_value) + 1 + sum(2 ** (4 - k) for k, kind in enumerate(kinds) if kind)
-        if role == "strike":
-            return 1 + 2 * mostly(is_amount) + (not says(label, f"moneyness|{words.PERCENT}"))
-        if role in VOLATILITIES:
-            side = VOLATILITIES[says(label, words.BID) or 2 * says(label, words.ASK)]
-            traded = any(says(name, "open|oi|last") for name in self.names)
-            if side != role or (
-                traded and words.words_in(label) == ("vol",) and mostly(str.isdigit)
-            ):
-                return 0  # The second is a volume.
-            return bool(cells) + 1 + 4 * says(label, "mid|mark") + 2 * says(label, words.IMPLIED)
-        return mostly(is_amount) * (1 + says(label, "mid|midpoint")) or role in ("bid", "ask")
+        return [i for i, found in ranks.items() if found == max(ranks.values())]
 
 
 class _Doubt(Exception):

@@ -7,11 +7,12 @@ from typing import Any
 
 from lightning_fbsde.io.quotes import chain
 from lightning_fbsde.io.quotes.cells import Options, Reader, filled, is_amount, is_value
-from lightning_fbsde.io.quotes.chain import COLUMNS, PRICES, VOLATILITIES, Chosen
 from lightning_fbsde.io.quotes.grid import grid
 from lightning_fbsde.io.quotes.listing import Option, keep_symbol, listed
+from lightning_fbsde.io.quotes.names import named
+from lightning_fbsde.io.quotes.roles import COLUMNS, PRICES, VOLATILITIES, Chosen, checked
 from lightning_fbsde.io.quotes.values import EMPTY, price_roles, values_of
-from lightning_fbsde.io.quotes.words import said_in_titles, says
+from lightning_fbsde.io.quotes.words import gives_a_unit, said_in_titles, says, unit_of
 from lightning_fbsde.io.tables import Reading, best_lines, read_text
 from lightning_fbsde.settings import SettingError
 
@@ -31,7 +32,7 @@ def read_quotes(
 
     symbol, columns: the settings `symbol` and `quote_columns`.
     """
-    reader, chosen = Reader(setting, spot), chain.checked(columns)
+    reader, chosen = Reader(setting, spot), checked(columns)
     table = _table(reader, path, symbol, chosen)
     left_out = keep_symbol(reader, table, symbol)
     quoted = [table.columns[r].cells for r in (*VOLATILITIES, *PRICES) if r in table.columns]
@@ -47,6 +48,7 @@ def read_quotes(
         for role, title in said_in_titles(setting, table.beside).items():
             if role in table.columns and not says(table.columns[role].label, "price"):
                 table.columns[role] = table.columns[role]._replace(title=title)
+        _refuse_units_in_cells(setting, table)
     reader.learn(each.cells for role, each in table.columns.items() if role != "symbol")
     options = listed(reader, table, chosen, priced)
     values = values_of(reader, table, options, chosen)
@@ -65,7 +67,7 @@ def read_quotes(
     quotes = _by_expiry(_merged(reader, table, found))
     _add_forwards(reader, table, options, quotes)
 
-    tally = f"{kept:,} kept" + f"; left out: {reasons}" * bool(reasons)
+    tally = f"{kept:,} kept" + f"; left out are {reasons}" * bool(reasons)
     reader.warnings += [tally] * bool(left_out.keys() - {EMPTY, "on another underlying"})
     for line in table.beside[table.titles :]:
         if len(filled(line)) > 2 and any(map(is_value, line)):
@@ -77,7 +79,7 @@ def read_quotes(
 
 def _table(reader: Reader, path: str, symbol: str | None, chosen: Chosen) -> Options:
     def is_data(line: list[str]) -> bool:
-        return sum(map(is_value, line)) > 1
+        return sum(bool(is_value(cell) or named(cell)) for cell in line) > 1
 
     source = best_lines(reader.setting, read_text(reader.setting, path), is_data)
     lines = list(islice(source, _MOST_LINES))
@@ -89,10 +91,23 @@ def _table(reader: Reader, path: str, symbol: str | None, chosen: Chosen) -> Opt
     if (at := chain.header_place(lines, chosen)) is not None:
         return chain.chain(reader.setting, lines, at, chosen)
     _require_few(reader.setting, path, sum(map(len, lines)), 4 * MOST_QUOTES)
-    named = {
+    corner = {
         str(text).lower(): role for role, text in chosen.items() if role in ("expiry", "strike")
     }
-    return grid(reader, lines, named, symbol)
+    return grid(reader, lines, corner, symbol)
+
+
+def _refuse_units_in_cells(setting: str, table: Options) -> None:
+    """A column such as `unit` or `strike type` can change what another's numbers mean."""
+    expiry = table.columns.get("expiry")
+    timed = expiry and not unit_of(setting, expiry.label) and any(map(is_amount, expiry.cells))
+    for cells, label, _ in table.others:
+        texts = {cell for cell in set(cells) if not is_value(cell)}
+        if odd := [cell for cell in texts if gives_a_unit(cell, of_time=bool(timed))]:
+            raise SettingError(
+                f"{setting}: {min(odd)!r} under {label!r} may change what the numbers mean. Write "
+                "units beside them, as in 3M and 90%, and take that column out"
+            )
 
 
 def _require_few(setting: str, path: str, count: int, most: int) -> None:

@@ -95,7 +95,8 @@ def _table(
     def heads(line: list[str], below: list[str]) -> bool:
         values = sum(map(is_value, line[1:]))
         # A title such as "Spot,100" is narrower than the grid.
-        return 2 * values > sum(map(bool, line[1:])) and (values > 1 or len(filled(below)) < 3)
+        title = values == 1 and not is_value(line[0]) and len(filled(below)) > 2
+        return 2 * values > sum(map(bool, line[1:])) and not title
 
     pairs = enumerate(pairwise(lines))
     at = next((i for i, pair in pairs if heads(*pair)), len(lines))
@@ -130,9 +131,12 @@ def _said_in_corner(setting: str, labels: list[str], named: dict[str, str]) -> d
                 roles = ["strike"]
             symbols = {word.lower() for word in re.findall(r"\b[A-Z]{2,5}\b", part)}
             symbols -= {"delta", "log", "ln", "bp", "bps", "fwd", "atmf", "var", "sd", "price"}
-            odd = [w for w in unknown(part, *roles) if w not in symbols]
+            odd = [w for w in reversed(unknown(part, *roles)) if w not in symbols]
             if odd or (says(part, PERCENT) and len(roles) > 1):
                 why = "Quotes by delta are not read" if says(part, "delta") else _advice(label)
+                why = (
+                    "Strikes are prices, or percentages of the spot" if says(part, PERCENT) else why
+                )
                 raise SettingError(
                     f"{setting}: {(odd or ['%'])[0]!r} in the first cell, {label!r}, is not "
                     f"understood, and may change what the numbers mean. {why}"
@@ -153,23 +157,25 @@ def _strikes_run_down(
 ) -> bool:
     def looks_like_strikes(cells: list[str]) -> int:
         if not all(map(is_amount, cells := list(filter(is_value, cells)))) or not cells:
-            return -2
+            return -3
         if any(cell.endswith("%") for cell in cells):
-            return 2
+            return 5
         values = [reader.numbers[cell] for cell in cells]
         return (min(values) / 1.2 <= reader.spot <= 1.2 * max(values)) + (min(values) > 30)
 
     if role := named.get(corner.lower()):
         return role == "strike"
     down, across = [row[0] for row in matrix[1:]], matrix[0][1:]
-    lead = looks_like_strikes(down) - looks_like_strikes(across)
+    looks = looks_like_strikes(down), looks_like_strikes(across)
     stated = [r for part in phrases(corner) for r in hinted(part) if r in ("strike", "expiry")]
-    # Days can look like strikes, so among plain numbers the corner must not say otherwise.
-    plain = all(is_amount(cell) and not cell.endswith("%") for cell in filled(down + across))
-    if lead and not (plain and stated and (lead > 0) != (stated[0] == "strike")):
-        return lead > 0
-    if stated and not lead:
-        return stated[0] == "strike"
+    said = stated[0] == "strike" if stated else None
+    # Days can look like strikes. A backslash stands between the names of the rows and the columns.
+    if said is not None and (
+        looks[0] == looks[1] or ("\\" in corner and max(looks) - min(looks) < 3)
+    ):
+        return said
+    if looks[0] != looks[1] and (said in (None, looks[0] > looks[1]) or min(looks) < 1):
+        return looks[0] > looks[1]
     raise SettingError(
         f"{reader.setting}: either edge of the grid may hold the strikes; say what the first "
         "column holds by writing strike or expiry in its first cell, or by naming that cell in "

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from lightning_fbsde.io.numbers import is_missing
 from lightning_fbsde.io.quotes.cells import Options, Reader, is_amount, is_value
-from lightning_fbsde.io.quotes.chain import COLUMNS, SIDES, Chosen
 from lightning_fbsde.io.quotes.names import Name, named, underlying_of
+from lightning_fbsde.io.quotes.roles import COLUMNS, SIDES, Chosen
 from lightning_fbsde.settings import SettingError
 
 _MOST_NAMED = 8

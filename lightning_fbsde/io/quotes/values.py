@@ -6,8 +6,8 @@ from statistics import median
 
 from lightning_fbsde.io.numbers import is_missing
 from lightning_fbsde.io.quotes.cells import Cells, Options, Reader, is_amount
-from lightning_fbsde.io.quotes.chain import COLUMNS, PRICES, VOLATILITIES, Chosen
 from lightning_fbsde.io.quotes.listing import Option
+from lightning_fbsde.io.quotes.roles import COLUMNS, PRICES, VOLATILITIES, Chosen
 from lightning_fbsde.settings import SettingError
 
 # {bid, ask}, {volatility} or {volatility, spread}; or why the option is a hole.

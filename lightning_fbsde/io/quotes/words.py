@@ -16,7 +16,7 @@ UNITS = {
     "years": "year|years|yr|yrs|y",
 }
 # These may name the day of the quote as well as its expiry.
-ANY_DATE = "date|dates|time"
+_ANY_DATE = "date|dates|time"
 _MONEY = f"{CURRENCIES.lower()}|px|price|prices|eod|best|closing|{CALL}|{PUT}"
 _FILLERS = "the|of|in|to|option|options|opt|market|mkt|quote|quotes|quoted"
 # For each role: the words that name it, and the others that may stand beside them.
@@ -24,7 +24,7 @@ _ROLES = {
     "expiry": (
         "exp|exdate|expiry|expiries|expire|expires|expiration|expirations|maturity|maturities|"
         "tenor|tenors|term|terms|dte|ttm|tte|tau|t|day|days|week|weeks|month|months|year|years|"
-        f"mths|yrs|laufzeit|verfall|falligkeit|echeance|vencimiento|scadenza|{ANY_DATE}",
+        f"mths|yrs|laufzeit|verfall|falligkeit|echeance|vencimiento|scadenza|{_ANY_DATE}",
         f"{'|'.join(UNITS.values())}|till|until|left|remaining|calendar|fraction|dt|unix|timestamp",
     ),
     "strike": (
@@ -114,6 +114,12 @@ def means(label: str, role: str) -> bool:
     return role in hinted(label) and not unknown(label, role)
 
 
+def is_vague(label: str) -> bool:
+    """Whether it names a date or a time, and nothing says that it is the expiry."""
+    names = set(_ROLES["expiry"][0].split("|")) - set(_ANY_DATE.split("|"))
+    return names.isdisjoint(words_in(label))
+
+
 def side_of(label: str) -> str | None:
     """call or put, if it names one and not the other."""
     call, put = says(label, CALL), says(label, PUT)
@@ -126,6 +132,14 @@ def unit_of(setting: str, label: str) -> str | None:
     if len(units) > 1:
         raise SettingError(f"{setting}: {label!r} names both {units[0]} and {units[1]}")
     return units[0] if units else None
+
+
+def gives_a_unit(text: str, of_time: bool) -> bool:
+    """Whether a cell names a unit, or a kind of quote, that would have to be understood."""
+    units = [_OTHER_MEANING, PERCENT, "moneyness|relative", *UNITS.values()][
+        : None if of_time else 3
+    ]
+    return len(words_in(text)) < 4 and says(text, "|".join(units))
 
 
 def phrases(text: str) -> list[str]:

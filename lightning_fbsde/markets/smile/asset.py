@@ -16,7 +16,8 @@ from lightning_fbsde.markets.smile.dupire import Smile
 from lightning_fbsde.markets.smile.fit import fitted
 from lightning_fbsde.markets.smile.forward import Forward
 from lightning_fbsde.markets.smile.implied import implied, parity_forwards
-from lightning_fbsde.markets.smile.quotes import Listing, Quotes, labels_of
+from lightning_fbsde.markets.smile.listing import Listing
+from lightning_fbsde.markets.smile.quotes import Quotes
 from lightning_fbsde.markets.smile.surface import Surface
 from lightning_fbsde.settings import SettingError, notice
 
@@ -57,7 +58,7 @@ def fitted_asset(quotes: Quotes, forward: Forward, implies_yield: bool) -> Fitte
         said += [f"{quotes.name}: {left_out[why]:,} {why} are left out" for why in unsound]
     for text in said:
         notice(text)
-    labels, levels = labels_of(own), forward.at(own.expiry)[0]
+    labels, levels = own.labels, forward.at(own.expiry)[0]
     ends = " to ".join(dict.fromkeys(f"{levels[i]:.6g} at {labels[i]}" for i in (0, -1)))
     source = f"forwards {'by put-call parity' if parity else 'from the file'}: {ends}"
     calibration = Calibration(
@@ -69,13 +70,19 @@ def fitted_asset(quotes: Quotes, forward: Forward, implies_yield: bool) -> Fitte
         volatility,
         own.spread,
         levels,
-        levels * np.interp(own.expiry, theirs[0], theirs[1] / forward.at(theirs[0])[0])
-        if parity
-        else None,
+        levels * _parity_ratios(own.expiry, forward, parity),
         (*quotes.reading, *_reading(own, left_out), *[source] * implies_yield),
         (*quotes.warnings, *said),
     )
     return FittedAsset(forward, own, surface, calibration)
+
+
+def _parity_ratios(expiry: np.ndarray, forward: Forward, parity: dict[float, float]) -> np.ndarray:
+    """(n,) the forward of parity over ours, or NaN if there is none."""
+    if not parity:
+        return np.full(len(expiry), np.nan)
+    times, levels = np.array(sorted(parity.items())).T
+    return np.interp(expiry, times, levels / forward.at(times)[0])
 
 
 def _fit(own: Listing, forward: Forward) -> tuple[Surface, np.ndarray]:
@@ -131,7 +138,7 @@ def _reading(own: Listing, left_out: Counter[str]) -> list[str]:
     lines = []
     if left_out:
         reasons = ", ".join(f"{count:,} {why}" for why, count in left_out.most_common())
-        lines.append(f"{len(own.strike):,} fitted; left out: {reasons}")
+        lines.append(f"{len(own.strike):,} fitted; left out are {reasons}")
     if np.isfinite(own.bid).any():
         lines.append(
             "volatilities are implied from the mid prices, as if the options were European"

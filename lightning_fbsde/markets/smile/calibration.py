@@ -20,7 +20,7 @@ class Calibration:
         quoted, fitted: (n,) implied volatilities.
         spread: (n,) the volatility at the ask less that at the bid; NaN where there is none.
         forward: (n,) to each one's expiry.
-        parity: (n,) the forward there by put-call parity, if the quotes give any.
+        parity: (n,) the forward there by put-call parity; NaN if the quotes give none.
         reading: how the quotes were read, in lines for a terminal.
         notices: what is wrong with them, whatever the contract.
     """
@@ -32,8 +32,8 @@ class Calibration:
     quoted: np.ndarray
     fitted: np.ndarray
     spread: np.ndarray | float = np.nan
-    forward: np.ndarray | None = None
-    parity: np.ndarray | None = None
+    forward: np.ndarray | float = np.nan
+    parity: np.ndarray | float = np.nan
     reading: tuple[str, ...] = ()
     notices: tuple[str, ...] = ()
 
@@ -41,6 +41,22 @@ class Calibration:
         """(n,) how far the fit lies outside the bid and ask. usual: for a missing spread."""
         spread = np.where(np.isnan(self.spread), usual, self.spread)
         return (abs(self.fitted - self.quoted) - spread / 2).clip(0)
+
+    def forward_gaps(self) -> np.ndarray:
+        """(n,) between our forward and that of parity, in standard deviations of the log price."""
+        gaps = abs(np.log(self.parity / self.forward)) / (self.quoted * self.expiry**0.5)
+        return np.nan_to_num(gaps)
+
+    def vegas(self, expiry: float, strike: float) -> np.ndarray:
+        """(n,) an option's vega, shared among the quotes around its expiry and strike."""
+        expiries, shares = np.unique(self.expiry), np.zeros(len(self.expiry))
+        for each, share in zip(expiries, _shares(expiry, expiries), strict=True):
+            if share:
+                at = self.expiry == each
+                shares[at] = share * _shares(strike, self.strike[at])
+        spread = self.quoted * expiry**0.5
+        away = np.log(self.forward / strike) / spread + spread / 2
+        return shares * self.forward * np.exp(-(away**2) / 2) * (expiry / (2 * np.pi)) ** 0.5
 
     def named(self, i: int) -> str:
         return (
@@ -68,3 +84,9 @@ class Calibration:
                 "last period's local volatility is carried on from there"
             )
         return [*said, *self.notices]
+
+
+def _shares(x: float, knots: np.ndarray) -> np.ndarray:
+    """The weight of each knot in linear interpolation at x."""
+    places = np.arange(len(knots))
+    return (1 - abs(np.interp(x, knots, places) - places)).clip(0)

@@ -28,7 +28,7 @@ _MOST_NOISE = 0.05
 # A miss beyond this many times the noise counts by its size, not by its square.
 _OUTLIER = 2
 # Where quotes are few, these count too: so many with no noise, and so much of usual roughness.
-_QUIET, _BELIEF = 3, 0.5
+_QUIET, _BELIEF = 6, 0.5
 # Beyond this many standard deviations from the money, a quote's weight fades.
 _WING = 3.5
 # Added to the Hessian, so that what nothing else fixes stays where it is.

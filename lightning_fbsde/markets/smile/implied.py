@@ -7,7 +7,7 @@ import numpy as np
 from lightning_fbsde.io.quotes import HIGHEST
 from lightning_fbsde.markets.smile.black import spread_of
 from lightning_fbsde.markets.smile.forward import Forward
-from lightning_fbsde.markets.smile.quotes import Listing
+from lightning_fbsde.markets.smile.listing import Listing
 from lightning_fbsde.settings import SettingError
 
 # An expiry's forward is the median of those from so many strikes nearest the money. Only there is

@@ -3,9 +3,10 @@
 import copy
 import datetime as dt
 import math
+import re
 from collections.abc import Iterator, Mapping
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,48 +14,13 @@ from lightning_fbsde.dates.calendar import Calendar, parse_time, plain_time
 from lightning_fbsde.dates.schedule import Dated
 from lightning_fbsde.io.quotes import FORWARD, HIGHEST, MOST_QUOTES, read_quotes
 from lightning_fbsde.markets.smile.forward import Forward
+from lightning_fbsde.markets.smile.listing import Listing
 from lightning_fbsde.settings import SettingError, as_list, notice, number, positive
 
 MOST_EXPIRIES, _LONGEST = 80, 100
 # Keys beside the expiries, for what a saved run must remember of a file.
 _SYMBOL, _WARNINGS = "symbol", "warnings"
 _SIGNS = {"call": 1, "put": -1}
-
-
-class Listing(NamedTuple):
-    """n options in the order of their expiries and strikes. Each field is (n,), with NaN for what
-    is not quoted.
-
-    Attributes:
-        label: the expiry as it was given.
-        expiry: in years.
-        sign: 1 for a call, -1 for a put, and 0 for a volatility that is for both.
-        spread: the volatility at the ask, less that at the bid.
-        bid, ask: prices.
-    """
-
-    label: np.ndarray
-    expiry: np.ndarray
-    strike: np.ndarray
-    sign: np.ndarray
-    volatility: np.ndarray
-    spread: np.ndarray
-    bid: np.ndarray
-    ask: np.ndarray
-
-    def of(self, rows: np.ndarray) -> "Listing":
-        return Listing(*(each[rows] for each in self))
-
-    def plain(self, shift: float = 0.0) -> dict[str | float, dict[float, Any]]:
-        """Its volatilities, each moved by `shift`, as a config would state them."""
-        rows: dict[str | float, dict[float, Any]] = {}
-        columns = (self.label, self.strike, self.volatility + shift, self.spread)
-        for label, strike, volatility, spread in zip(*(c.tolist() for c in columns), strict=True):
-            quote = (
-                volatility if math.isnan(spread) else {"volatility": volatility, "spread": spread}
-            )
-            rows.setdefault(label, {})[strike] = quote
-        return rows
 
 
 class Quotes(Dated):
@@ -78,9 +44,11 @@ class Quotes(Dated):
             given, (self.reading, warnings) = read_quotes(name, str(given), spot, symbol, columns)
             given |= {_WARNINGS: warnings, _SYMBOL: symbol}
         rows: dict[Any, Any] = dict(given) if isinstance(given, Mapping) else {None: None}
-        self._warnings = [str(text) for text in as_list(rows.pop(_WARNINGS, [])) or []]
-        self._symbol = rows.pop(_SYMBOL, None)
-        if symbol and self._symbol and str(self._symbol).upper() != symbol.upper():
+        # The command's parser reads any text as YAML, which gives ": " and " #" a meaning.
+        said = as_list(rows.pop(_WARNINGS, [])) or []
+        self._warnings = [re.sub(r":?\s+#|:\s+", " ", str(text)) for text in said]
+        self._symbol = str(rows.pop(_SYMBOL, None) or "")
+        if symbol and self._symbol and self._symbol.upper() != symbol.upper():
             raise SettingError(
                 f"problem.process.symbol is {symbol}, but {name} holds what was read for "
                 f"{self._symbol}: name the file there again"
@@ -201,10 +169,10 @@ class Quotes(Dated):
     def listed(self) -> tuple[list[str], np.ndarray]:
         """Each quote's expiry as it was given, and (3, n) its years, strike and volatility, if the
         forward were the spot. A market's `calibrations` have them on its own forwards."""
-        from lightning_fbsde.markets.smile.implied import implied
+        from lightning_fbsde.markets.smile.implied import implied  # SciPy is slow to import.
 
         own = implied(self.name, self.listing(), Forward(self._spot))[0]
-        return labels_of(own), np.stack([own.expiry, own.strike, own.volatility])
+        return own.labels, np.stack([own.expiry, own.strike, own.volatility])
 
     @property
     def times(self) -> tuple[float, ...]:
@@ -217,7 +185,3 @@ class Quotes(Dated):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Quotes":
         return self
-
-
-def labels_of(listing: Listing) -> list[str]:
-    return [label if isinstance(label, str) else f"{label:g}" for label in listing.label]

@@ -63,7 +63,6 @@ def test_a_call_and_a_put_of_one_strike_are_averaged():
         ("expiry,strike,vol\n1,100,3\n", 100, "3% or 300%"),
         ("expiry,strike,vol\n03/04/2028,100,0.2\n", 100, "day-month order"),
         ("expiry,strike,vol\n2028-01-04,100,0.2\n", 100, "set problem.today"),
-        ("expiry,strike,bid vol,ask vol\n1,100,0.2,0.3\n", 100, "each hold the volatility"),
         ("expiry,strike,vol\n1,100,0,2\n", 100, "more cells than the header"),
         ("expiry,strike,vol\n1,100,-0.2\n", 100, "a volatility must be"),
         ("expiry,strike,vol\n1,100,high\n", 100, "cannot read 'high'"),

@@ -1,0 +1,32 @@
+"""A contract on its last day, which is worth what it pays at today's prices."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.problems.settlement import proceeds, settle
+from lightning_fbsde.problems.trial import Trial, attempted
+
+# In years, what stands for no time at all.
+INSTANT = 1e-24
+
+
+def paid_at_once(problem: Problem) -> Tensor:
+    """(V,) for a problem whose maturity is an `INSTANT`."""
+
+    def paid(trial: Trial) -> Tensor:
+        paths = trial.paths()
+        paths = replace(paths, x=paths.x[:, :1].expand_as(paths.x).contiguous())
+        due, right = settle(trial.problem, paths), problem.exercise
+        value = due.terminal
+        if right.early:
+            best = proceeds(trial.problem, paths, due, slice(None))
+            value = best[:, -1]
+        value = value if due.flows is None else value + due.flows.sum(1)
+        value = right.better(value, best[:, 0]) if right.today else value
+        return (value if due.today is None else value + due.today)[0]
+
+    grids = [problem.grid(1, 1), *problem.traits.grids]
+    return attempted(paid, problem, grids, 2, continuous=True).to(torch.float64)
