@@ -13,7 +13,7 @@ from lightning_fbsde.io import files
 from lightning_fbsde.io.run_folder import CONFIG
 from lightning_fbsde.problems.expiring import INSTANT, paid_at_once
 from lightning_fbsde.reporting.results import Result
-from lightning_fbsde.settings import NonFiniteError
+from lightning_fbsde.settings import NonFiniteError, SettingError
 
 _REMARK = (
     "the contract expires today, so its price is its payoff, and it has no Greeks or other risk"
@@ -29,7 +29,11 @@ class LastDay:
     def of(cls, arguments: Arguments) -> "LastDay":
         argv = [*arguments.argv, f"--problem.maturity={INSTANT:.1e}"]
         # With these two sections stated, no settings of training are chosen.
-        cli = SolverCLI(replace(arguments, argv=argv, sections={"data", "model"}))
+        try:
+            cli = SolverCLI(replace(arguments, argv=argv, sections={"data", "model"}))
+        except SettingError as error:
+            text = str(error).replace(f"{INSTANT:g} years from today", "which is today")
+            raise SettingError(text) from error
         problem = cli.model.problem
         value = paid_at_once(problem)
         if not value.isfinite().all():

@@ -26,6 +26,8 @@ MOST_DATES = 20_000
 SAME_TIME = 1e-6
 # In years, for a tenor or a rule.
 _FURTHEST = 1000
+# A spreadsheet's numbers for the dates since 1982 are above this.
+_LEAST_SERIAL = 30_000
 
 
 class ExpiresToday(SettingError):
@@ -89,6 +91,10 @@ class Calendar:
         years = self.years(name, end) if isinstance(end, dt.date) else end
         if end == start:
             raise ExpiresToday(f"{name} must be after problem.today, got {maturity}")
+        if years > _LEAST_SERIAL:
+            raise SettingError(
+                f"{name} {maturity} may be a date written as a number: write YYYY-MM-DD"
+            )
         if years > 100:
             notice(f"{name} {maturity} is {years:g} years. For days, write {years:g}D")
         last_day = end if isinstance(end, dt.date) else None

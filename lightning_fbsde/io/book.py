@@ -15,6 +15,7 @@ from lightning_fbsde.settings import SettingError
 
 # The header is looked for in this many lines, since a title may come first.
 _MOST_TITLE_LINES = 20
+_TOTAL = re.compile(r"(grand |sub-?)?totals?:?", re.I)
 _REMARKS = re.compile(r"#.*|(remark|comment|note|description|memo)s?", re.I | re.S)
 
 
@@ -62,6 +63,8 @@ def read_book(
         name = cells.get("name", "")
         if not name:
             return Trade(name, {}, f"the row {separator.join(row)!r} has no name")
+        if _TOTAL.fullmatch(name):
+            return Trade(name, {}, "this may be a sum of other rows: take it out, or rename it")
         if len(row) > width or any(c and not key for key, c in itertools.zip_longest(header, row)):
             advice = f"put a value that holds {separator!r} in quotes"
             return Trade(name, {}, f"the row has a cell under no column: {advice}")

@@ -66,7 +66,7 @@ def split_lines(text: str, separator: str, strict: bool = False) -> Iterator[lis
     """The cells of each line that has any. strict: a stray quote raises `csv.Error`."""
     source = io.StringIO(text, newline=None)
     for line in csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict):
-        if any(cells := [cell.strip() for cell in line]):
+        if any(cells := [cell.strip() for cell in line]) and not cells[0].startswith("```"):
             yield cells
 
 

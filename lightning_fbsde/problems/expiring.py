@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from lightning_fbsde.problems.problem import Problem
@@ -29,4 +28,4 @@ def paid_at_once(problem: Problem) -> Tensor:
         return (value if due.today is None else value + due.today)[0]
 
     grids = [problem.grid(1, 1), *problem.traits.grids]
-    return attempted(paid, problem, grids, 2, continuous=True).to(torch.float64)
+    return attempted(paid, problem, grids, 2).double() + 0.0  # Not -0.0.

@@ -281,13 +281,15 @@ def test_tenors_are_read_whatever_their_case_and_remarks_are_carried_through(cap
     own_desk()
     rows = price(
         "name,Comment,problem.maturity,problem.payoff.units,#desk\n"
-        'a,=sold,3 MOS,"USD 1,250.5",rates\nb,,6MTH,,\nc,call Ann,JUN27,,\nd,,1,3 MOS,\n',
+        'a,=sold,3 MOS,"USD 1,250.5",rates\nb,,6MTH,,\nc,call Ann,JUN27,,\nd,,1,3 MOS,\n'
+        "serial,,46493,,\nTotal,,1,1250.5,\n",
         "--config=desk.yaml",
         code=1,
     )
     assert [result(f"out/{name}")["contract"]["maturity"] for name in "ab"] == [0.25, 0.5]
     assert "JUN27" in rows["c"]["error"] and "3 MOS" in rows["d"]["error"]
-    assert [row["Comment"] for row in rows.values()] == ["'=sold", "", "call Ann", ""]
+    assert [row["Comment"] for row in rows.values()] == ["'=sold", "", "call Ann", "", "", ""]
+    assert "may be a date" in rows["serial"]["error"] and "a sum" in rows["Total"]["error"]
     assert rows["a"]["#desk"] == "rates" and float(rows["a"]["y0"]) == 1250.5
     assert "USD 1,250.5 is read as 1250.5" in capsys.readouterr().out
 
@@ -297,6 +299,7 @@ def test_a_trade_that_expires_today_is_worth_its_payoff():
     rows = price(
         f"name,config,{STRIKE},problem.process.spot,problem.maturity\n"
         "in,barrier,95,100,\nat,barrier,100,100,\nout,barrier,80,89,\nput,american_put,40,36,0D\n"
+        "lookback,lookback,,1,\n"
         f"late,barrier,95,100,2027-01-03\ndigital,{digital},,106,\n",
         "--problem.today=2027-01-04",
         "--problem.maturity=2027-01-04",
@@ -309,6 +312,7 @@ def test_a_trade_that_expires_today_is_worth_its_payoff():
         "out": 0,
         "put": 4,
         "digital": 10,
+        "lookback": 0,
     }
     assert all(row["trusted"] == "true" and row["stderr"] == "0" for row in rows.values())
     assert run("out/in/config.yaml", "again") == result("out/in")

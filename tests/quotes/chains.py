@@ -116,6 +116,115 @@ def deribit(listed):
     ]
 
 
+def cboe_of_2018(listed):
+    """Each option is listed again for one exchange, at a wider spread."""
+    half = ["Last Sale", "Net", "Bid", "Ask", "Vol", "Open Int"]
+
+    def cells(o, venue):
+        letter = chr(ord("A") + o.expiry.month - 1 + 12 * (o.side == "put"))
+        name = f"{o.expiry:%y %b} {o.strike:.2f} (ABC{o.expiry:%y%d}{letter}{o.strike}{venue})"
+        return [name, 0, 0, o.bid, o.ask * (1.02 if venue else 1), 35, 7]
+
+    rows = [[*cells(c, v), *cells(p, v), ""] for c, p in pairs(listed) for v in ("-E", "")]
+    titles = [["ABC (ABC CORP)", 100, "-0.27", ""], ["Jan 04 2027 @ 19:06 ET", "Bid", 99.9]]
+    return [*titles, ["Calls", *half, "Puts", *half, ""], *rows]
+
+
+def data_shop(listed):
+    header = "underlying_symbol quote_date root expiration strike option_type close bid_size_1545"
+    header += " bid_1545 ask_1545 underlying_bid_1545 implied_volatility_1545 bid_eod ask_eod"
+    return [header.split()] + [
+        [
+            "^SPX",
+            TODAY,
+            root,
+            o.expiry,
+            o.strike,
+            o.side[0],
+            0,
+            9,
+            1,
+            2,
+            99,
+            0.02,
+            o.bid + more,
+            o.ask + more,
+        ]
+        for o in listed
+        for root, more in (("SPX", 0.3), ("SPXW", 0))
+    ]
+
+
+def option_metrics(listed):
+    header = "secid date exdate cp_flag strike_price best_bid best_offer impl_volatility ticker"
+    return [header.split()] + [
+        [
+            108105,
+            f"{TODAY:%Y%m%d}",
+            f"{o.expiry:%Y%m%d}",
+            o.side[0].upper(),
+            1000 * o.strike,
+            o.bid,
+            o.ask,
+            -99.99,
+            "ABC",
+        ]
+        for o in listed
+    ]
+
+
+def options_dx(listed):
+    header = "QUOTE_DATE UNDERLYING_LAST EXPIRE_DATE EXPIRE_UNIX DTE C_IV C_SIZE C_BID C_ASK STRIKE"
+    header += " P_BID P_ASK P_SIZE P_IV STRIKE_DISTANCE STRIKE_DISTANCE_PCT"
+    return [[f" [{name}]" for name in header.split()]] + [
+        [
+            TODAY,
+            100,
+            c.expiry,
+            1_800_000_000,
+            1.0,
+            "",
+            "7 x 7",
+            c.bid,
+            c.ask,
+            c.strike,
+            p.bid,
+            p.ask,
+            "1 x 2",
+            0.3,
+            5,
+            0.05,
+        ]
+        for c, p in pairs(listed)
+    ]
+
+
+def barchart(listed):
+    header = "Symbol,Price~,Type,Strike,Exp Date,Moneyness,Bid,Mid,Ask,Last,%Chg,IV,Time"
+    rows = [
+        [
+            "ABC",
+            100,
+            o.side.title(),
+            f"{o.strike:,.2f}",
+            f"{o.expiry:%Y-%m-%d}",
+            "-5.00%",
+            o.bid,
+            o.price,
+            o.ask,
+            0,
+            "unch",
+            "21.00%",
+            "N/A",
+        ]
+        for o in listed
+    ]
+    return [header.split(","), *rows, ["Downloaded as of 01-04-2027 08:00pm CST"]]
+
+
+LAYOUTS = (cboe, yahoo, deribit, cboe_of_2018, data_shop, option_metrics, options_dx, barchart)
+
+
 def market(rows, dividend=YIELD, spot=SPOT, **terms):
     return LocalVolatility(spot, write(rows), RATE, dividend, **terms)
 

@@ -15,6 +15,7 @@ from lightning_fbsde.problems.shifts import scenario
 from tests.helpers import SIGMAS, assert_holds, run, solve
 from tests.quotes.chains import (
     EXPIRIES,
+    LAYOUTS,
     RATE,
     SPOT,
     TODAY,
@@ -33,16 +34,14 @@ LISTED = list(options())
 PUT = next(o for o in LISTED if o[:3] == (EXPIRIES[1], 90, "put"))
 
 
-@pytest.mark.parametrize("layout", [cboe, yahoo, deribit])
+@pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("dividend", [YIELD, "implied"])
 def test_a_download_gives_the_volatilities_and_forwards_behind_it(layout, dividend):
     fit = fitted(market(layout(LISTED), dividend))
     np.testing.assert_allclose(fit.quoted, [o.volatility for o in LISTED[::2]], rtol=1e-5)
     np.testing.assert_allclose(fit.forward, [o.forward for o in LISTED[::2]], rtol=1e-7)
     assert fit.distances()["worst"] < 1e-3 and "18 in the money" in " ".join(fit.reading)
-    assert ["not prices in the currency" in text for text in fit.notices] == [True] * (
-        layout is deribit
-    )
+    assert ("not prices in the currency" in " ".join(fit.notices)) == (layout is deribit)
 
 
 def test_implied_forwards_allow_for_the_dividends_that_are_listed():

@@ -221,6 +221,8 @@ PRICES = "expiry,strike,type,bid,ask\n1,90,P,3,3.1\n1,100,P,7,7.1\n"
             "as of,T,K,iv\n2027-01-04,1,100,0.2\n2027-01-05,1,100,0.21\n",
             "'as of' is 2027-01-04 and",
         ),
+        ("ticker,root,T,K,iv\nA,A,1,100,0.2\nA,A1,1,90,0.3\n", "on A, A1"),
+        ("ticker,name,T,K,iv\nA,Ay,1,100,0.2\nB,Bee,1,90,0.3\n", "on A, B;"),
         ("expiry,strike,vol\n1,100,0.2\n1,100,0.6\n", "nothing tells them apart"),
         ("Delta,10%,25%,50%,75%,90%\n6M,19,20,22,25,28\n", "by delta are not read"),
         (",10%,25%,50%,75%,90%\n6M,19,20,22,25,28\n", "may be deltas"),

@@ -111,9 +111,12 @@ class Reader:
             )
         return "years"
 
-    def strikes(self, given: Cells, priced: bool = False) -> list[float]:
-        """priced: whether they are known to be prices."""
+    def strikes(self, given: Cells, priced: bool, thousandths: bool) -> list[float]:
+        """priced: whether they are known to be prices. thousandths: whether they may be so."""
         setting, spot, values = self.setting, self.spot, self.amounts(given)
+        if thousandths and min(values) > _REACH * spot:
+            self.units["strike"] = "in thousandths"
+            return self._near_the_spot([value / 1000 for value in values])
         marked, label = {c.endswith("%") for c in given.cells}, f"{given.label} {given.title}"
         if len(marked) > 1:
             raise SettingError(f"{setting}: some strikes are percentages and some are not")
@@ -135,10 +138,13 @@ class Reader:
             self.units["strike"] = "prices"
             if not (priced or currencies(given.cells) or says(label, CURRENCIES.lower())):
                 self._doubt_prices(given.cells, values)
-        if not min(values) / _REACH <= spot <= _REACH * max(values):
+        return self._near_the_spot(values)
+
+    def _near_the_spot(self, values: list[float]) -> list[float]:
+        if not min(values) / _REACH <= self.spot <= _REACH * max(values):
             raise SettingError(
-                f"{setting}: the strikes run from {min(values):g} to {max(values):g}, nowhere near "
-                f"problem.process.spot, {spot:g}. Both must be in one unit"
+                f"{self.setting}: the strikes run from {min(values):g} to {max(values):g}, nowhere "
+                f"near problem.process.spot, {self.spot:g}. Both must be in one unit"
             )
         return values
 

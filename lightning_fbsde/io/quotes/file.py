@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from itertools import islice
-from statistics import fmean, median
+from statistics import median
 from typing import Any
 
 from lightning_fbsde.io.quotes import chain
@@ -10,7 +10,8 @@ from lightning_fbsde.io.quotes.cells import Options, Reader, filled, is_amount, 
 from lightning_fbsde.io.quotes.grid import grid
 from lightning_fbsde.io.quotes.listing import Option, keep_symbol, listed
 from lightning_fbsde.io.quotes.names import named
-from lightning_fbsde.io.quotes.roles import COLUMNS, PRICES, VOLATILITIES, Chosen, checked
+from lightning_fbsde.io.quotes.repeats import merged
+from lightning_fbsde.io.quotes.roles import PRICES, VOLATILITIES, Chosen, checked
 from lightning_fbsde.io.quotes.values import EMPTY, price_roles, values_of
 from lightning_fbsde.io.quotes.words import gives_a_unit, said_in_titles, says, unit_of
 from lightning_fbsde.io.tables import Reading, best_lines, read_text
@@ -21,8 +22,6 @@ MOST_QUOTES = 20_000
 _MOST_LINES, _TITLES = 2 * MOST_QUOTES + 100, 40
 # A key beside an expiry's strikes.
 FORWARD = "forward"
-# Two volatilities of one option are not averaged if one is this many times the other.
-_TOO_FAR_APART = 1.25
 
 
 def read_quotes(
@@ -49,7 +48,9 @@ def read_quotes(
             if role in table.columns and not says(table.columns[role].label, "price"):
                 table.columns[role] = table.columns[role]._replace(title=title)
         _refuse_units_in_cells(setting, table)
-    reader.learn(each.cells for role, each in table.columns.items() if role != "symbol")
+    reader.learn(
+        each.cells for role, each in table.columns.items() if role not in ("symbol", "root")
+    )
     options = listed(reader, table, chosen, priced)
     values = values_of(reader, table, options, chosen)
 
@@ -64,7 +65,7 @@ def read_quotes(
     if not found:
         raise SettingError(f"{setting}: no quote of {path} can be used: {reasons}")
     _require_few(setting, path, kept, MOST_QUOTES * len({option.side for option in found}))
-    quotes = _by_expiry(_merged(reader, table, found))
+    quotes = _by_expiry(merged(reader, table, found))
     _add_forwards(reader, table, options, quotes)
 
     tally = f"{kept:,} kept" + f"; left out are {reasons}" * bool(reasons)
@@ -118,41 +119,6 @@ def _require_few(setting: str, path: str, count: int, most: int) -> None:
         )
 
 
-def _merged(
-    reader: Reader, table: Options, found: dict[Option, dict[int, dict[str, float]]]
-) -> dict[Option, dict[str, float]]:
-    """One value for each option. found: its values, by their rows."""
-    gaps = []
-    for option, values in found.items():
-        levels = {row: v.get("volatility") or v["bid"] + v["ask"] for row, v in values.items()}
-        low, high = min(levels, key=levels.__getitem__), max(levels, key=levels.__getitem__)
-        if levels[high] > levels[low]:
-            gaps.append((levels[high] / levels[low], levels[high] - levels[low], option, low, high))
-    if gaps:
-        ratio, gap, option, low, high = max(gaps, key=lambda each: each[0])
-        where = f"strike {option.strike:g} and expiry {option.expiry}"
-        twice = f"{reader.setting}: the {option.side or 'option'} at {where} has two quotes"
-        for cells, label, _ in table.others:
-            pair = {cells[low].lower(), cells[high].lower()}
-            names = not is_amount(cells[low]) or says(label, "date|time|timestamp|id")
-            few = len(set(cells)) <= max(2, len(cells) // 2)
-            if len(pair) > 1 and names and few and not pair <= {"bid", "mid", "ask", "offer"}:
-                raise SettingError(
-                    f"{twice}, where {label!r} is {cells[low]} and {cells[high]}. To choose "
-                    f"between them, set {COLUMNS}: {{symbol: {label}}}, and problem.process.symbol"
-                )
-        if ratio > _TOO_FAR_APART or "bid" in found[option][low]:
-            raise SettingError(f"{twice} that differ, and nothing tells them apart; keep one")
-        reader.warnings.append(
-            "quotes of one strike and expiry are averaged. Those furthest apart differ by "
-            f"{100 * gap:.3g} points, at {where}"
-        )
-    return {
-        option: {key: fmean(v[key] for v in values.values()) for key in next(iter(values.values()))}
-        for option, values in found.items()
-    }
-
-
 def _by_expiry(values: dict[Option, dict[str, float]]) -> dict[Any, Any]:
     """A volatility needs its side only where the file has both."""
     sided = len({option.side for option in values}) > 1
@@ -194,6 +160,6 @@ def _columns_read(reader: Reader, table: Options) -> str:
     parts = []
     for role, cells in table.columns.items():
         unit = f" ({reader.units[role]})" if role in reader.units else ""
-        if unit or (cells.label and role in ("symbol", "contract", "type")):
+        if unit or (cells.label and role in ("symbol", "root", "contract", "type")):
             parts.append(role + f" from {cells.label!r}" * bool(cells.label) + unit)
     return ", ".join(parts)

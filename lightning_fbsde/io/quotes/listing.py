@@ -7,14 +7,16 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from lightning_fbsde.io.numbers import is_missing
-from lightning_fbsde.io.quotes.cells import Options, Reader, is_amount, is_value
-from lightning_fbsde.io.quotes.names import Name, named, underlying_of
+from lightning_fbsde.io.quotes.cells import Cells, Options, Reader, is_amount, is_value
+from lightning_fbsde.io.quotes.names import Name, is_weekly, named, underlying_of
 from lightning_fbsde.io.quotes.roles import COLUMNS, SIDES, Chosen
 from lightning_fbsde.settings import SettingError
 
 _MOST_NAMED = 8
 # A name may give the Saturday after the last day of trading.
 _DAYS_APART = 1
+# The header of OptionMetrics, whose strikes are in thousandths.
+_IN_THOUSANDTHS = {"exdate", "cp_flag", "strike_price"}
 
 
 class Option(NamedTuple):
@@ -27,9 +29,10 @@ class Option(NamedTuple):
 
 def keep_symbol(reader: Reader, table: Options, symbol: str | None) -> Counter[str]:
     """Leave the table with one underlying. Returns how many rows went, by their reason."""
-    names, column = _names(table), table.columns.get("symbol")
-    cells = column.cells if column else [""] * len(table)
-    roots = [name.root if name else "" for name in names]
+    names, blank = _names(table), Cells([""] * len(table))
+    cells, roots, days = (table.columns.get(r, blank).cells for r in ("symbol", "root", "expiry"))
+    roots = [name.root if name else root for name, root in zip(names, roots, strict=True)]
+    days = [str(name.expiry) if name else day for name, day in zip(names, days, strict=True)]
     labels = [[each.upper() for each in pair if each] for pair in zip(cells, roots, strict=True)]
     # Where a row has both, its root is the finer: an adjusted option has its own.
     own = [underlying_of(each[-1]) if each else "" for each in labels]
@@ -51,8 +54,8 @@ def keep_symbol(reader: Reader, table: Options, symbol: str | None) -> Counter[s
         )
     left_out = Counter({"on another underlying": len(table) - len(rows)})
     # An index's monthly options settle in the morning, and its weekly ones at the close.
-    weekly = {n.expiry for i in rows if (n := names[i]) and n.root != own[i]}
-    kept = [i for i in rows if not ((n := names[i]) and n.root == own[i] and n.expiry in weekly)]
+    weekly = {days[i] for i in rows if is_weekly(roots[i])}
+    kept = [i for i in rows if is_weekly(roots[i]) or days[i] not in weekly]
     left_out["settled in the morning, beside others settled at the close"] = len(rows) - len(kept)
     table.keep(kept)
     return left_out
@@ -74,7 +77,10 @@ def listed(reader: Reader, table: Options, chosen: Chosen, priced: bool) -> list
     expiries = strikes = None
     if "strike" in table.columns:
         _require(reader, table, "strike")
-        strikes = reader.strikes(table.columns["strike"], priced or has_names)
+        labels = {each.label.lower() for each in table.columns.values()}
+        strikes = reader.strikes(
+            table.columns["strike"], priced or has_names, labels >= _IN_THOUSANDTHS
+        )
     if "expiry" in table.columns:
         # Names can stand in for dates whose day and month could be swapped.
         with suppress(*[SettingError] * (all(names) and "expiry" not in chosen)):

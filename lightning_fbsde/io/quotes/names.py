@@ -62,3 +62,7 @@ def _name(parts: dict[str, str]) -> Name:
 
 def underlying_of(root: str) -> str:
     return _WEEKLY.get(root := root.upper().lstrip("^$."), root)
+
+
+def is_weekly(root: str) -> bool:
+    return root.upper() in _WEEKLY

@@ -14,7 +14,7 @@ COLUMNS = "problem.process.quote_columns"
 VOLATILITIES, PRICES = ("volatility", "bid_volatility", "ask_volatility"), ("bid", "ask", "price")
 # Those that a call and a put each have, and then all.
 SIDED = (*VOLATILITIES, *PRICES, "contract", "type")
-ROLES = ("expiry", "strike", *SIDED, "symbol", "forward", "spot")
+ROLES = ("expiry", "strike", *SIDED, "symbol", "root", "forward", "spot")
 SIDES = dict.fromkeys(("c", "call", "calls", "ce"), "call")
 SIDES |= dict.fromkeys(("p", "put", "puts", "pe"), "put")
 _SAMPLE = 200
@@ -53,14 +53,17 @@ def rank(role: str, column: Cells, table: list[Cells]) -> tuple[bool, ...]:
         fits = mostly(lambda cell: cell.lower() in SIDES and (plain or len(cell) > 2))
     elif not means(label, "volatility" if role in VOLATILITIES else role):
         fits = False
-    elif role == "symbol":
+    elif role in ("symbol", "root"):
         # Options' own names may be in a form that is not known.
         own = mostly(lambda cell: any(map(str.isdigit, cell))) and len(set(cells)) > len(cells) / 2
         fits = not (own or mostly(named) or (mostly(is_value) and means(label, "spot")))
+        # Any of several will do, so the first is taken.
+        first = next(each for each in table if means(each.label, role)) is column
+        merits = (says(label, "symbol|sym|ticker"), says(label, "underlying"), first)
     elif role == "expiry":
         vague, has_names = words.is_vague(label), any(named(each.cells[0]) for each in table)
         fits = not (vague and (has_names or says(label, "quote|quoted|market|mkt|timestamp")))
-        forms = map(mostly, (is_date, is_unix_time, tenor_parts, is_value))
+        forms = (mostly(is_date), mostly(is_unix_time), mostly(tenor_parts), mostly(is_value))
         merits = (not vague, *forms, says(label, "days|dte"))
     elif role == "strike":
         fits, merits = True, (mostly(is_amount), not says(label, f"moneyness|{words.PERCENT}"))

@@ -41,8 +41,9 @@ _ROLES = {
     "price": ("mid|midpoint|mark|settle|settlement|premium|price", _MONEY),
     "forward": ("forward|forwards|fwd", f"{CURRENCIES.lower()}|{IMPLIED}|price|px"),
     "spot": ("spot|underlying", f"{CURRENCIES.lower()}|price|px|last|close"),
+    "root": ("root", "symbol|sym|ticker"),
     "symbol": (
-        "symbol|sym|ticker|underlying|underlier|root|asset|stock|security|instrument|product|"
+        "symbol|sym|ticker|underlying|underlier|asset|stock|security|instrument|product|"
         "name|ric|isin|secid",
         "act|code|id",
     ),
