@@ -11,6 +11,7 @@ import lightning_fbsde as fbsde
 from benchmarks.accuracy.risk import Row, report
 from benchmarks.cases.markets import CRASHES, KNOCK_IN, SMILE
 from benchmarks.cases.sheets import part, problem, vanilla
+from benchmarks.oracles.smiles import SSVI
 from benchmarks.speed.timing import seconds
 from lightning_fbsde.parts.component import rebuild
 
@@ -31,6 +32,33 @@ def fit() -> Iterator[Row]:
     worst = 100 * abs(own.fitted - own.quoted)[middle].max()
     name = "its worst miss in points, at strikes 70 to 130 from three months on"
     yield name, "", f"{worst:.2g}", worst <= 0.05
+
+
+def scaling() -> Iterator[Row]:
+    def took(expiries: int, seed: int) -> float:
+        generator, times = np.random.default_rng(seed), np.linspace(0, 2, expiries + 1)[1:].tolist()
+        strikes = {t: (100 * np.exp(np.linspace(-0.6, 0.4, 60) * t**0.5)).tolist() for t in times}
+        quotes = {
+            t: {strike: value + 0.002 * generator.normal() for strike, value in row.items()}
+            for t, row in SSVI().quotes(lambda t: 100.0, strikes).items()
+        }
+        return seconds(fbsde.LocalVolatility(100, quotes).calibrations)
+
+    few, many = (sum(took(expiries, seed) for seed in range(3)) for expiries in (8, 80))
+    name = "the time of a fit to 80 expiries over that of 8, with 60 noisy quotes at each"
+    yield name, "", f"{many / few:.1f}", many <= 12 * few
+
+
+def dividends() -> Iterator[Row]:
+    quotes = {5: {40: 0.47, 60: 0.41, 80: 0.37, 100: 0.35, 130: 0.33}}
+    paid = {k + 0.5: 5 for k in range(5)}
+    market = part("LocalVolatility", spot=100, quotes=quotes, rate=0.03, cash_dividends=paid)
+    claims = {"its put at 60": (vanilla("put", 60), 12.035)}
+    claims["the share"] = (part("Script", exercise="S"), 76.786)
+    for name, (payoff, true) in claims.items():
+        low, high = solved(problem(market, payoff, 5)).ci95
+        name = f"a smile at five years, with a cash dividend of 5% of the spot in each: {name}"
+        yield name, f"{true}", f"[{low:.3f}, {high:.3f}]", low <= true <= high
 
 
 def greeks() -> Iterator[Row]:
@@ -65,7 +93,7 @@ def hedge() -> Iterator[Row]:
 
 
 def main() -> int:
-    return report("calibration", [*fit(), *greeks(), *noise(), *hedge()])
+    return report("calibration", [*fit(), *scaling(), *dividends(), *greeks(), *noise(), *hedge()])
 
 
 if __name__ == "__main__":

@@ -4,6 +4,8 @@ While it parses, jsonargparse copies a list once for each of its items. So it is
 item alone, and the whole is put back afterwards. Building the classes then checks every item.
 """
 
+import re
+import textwrap
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -12,8 +14,9 @@ import yaml
 from jsonargparse import Namespace, get_loader
 
 from lightning_fbsde.io.yaml_limits import SafeDumper
+from lightning_fbsde.parts.component import plain
 
-_LONG = 32
+_LONG, _STAND_IN = 32, "written_apart"
 # The keys that lead to a value, without any `init_args`, which a flag may leave out.
 Keys = tuple[Any, ...]
 
@@ -27,6 +30,20 @@ def parsed(parse: Callable[[list[str]], Namespace], argv: list[str]) -> Namespac
         if all(_put_back(config, keys, whole) for keys, whole in lists.wholes.items()):
             return config
     return parse(argv)
+
+
+def dumped(dump: Callable[[Namespace], str], config: Namespace) -> str:
+    """`dump(config)`, which is changed. The parser would take seconds over an option chain."""
+    terms = config.problem.process.get("init_args") or {}
+    if not (isinstance(quotes := terms.get("quotes"), dict | list) and quotes):
+        return dump(config)
+    terms["quotes"] = _STAND_IN
+    text = yaml.dump(plain(quotes), Dumper=SafeDumper, sort_keys=False, default_flow_style=None)
+
+    def put_back(line: re.Match[str]) -> str:
+        return f"{line[1]}quotes:\n{textwrap.indent(text, line[1] + '  ')}"
+
+    return re.sub(rf"^( +)quotes: {_STAND_IN}\n", put_back, dump(config), count=1, flags=re.M)
 
 
 class _LongLists:

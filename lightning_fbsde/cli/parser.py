@@ -3,6 +3,7 @@
 import argparse
 import json
 import secrets
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from pytorch_lightning import seed_everything
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
 from lightning_fbsde.cli.arguments import Arguments
-from lightning_fbsde.cli.long_values import parsed
+from lightning_fbsde.cli.long_values import dumped, parsed
 from lightning_fbsde.cli.messages import explain
 from lightning_fbsde.cli.options import settings_parser, trainer_defaults
 from lightning_fbsde.data import PathDataModule
@@ -131,4 +132,4 @@ class SolverCLI(LightningCLI):
         config = self.config.clone()
         config.output_dir = config.ckpt_path = None
         config.evaluate_only = config.evaluate_only and config.weights_from is not None
-        return self.parser.dump(config, skip_unset=False, skip_validation=True)
+        return dumped(partial(self.parser.dump, skip_unset=False, skip_validation=True), config)

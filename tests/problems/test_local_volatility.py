@@ -140,6 +140,14 @@ def test_noise_is_smoothed_and_a_bad_quote_is_named():
     assert "are: strike 90 at expiry 1 is quoted at" in fit.warnings(1)[0]
 
 
+def test_the_volatility_levels_off_beyond_quotes_that_are_rough():
+    levels = [0.3, 0.24, 0.23, 0.2, 0.19, 0.165, 0.16, 0.175, 0.2]
+    market = LocalVolatility(100, {0.25: dict(zip(range(80, 121, 5), levels, strict=True))})
+    x = torch.tensor([[150.0], [300.0]])
+    near, far = market.volatility_at(x.new_zeros(1), x)[:, 0]
+    assert far < 1.1 * near
+
+
 def test_quotes_that_allow_arbitrage_get_the_nearest_market_that_does_not():
     (fit,) = smile({1: {100: 0.3}, 1.1: {100: 0.2}, 2: {100: 0.3}}).calibrations()
     assert (np.diff(fit.fitted**2 * fit.expiry) > 0).all() and fit.distances()["worst"] < 0.1

@@ -124,7 +124,7 @@ class _Header:
 
     def _order_of_sides(self, role: str) -> list[str]:
         """Which of two like columns is the calls', from where the file says call and put."""
-        columns = [{SIDES.get(c.lower()) for c in filled(each.cells)} for each in self.table]
+        columns = [{SIDES.get(c.lower()) for c in filled(each.cells[:9])} for each in self.table]
         contracts = [{n.side for n in map(named, each.cells[:9]) if n} for each in self.table]
         for marks in (
             map(side_of, self.names),

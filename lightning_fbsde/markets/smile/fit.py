@@ -31,6 +31,8 @@ _OUTLIER = 2
 _QUIET, _BELIEF = 6, 0.5
 # Beyond this many standard deviations from the money, a quote's weight fades.
 _WING = 3.5
+# The usual change of log volatility from one spline to the next, beyond the quotes.
+_LEVELLING = 0.1
 # Added to the Hessian, so that what nothing else fixes stays where it is.
 _DAMPING = 1e-3
 _LOG_VOLATILITIES = (np.log(1e-4), np.log(20))
@@ -78,7 +80,7 @@ class _Objective:
 
     def __init__(self, smile: Smile, start: SurfaceFit, periods: list[slice]) -> None:
         self._quoted, self._periods = smile.volatility, periods
-        self._roughness = _Roughness(start.surface.expiries)
+        self._roughness = _Roughness(start.surface.expiries, _unquoted(smile, start.surface))
         self._most_noise = _MOST_NOISE * float(np.median(smile.volatility))
         fading = (1 + (smile.y / smile.volatility / _WING) ** 4 / smile.expiry**2) ** -0.5
         self.weight = smile.weight * fading
@@ -115,6 +117,7 @@ class _Objective:
             damped = _DAMPING * np.einsum("jss->", prior.within - best.within)
             spare = len(miss) - fixed.sum() - damped
             self.usual = (roughness.squares(theta + step) + _BELIEF) / (fixed.clip(0) + _BELIEF)
+            self.usual[-1] = 1
             seen = math.sqrt(counts @ left**2 / (max(spare, 0) + _QUIET))
             self.noise = max(min(seen, self._most_noise), self.noise / 1.6, _LEAST_NOISE)
         return step
@@ -131,7 +134,7 @@ class _Roughness:
             quadratic forms. The first link neighbouring periods only.
     """
 
-    def __init__(self, expiries: np.ndarray) -> None:
+    def __init__(self, expiries: np.ndarray, unquoted: np.ndarray) -> None:
         periods, splines = np.eye(len(expiries)), np.eye(SPLINES)
         slope, bend = np.diff(splines, axis=0), np.diff(splines, 2, axis=0)
         change = np.diff(periods, axis=0)
@@ -141,6 +144,8 @@ class _Roughness:
             (periods, np.vstack([bend / 0.05, slope / 0.2])),
             (drift, slope / 0.01),  # The change of shape from one period to the next,
             (change, np.full((1, SPLINES), 1 / SPLINES / 0.1)),  # and that of level.
+            # However rough the quotes are, nothing wild is made up beyond them.
+            (periods, slope * unquoted[:, None] / _LEVELLING),
         ]
         self.in_time, self.in_price = (np.stack([k[i].T @ k[i] for k in kinds]) for i in (0, 1))
         self._bands = [np.diagonal(self.in_time, offset, 1, 2) for offset in (0, 1)]
@@ -164,6 +169,14 @@ class _Roughness:
             for band, covariance in zip(self._bands, (law.within, law.between), strict=True)
         )
         return within + 2 * between
+
+
+def _unquoted(smile: Smile, surface: Surface) -> np.ndarray:
+    """(SPLINES - 1,) whether the step from each spline to the next is beyond every quote."""
+    spreads = smile.y / surface.spreads[np.searchsorted(surface.expiries, smile.expiry)]
+    first = surface.first_spline(spreads)
+    steps = np.arange(SPLINES - 1)
+    return (steps < first.min()) | (steps > first.max() + 2)
 
 
 def _flat(smile: Smile) -> Surface:

@@ -37,6 +37,11 @@ class Surface:
         row = self.coefficients[period]
         return np.exp(sum(row[first + k] * weight for k, weight in enumerate(weights)))
 
+    @staticmethod
+    def first_spline(spreads: np.ndarray) -> np.ndarray:
+        """The first of the four that are not zero, so many spreads from the money."""
+        return _splines(spreads)[0]
+
     def basis(self, period: int, y: np.ndarray) -> np.ndarray:
         """(n,) -> (n, SPLINES): the derivative of log volatility in that period's coefficients."""
         (first, weights), basis = _splines(y / self.spreads[period]), np.zeros((len(y), SPLINES))
