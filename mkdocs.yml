@@ -44,6 +44,7 @@ nav:
       - problems.md
       - Scripts: scripts.md
       - markets.md
+      - Option chains: quotes.md
       - Risk: risk.md
       - books.md
       - python.md

@@ -84,11 +84,16 @@ def test_a_listed_put_costs_its_quote_and_its_greeks_hold_its_volatility():
     own = Problem(
         market(cboe(LISTED), "implied"), Vanilla("put", 90), None, PUT.expiry, today=TODAY
     )
-    estimate = solve(own, iterations=60, evaluation={"greeks": ["delta", "vega", "rho"]}).estimate
+    estimate = solve(
+        own,
+        iterations=60,
+        evaluation={"greeks": ["delta", "vega", "rho"], "scenarios": [{"spot": 90}]},
+    ).estimate
     assert_holds(estimate, PUT.price)
     exact = oracles.vanilla(
         oracles.market(SPOT, PUT.volatility, RATE, YIELD), "put", 90, own.maturity
     )
+    assert estimate.scenarios[0]["y0"] > 1.5 * estimate.y0
     for name, greek in estimate.greeks.items():
         true = getattr(exact, name)()
         assert (

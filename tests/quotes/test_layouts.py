@@ -176,6 +176,7 @@ def test_a_flat_smile_is_found_among_what_surrounds_it(name):
         (months("Tenor,strike,vol\nmonths,USD,%", ""), (100, 0.03, 0.75), {}, 9.35),
         (months("Expiries in months\nT,strike,vol", ""), (100, 0.03, 0.75), {}, 9.35),
         ("Expiry \\ % of spot" + SKEW, (108, 0.03, 1), {}, 11.00),
+        ("Rates in %\nStrikes relative to spot\nSPX Index" + SKEW, (108, 0.03, 1), {}, 11.00),
         (",Moneyness (%),,,,\nExpiry" + SKEW, (108, 0.03, 1), {}, 11.00),
         ("Spot,108\nmoneyness" + SKEW.replace("\n", "\nexpiry\n", 1), (108, 0.03, 1), {}, 11.00),
         (
@@ -229,6 +230,9 @@ PRICES = "expiry,strike,type,bid,ask\n1,90,P,3,3.1\n1,100,P,7,7.1\n"
         ("expiry,delta,vol\n1,0.5,0.2\n", "holds no strike"),
         ("Frist" + SKEW, "'frist' in the first cell.*quote_columns: {expiry: Frist}"),
         ("Expiry \\ % of forward" + SKEW, "'forward' in the first cell"),
+        ("STDEV" + SKEW, "'stdev' in the first cell"),
+        ("Call prices\nExpiry" + SKEW, "may change what the numbers mean"),
+        ("Strike/Fwd\nExpiry" + SKEW, "may change what the numbers mean"),
         ("Normal vols in bp\nExpiry" + SKEW, "may change what the numbers mean"),
         ("Expiry" + SKEW + "Strikes are % of the forward", "may change what the numbers mean"),
         ("expiry,strike,vol (bp)" + ROW, "'bp' is not understood.*quote_columns"),

@@ -190,7 +190,9 @@ class Reader:
         usual = median([v for cell in real if (v := self.numbers.get(cell, 0)) > 1e-3] or [0])
         stated = says(f"{given.label} {given.title}", f"{PERCENT}|points|pts")
         # Between these, a number could be either.
-        most, least = (0.5, 1) if stated else (2, math.inf if says(given.label, "decimal") else 4)
+        most, least = (
+            (0.5, 1) if stated else (2, math.inf if says(given.label, "dec|decimal") else 4)
+        )
         if most < usual <= least:
             raise SettingError(
                 f"{self.setting}: a volatility of {usual:g} may mean {usual:g}% or {usual:.0%}; "

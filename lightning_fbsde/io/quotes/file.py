@@ -7,7 +7,7 @@ from typing import Any
 
 from lightning_fbsde.io.quotes import chain
 from lightning_fbsde.io.quotes.cells import Options, Reader, filled, is_amount, is_value
-from lightning_fbsde.io.quotes.grid import grid
+from lightning_fbsde.io.quotes.grid import GRID, grid
 from lightning_fbsde.io.quotes.listing import Option, keep_symbol, listed
 from lightning_fbsde.io.quotes.names import named
 from lightning_fbsde.io.quotes.repeats import merged
@@ -44,7 +44,7 @@ def read_quotes(
 
     priced = bool(price_roles(table, chosen) and {"type", "contract"} & table.columns.keys())
     if not (priced or "contract" in table.columns):  # Otherwise the cells show their own units.
-        for role, title in said_in_titles(setting, table.beside).items():
+        for role, title in said_in_titles(setting, table.beside, table.layout == GRID).items():
             if role in table.columns and not says(table.columns[role].label, "price"):
                 table.columns[role] = table.columns[role]._replace(title=title)
         _refuse_units_in_cells(setting, table)

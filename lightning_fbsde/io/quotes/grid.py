@@ -17,6 +17,7 @@ from lightning_fbsde.io.quotes.cells import (
 )
 from lightning_fbsde.io.quotes.words import (
     PERCENT,
+    gives_a_unit,
     hinted,
     means,
     phrases,
@@ -26,6 +27,8 @@ from lightning_fbsde.io.quotes.words import (
 from lightning_fbsde.settings import SettingError
 
 _DELTA = re.compile(r"\d+ ?(d|delta) ?(c|p|call|put|rr|bf)|atm", re.I)
+_TICKER = re.compile(r"(?![AIO]TM|VAR)[A-Z]{2,5}( [A-Z]{2})?( Equity| Index)?\b")
+GRID = "a grid"
 _ROLES = ("strike", "expiry", "volatility")
 
 
@@ -44,7 +47,7 @@ def grid(
         labels[-1] = re.sub(re.escape(symbol), "", header[0], flags=re.I)
         beside.append([symbol])
     require_width(setting, rows, len(header))
-    said = _said_in_corner(setting, labels, named)
+    said = _said_in_corner(reader, labels, named)
     matrix = [header, *((row + [""] * len(header))[: len(header)] for row in rows)]
     reader.learn([[c for c in line[1:] if c] for line in matrix] + [[row[0] for row in rows]])
     if _strikes_run_down(reader, matrix, labels[0], named):
@@ -78,7 +81,7 @@ def grid(
     if "forward" in extra:
         at = extra["forward"]
         columns["forward"] = Cells([row[at] for row, _ in quotes], header[at])
-    return Options("a grid", columns, beside=beside, titles=len(titles))
+    return Options(GRID, columns, beside=beside, titles=len(titles))
 
 
 def _is_row(line: list[str]) -> bool:
@@ -118,34 +121,36 @@ def _table(
     return lines[:at], header, lines[at + 1 :]
 
 
-def _said_in_corner(setting: str, labels: list[str], named: dict[str, str]) -> dict[str, str]:
+def _said_in_corner(reader: Reader, labels: list[str], named: dict[str, str]) -> dict[str, str]:
     """By role, the words of the first cell that speak of it."""
     said = dict.fromkeys(_ROLES, "")
     for label in labels:
         if role := named.get(label.lower()):
             said[role] = label
             continue
-        for part in phrases(label):
+        for part in phrases(label.removeprefix("Unnamed: 0")):
             roles = [role for role in _ROLES if role in hinted(part)]
             if not roles and says(part, "spot") and says(part, PERCENT):
                 roles = ["strike"]
-            symbols = {word.lower() for word in re.findall(r"\b[A-Z]{2,5}\b", part)}
-            symbols -= {"delta", "log", "ln", "bp", "bps", "fwd", "atmf", "var", "sd", "price"}
-            odd = [w for w in reversed(unknown(part, *roles)) if w not in symbols]
-            if odd or (says(part, PERCENT) and len(roles) > 1):
-                why = "Quotes by delta are not read" if says(part, "delta") else _advice(label)
-                why = (
-                    "Strikes are prices, or percentages of the spot" if says(part, PERCENT) else why
-                )
+            ticker = _TICKER.match(part)
+            if ticker and not (hinted(ticker[0]) or gives_a_unit(ticker[0], of_time=True)):
+                reader.warnings.append(f"{ticker[0]!r} is taken for the underlying's name")
+                part = part.removeprefix(ticker[0])
+            odd = unknown(part, *roles) or ["%"] * (says(part, PERCENT) and len(roles) > 1)
+            if odd:
                 raise SettingError(
-                    f"{setting}: {(odd or ['%'])[0]!r} in the first cell, {label!r}, is not "
-                    f"understood, and may change what the numbers mean. {why}"
+                    f"{reader.setting}: {odd[-1]!r} in the first cell, {label!r}, is not "
+                    f"understood, and may change what the numbers mean. {_advice(label)}"
                 )
             said |= {role: f"{said[role]} {part}".strip() for role in roles}
     return said
 
 
 def _advice(label: str) -> str:
+    if says(label, "delta"):
+        return "Quotes by delta are not read"
+    if says(label, f"{PERCENT}|moneyness"):
+        return "Strikes are prices, or percentages of the spot"
     return (
         "If the grid holds Black's volatilities by strike and expiry, say what its first column "
         f"is, as in problem.process.quote_columns: {{expiry: {label}}}"

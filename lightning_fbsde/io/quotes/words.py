@@ -25,7 +25,7 @@ _ROLES = {
         "exp|exdate|expiry|expiries|expire|expires|expiration|expirations|maturity|maturities|"
         "tenor|tenors|term|terms|dte|ttm|tte|tau|t|day|days|week|weeks|month|months|year|years|"
         f"mths|yrs|laufzeit|verfall|falligkeit|echeance|vencimiento|scadenza|{_ANY_DATE}",
-        f"{'|'.join(UNITS.values())}|till|until|left|remaining|calendar|fraction|dt|unix|timestamp",
+        f"{'|'.join(UNITS.values())}|till|until|left|remaining|calendar|frac|fraction|dt|unix|timestamp",
     ),
     "strike": (
         "strike|strikes|strk|k|exercise|moneyness|basispreis",
@@ -34,7 +34,7 @@ _ROLES = {
     "volatility": (
         "vol|vols|volatility|volatilities|volatilitat|volatilite|iv|ivs|ivol|ivm|sigma",
         f"{IMPLIED}|{PERCENT}|{BID}|{ASK}|{CALL}|{PUT}|mid|mark|black|scholes|bs|lognormal|decimal|"
-        "annual|annualised|annualized|points|pts|eod|close|settle|settlement|surface|smile",
+        "dec|model|fitted|theo|value|ann|annual|annualised|annualized|points|pts|eod|close|settle|settlement|surface|smile",
     ),
     "bid": (BID, f"{_MONEY}|premium"),
     "ask": (ASK, f"{_MONEY}|premium"),
@@ -55,13 +55,16 @@ _KNOWN = sorted(
 # In a title, each of these gives the numbers another meaning.
 _OTHER_MEANING = (
     "delta|deltas|log|ln|normal|bachelier|variance|variances|bp|bps|cents|pence|thousands|local|"
-    "historical|realised|realized|offset|offsets|deviations|sd|stdev|premium|premiums|premia"
+    "historical|realised|realized|offset|offsets|deviations|sd|stdev|premium|premiums|premia|"
+    "inverse|atmf"
 )
 _SIGNS = {
     r"\.\d+$": "",  # What pandas adds to a repeated header.
     r"GB[pX]": " pence ",
     r"(?i)\b(k|strike) ?/ ?(s0?|spot)\b": " moneyness ",
     r"(?i)\b(s0?|spot) ?/ ?(k|strike)\b": " inverse moneyness ",
+    r"(?i)\b(k|strike) ?/ ?(f|fwd|forward)\b": " forward moneyness ",
+    r"(?i)\bfwd\b": "forward",
     r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})": " ",
     "\N{GREEK SMALL LETTER SIGMA}": " sigma ",
 }
@@ -148,19 +151,26 @@ def phrases(text: str) -> list[str]:
     return [part.strip() for part in re.split(r"[/\\|;:,]| by | vs\.? | x ", _plain(text))]
 
 
-def said_in_titles(setting: str, lines: list[list[str]]) -> dict[str, str]:
-    """By role, what the lines around a table say of its units."""
+def said_in_titles(setting: str, lines: list[list[str]], grid: bool) -> dict[str, str]:
+    """By role, what the lines around a table say of its units.
+
+    grid: whether they alone could say what its cells are.
+    """
     said: dict[str, str] = {}
     for cell in (cell for line in lines for cell in line if cell):
         for part in phrases(re.sub(r"\d[\d.,]* ?%", "", cell)):
-            roles, percent = hinted(part), says(part, PERCENT)
-            relative = says(part, "moneyness") or (percent and says(part, "strike|strikes|spot"))
+            of_volatility = "volatility" in hinted(part)
+            percent = says(part, PERCENT) and not says(part, "rate|rates|yield|dividend|change")
             plainly = says(part, "moneyness") or "of spot" in part.lower().replace("the ", "")
+            scaled = percent or says(part, "relative")
+            relative = plainly or (scaled and says(part, "strike|strikes|spot"))
+            priced = says(part, "price|prices") and says(part, f"{CALL}|{PUT}|option|options")
             if (
-                says(part, _OTHER_MEANING + "|inverse")
-                or (says(part, "forward|fwd|atmf") and (percent or says(part, "moneyness|vols")))
-                or (relative and "volatility" in roles and not plainly)
-                or (percent and not relative and "volatility" not in roles)
+                says(part, _OTHER_MEANING)
+                or (says(part, "forward|forwards") and (scaled or says(part, "moneyness|vols")))
+                or (relative and of_volatility and not plainly)
+                or (percent and not (relative or of_volatility))
+                or (grid and priced and not of_volatility)
             ):
                 raise SettingError(
                     f"{setting}: {cell!r:.60} may change what the numbers mean. Quotes are Black's "

@@ -1,13 +1,26 @@
 """One asset's forward prices, and the part of its price that is cash dividends to come."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
+from lightning_fbsde.dates.calendar import Calendar
 from lightning_fbsde.dates.curves import Curve, integrated
 from lightning_fbsde.settings import SettingError
 
 _MOST_ITERATIONS = 200
+
+
+class _ImpliedYield(Curve):
+    """Its knots are in years already and, like the expiries that they are, no dates of the grid."""
+
+    def on(self, calendar: Calendar) -> Self:
+        return self
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        return ()
 
 
 @dataclass(frozen=True)
@@ -52,7 +65,7 @@ class Forward:
         totals, knots = np.zeros(len(expiries)), [*expiries.tolist(), 2 * float(expiries[-1])]
         for _ in range(_MOST_ITERATIONS):
             zero = (totals / expiries).tolist()
-            curve = Curve(
+            curve = _ImpliedYield(
                 dict(zip(knots, [*zero, zero[-1]], strict=True)), "problem.process.dividend"
             )
             miss = np.log((found := replace(self, dividend=curve)).at(expiries)[0] / forwards)
