@@ -3,15 +3,10 @@
 from dataclasses import dataclass, replace
 
 from lightning_fbsde.io.quotes import words
-from lightning_fbsde.io.quotes.cells import (
-    Cells,
-    Options,
-    filled,
-    is_value,
-    require_width,
-)
+from lightning_fbsde.io.quotes.cells import filled, is_value
 from lightning_fbsde.io.quotes.names import named
 from lightning_fbsde.io.quotes.roles import COLUMNS, ROLES, SIDED, SIDES, Chosen, rank
+from lightning_fbsde.io.quotes.table import Cells, QuoteTable, require_width
 from lightning_fbsde.io.quotes.words import hinted, side_of, unknown
 from lightning_fbsde.settings import SettingError
 
@@ -34,7 +29,7 @@ def header_place(lines: list[list[str]], chosen: Chosen) -> int | None:
     return at if at is not None and score(at) > 1 else None
 
 
-def chain(setting: str, lines: list[list[str]], at: int, chosen: Chosen) -> Options:
+def chain(setting: str, lines: list[list[str]], at: int, chosen: Chosen) -> QuoteTable:
     """at: the header's place."""
     names, below = lines[at], [line for line in lines[at + 1 :] if line != lines[at]]
     labels = names
@@ -65,7 +60,7 @@ class _Header:
     above: list[str]
     chosen: Chosen
 
-    def options(self) -> Options:
+    def options(self) -> QuoteTable:
         doubts: dict[str, str] = {}
         found: dict[str, dict[str | None, int]] = {}
         for role in ROLES:
@@ -83,7 +78,7 @@ class _Header:
         taken = {i for places in found.values() for i in places.values()}
         others = [self._stacked({None: i}, sides) for i in range(len(self.table)) if i not in taken]
         layout = "calls and puts side by side" if len(sides) > 1 else "a row for each quote"
-        return Options(layout, columns, others, doubts)
+        return QuoteTable(layout, columns, others, doubts)
 
     def _stacked(self, places: dict[str | None, int], sides: list[str]) -> Cells:
         """The calls' cells, and then the puts'."""

@@ -1,19 +1,20 @@
 """From a file of quotes to the plain data that a config could hold in its place."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from itertools import islice
 from statistics import median
 from typing import Any
 
 from lightning_fbsde.io.quotes import chain
-from lightning_fbsde.io.quotes.cells import Options, Reader, filled, is_amount, is_value
-from lightning_fbsde.io.quotes.grid import GRID, grid
-from lightning_fbsde.io.quotes.listing import Option, keep_symbol, listed
+from lightning_fbsde.io.quotes.cells import Reader, filled, is_amount, is_value
+from lightning_fbsde.io.quotes.grid import GRID, SECOND_ROW, grid
 from lightning_fbsde.io.quotes.names import named
+from lightning_fbsde.io.quotes.options import OTHER_UNDERLYING, Option, keep_symbol, listed
 from lightning_fbsde.io.quotes.repeats import merged
 from lightning_fbsde.io.quotes.roles import PRICES, VOLATILITIES, Chosen, checked
+from lightning_fbsde.io.quotes.table import QuoteTable
 from lightning_fbsde.io.quotes.values import EMPTY, price_roles, values_of
-from lightning_fbsde.io.quotes.words import gives_a_unit, said_in_titles, says, unit_of
+from lightning_fbsde.io.quotes.words import gives_a_unit, said_in_titles, unit_of
 from lightning_fbsde.io.tables import Reading, best_lines, read_text
 from lightning_fbsde.settings import SettingError
 
@@ -34,23 +35,12 @@ def read_quotes(
     reader, chosen = Reader(setting, spot), checked(columns)
     table = _table(reader, path, symbol, chosen)
     left_out = keep_symbol(reader, table, symbol)
-    quoted = [table.columns[r].cells for r in (*VOLATILITIES, *PRICES) if r in table.columns]
-    rows = [i for i in range(len(table)) if not quoted or filled(cells[i] for cells in quoted)]
-    left_out[EMPTY] = len(table) - len(rows)
-    table.keep(rows)
-    if not rows:
-        raise SettingError(f"{setting}: {path} holds no quote")
-    _require_few(setting, path, len(rows), 2 * MOST_QUOTES)
-
+    left_out[EMPTY] = _drop_empty_rows(setting, path, table)
     priced = bool(price_roles(table, chosen) and {"type", "contract"} & table.columns.keys())
     if not (priced or "contract" in table.columns):  # Otherwise the cells show their own units.
-        for role, title in said_in_titles(setting, table.beside, table.layout == GRID).items():
-            if role in table.columns and not says(table.columns[role].label, "price"):
-                table.columns[role] = table.columns[role]._replace(title=title)
+        _take_units_from_titles(setting, table)
         _refuse_units_in_cells(setting, table)
-    reader.learn(
-        each.cells for role, each in table.columns.items() if role not in ("symbol", "root")
-    )
+    reader.learn(each.cells for r, each in table.columns.items() if r not in ("symbol", "root"))
     options = listed(reader, table, chosen, priced)
     values = values_of(reader, table, options, chosen)
 
@@ -60,25 +50,21 @@ def read_quotes(
             found[option][row] = value
         else:
             left_out[option if isinstance(option, str) else str(value)] += 1
-    kept, left_out = sum(map(len, found.values())), +left_out
-    reasons = ", ".join(f"{count:,} {why}" for why, count in left_out.most_common())
     if not found:
-        raise SettingError(f"{setting}: no quote of {path} can be used: {reasons}")
+        raise SettingError(f"{setting}: no quote of {path} can be used: {counted(left_out)}")
+    kept = sum(map(len, found.values()))
     _require_few(setting, path, kept, MOST_QUOTES * len({option.side for option in found}))
     quotes = _by_expiry(merged(reader, table, found))
     _add_forwards(reader, table, options, quotes)
-
-    tally = f"{kept:,} kept" + f"; left out are {reasons}" * bool(reasons)
-    reader.warnings += [tally] * bool(left_out.keys() - {EMPTY, "on another underlying"})
-    for line in table.beside[table.titles :]:
-        if len(filled(line)) > 2 and any(map(is_value, line)):
-            reader.warnings.append(f"the line {','.join(line)!r:.80} is not read")
-            break
-    read = (f"{path}: {table.layout}", _columns_read(reader, table), tally)
-    return quotes, Reading(read, tuple(reader.warnings))
+    return quotes, _reading(reader, path, table, kept, +left_out)
 
 
-def _table(reader: Reader, path: str, symbol: str | None, chosen: Chosen) -> Options:
+def counted(left_out: Counter[str]) -> str:
+    """How many options were left out, for each reason."""
+    return ", ".join(f"{count:,} {why}" for why, count in left_out.most_common() if count)
+
+
+def _table(reader: Reader, path: str, symbol: str | None, chosen: Chosen) -> QuoteTable:
     def is_data(line: list[str]) -> bool:
         return sum(bool(is_value(cell) or named(cell)) for cell in line) > 1
 
@@ -98,7 +84,24 @@ def _table(reader: Reader, path: str, symbol: str | None, chosen: Chosen) -> Opt
     return grid(reader, lines, corner, symbol)
 
 
-def _refuse_units_in_cells(setting: str, table: Options) -> None:
+def _drop_empty_rows(setting: str, path: str, table: QuoteTable) -> int:
+    """Returns how many they were."""
+    quoted = [table.columns[r].cells for r in (*VOLATILITIES, *PRICES) if r in table.columns]
+    size = len(table)
+    table.keep([i for i in range(size) if not quoted or filled(cells[i] for cells in quoted)])
+    if not len(table):
+        raise SettingError(f"{setting}: {path} holds no quote")
+    _require_few(setting, path, len(table), 2 * MOST_QUOTES)
+    return size - len(table)
+
+
+def _take_units_from_titles(setting: str, table: QuoteTable) -> None:
+    for role, title in said_in_titles(setting, table.beside, table.layout == GRID).items():
+        if role in table.columns and table.columns[role].label != SECOND_ROW:
+            table.columns[role] = table.columns[role]._replace(title=title)
+
+
+def _refuse_units_in_cells(setting: str, table: QuoteTable) -> None:
     """A column such as `unit` or `strike type` can change what another's numbers mean."""
     expiry = table.columns.get("expiry")
     timed = expiry and not unit_of(setting, expiry.label) and any(map(is_amount, expiry.cells))
@@ -134,7 +137,7 @@ def _by_expiry(values: dict[Option, dict[str, float]]) -> dict[Any, Any]:
 
 
 def _add_forwards(
-    reader: Reader, table: Options, options: list[Option | str], quotes: dict[Any, Any]
+    reader: Reader, table: QuoteTable, options: list[Option | str], quotes: dict[Any, Any]
 ) -> None:
     """Put in the forwards that the file states, and check any spot that it does."""
     spot, names = table.columns.get("spot"), table.columns.get("contract")
@@ -156,10 +159,17 @@ def _add_forwards(
         ] * (abs(stated / reader.spot - 1) > 0.01)
 
 
-def _columns_read(reader: Reader, table: Options) -> str:
+def _reading(
+    reader: Reader, path: str, table: QuoteTable, kept: int, left_out: Counter[str]
+) -> Reading:
     parts = []
     for role, cells in table.columns.items():
         unit = f" ({reader.units[role]})" if role in reader.units else ""
         if unit or (cells.label and role in ("symbol", "root", "contract", "type")):
             parts.append(role + f" from {cells.label!r}" * bool(cells.label) + unit)
-    return ", ".join(parts)
+    tally = f"{kept:,} kept" + f"; left out are {counted(left_out)}" * bool(left_out)
+    said = reader.warnings + [tally] * bool(left_out.keys() - {EMPTY, OTHER_UNDERLYING})
+    below = (line for line in table.beside[table.titles :] if len(filled(line)) > 2)
+    unread = [",".join(line) for line in below if any(map(is_value, line))]
+    said += [f"the line {line!r:.80} is not read" for line in unread[:1]]
+    return Reading((f"{path}: {table.layout}", ", ".join(parts), tally), tuple(said))

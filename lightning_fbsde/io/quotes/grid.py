@@ -6,15 +6,8 @@ from itertools import pairwise
 
 from lightning_fbsde.io.dates import is_date
 from lightning_fbsde.io.numbers import is_missing
-from lightning_fbsde.io.quotes.cells import (
-    Cells,
-    Options,
-    Reader,
-    filled,
-    is_amount,
-    is_value,
-    require_width,
-)
+from lightning_fbsde.io.quotes.cells import Reader, filled, is_amount, is_value
+from lightning_fbsde.io.quotes.table import Cells, QuoteTable, require_width
 from lightning_fbsde.io.quotes.words import (
     PERCENT,
     gives_a_unit,
@@ -28,13 +21,13 @@ from lightning_fbsde.settings import SettingError
 
 _DELTA = re.compile(r"\d+ ?(d|delta) ?(c|p|call|put|rr|bf)|atm", re.I)
 _TICKER = re.compile(r"(?![AIO]TM|VAR)[A-Z]{2,5}( [A-Z]{2})?( Equity| Index)?\b")
-GRID = "a grid"
+GRID, SECOND_ROW = "a grid", "the second row"
 _ROLES = ("strike", "expiry", "volatility")
 
 
 def grid(
     reader: Reader, lines: list[list[str]], named: dict[str, str], symbol: str | None
-) -> Options:
+) -> QuoteTable:
     """named: by its text, whether the first cell stands over the expiries or the strikes."""
     setting = reader.setting
     titles, header, below = _table(setting, lines)
@@ -81,7 +74,7 @@ def grid(
     if "forward" in extra:
         at = extra["forward"]
         columns["forward"] = Cells([row[at] for row, _ in quotes], header[at])
-    return Options(GRID, columns, beside=beside, titles=len(titles))
+    return QuoteTable(GRID, columns, beside=beside, titles=len(titles))
 
 
 def _is_row(line: list[str]) -> bool:
@@ -198,5 +191,5 @@ def _with_prices(
     ratios = [reader.numbers[rows[0][i]] / (reader.numbers[header[i]] or 1e-9) for i in places]
     if not (all(header[i].endswith("%") for i in places) and max(ratios) < 1.01 * min(ratios)):
         return header
-    said["strike"], prices = "price", rows.pop(0)
+    said["strike"], prices = SECOND_ROW, rows.pop(0)
     return [prices[i] if i in places else cell for i, cell in enumerate(header)]

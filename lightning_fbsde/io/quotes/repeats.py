@@ -2,9 +2,10 @@
 
 from statistics import fmean, median
 
-from lightning_fbsde.io.quotes.cells import Options, Reader, is_amount
-from lightning_fbsde.io.quotes.listing import Option
+from lightning_fbsde.io.quotes.cells import Reader, is_amount
+from lightning_fbsde.io.quotes.options import Option
 from lightning_fbsde.io.quotes.roles import COLUMNS
+from lightning_fbsde.io.quotes.table import QuoteTable
 from lightning_fbsde.io.quotes.words import says
 from lightning_fbsde.settings import SettingError
 
@@ -14,7 +15,7 @@ Quote = dict[str, float]
 
 
 def merged(
-    reader: Reader, table: Options, found: dict[Option, dict[int, Quote]]
+    reader: Reader, table: QuoteTable, found: dict[Option, dict[int, Quote]]
 ) -> dict[Option, Quote]:
     """One quote for each option. found: its quotes, by their rows."""
     gaps = []
@@ -49,7 +50,7 @@ def _one(quotes: list[Quote]) -> Quote:
     return {key: fmean(quote[key] for quote in quotes) for key in quotes[0]}
 
 
-def _refuse_kinds_of_rows(twice: str, table: Options, one: int, other: int) -> None:
+def _refuse_kinds_of_rows(twice: str, table: QuoteTable, one: int, other: int) -> None:
     """Raise if a column, such as a day or a source, tells two rows apart."""
     for cells, label, _ in table.others:
         pair = {cells[one].lower(), cells[other].lower()}

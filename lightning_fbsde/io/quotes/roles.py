@@ -5,8 +5,9 @@ from typing import Any
 
 from lightning_fbsde.io.dates import is_date, tenor_parts
 from lightning_fbsde.io.quotes import words
-from lightning_fbsde.io.quotes.cells import Cells, filled, is_amount, is_unix_time, is_value
+from lightning_fbsde.io.quotes.cells import filled, is_amount, is_unix_time, is_value
 from lightning_fbsde.io.quotes.names import named
+from lightning_fbsde.io.quotes.table import Cells
 from lightning_fbsde.io.quotes.words import means, says
 from lightning_fbsde.settings import SettingError, did_you_mean
 
@@ -54,7 +55,7 @@ def rank(role: str, column: Cells, table: list[Cells]) -> tuple[bool, ...]:
     elif not means(label, "volatility" if role in VOLATILITIES else role):
         fits = False
     elif role in ("symbol", "root"):
-        # Options' own names may be in a form that is not known.
+        # QuoteTable' own names may be in a form that is not known.
         own = mostly(lambda cell: any(map(str.isdigit, cell))) and len(set(cells)) > len(cells) / 2
         fits = not (own or mostly(named) or (mostly(is_value) and means(label, "spot")))
         # Any of several will do, so the first is taken.

@@ -5,9 +5,10 @@ from collections import defaultdict
 from statistics import median
 
 from lightning_fbsde.io.numbers import is_missing
-from lightning_fbsde.io.quotes.cells import Cells, Options, Reader, is_amount
-from lightning_fbsde.io.quotes.listing import Option
+from lightning_fbsde.io.quotes.cells import Reader, is_amount
+from lightning_fbsde.io.quotes.options import Option
 from lightning_fbsde.io.quotes.roles import COLUMNS, PRICES, VOLATILITIES, Chosen
+from lightning_fbsde.io.quotes.table import Cells, QuoteTable
 from lightning_fbsde.settings import SettingError
 
 # {bid, ask}, {volatility} or {volatility, spread}; or why the option is a hole.
@@ -15,7 +16,7 @@ Value = dict[str, float] | str
 EMPTY = "empty"
 
 
-def price_roles(table: Options, chosen: Chosen) -> list[str]:
+def price_roles(table: QuoteTable, chosen: Chosen) -> list[str]:
     """The columns of prices to use. One who names only a column of volatilities wants that."""
     asked = {key.removeprefix("call_").removeprefix("put_") for key in chosen if chosen[key]}
     if asked & {*VOLATILITIES} and not asked & {*PRICES}:
@@ -26,7 +27,7 @@ def price_roles(table: Options, chosen: Chosen) -> list[str]:
 
 
 def values_of(
-    reader: Reader, table: Options, options: list[Option | str], chosen: Chosen
+    reader: Reader, table: QuoteTable, options: list[Option | str], chosen: Chosen
 ) -> list[Value]:
     unusable = None
     if roles := price_roles(table, chosen):
@@ -52,7 +53,7 @@ def values_of(
     return values
 
 
-def _prices(reader: Reader, table: Options, roles: list[str]) -> list[Value]:
+def _prices(reader: Reader, table: QuoteTable, roles: list[str]) -> list[Value]:
     for role in roles:
         table.require(reader.setting, role, _is_amount_or_hole)
     bids, asks = (reader.amounts(table.columns[role]) for role in (roles[0], roles[-1]))
@@ -104,7 +105,7 @@ def _not_prices(
     return None
 
 
-def _volatilities(reader: Reader, table: Options) -> list[Value]:
+def _volatilities(reader: Reader, table: QuoteTable) -> list[Value]:
     roles = [role for role in VOLATILITIES if role in table.columns]
     roles = roles if len(roles) != 2 or "volatility" not in roles else ["volatility"]
     for role in roles:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lightning_fbsde.io.quotes import counted
 from lightning_fbsde.markets.smile.black import log_time_value, spread_of
 from lightning_fbsde.markets.smile.calibration import Calibration
 from lightning_fbsde.markets.smile.dupire import Smile
@@ -137,8 +138,7 @@ def _forward_warnings(
 def _reading(own: Listing, left_out: Counter[str]) -> list[str]:
     lines = []
     if left_out:
-        reasons = ", ".join(f"{count:,} {why}" for why, count in left_out.most_common())
-        lines.append(f"{len(own.strike):,} fitted; left out are {reasons}")
+        lines.append(f"{len(own.strike):,} fitted; left out are {counted(left_out)}")
     if np.isfinite(own.bid).any():
         lines.append(
             "volatilities are implied from the mid prices, as if the options were European"

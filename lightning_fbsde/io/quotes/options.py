@@ -7,11 +7,13 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from lightning_fbsde.io.numbers import is_missing
-from lightning_fbsde.io.quotes.cells import Cells, Options, Reader, is_amount, is_value
+from lightning_fbsde.io.quotes.cells import Reader, is_amount, is_value
 from lightning_fbsde.io.quotes.names import Name, is_weekly, named, underlying_of
 from lightning_fbsde.io.quotes.roles import COLUMNS, SIDES, Chosen
+from lightning_fbsde.io.quotes.table import Cells, QuoteTable
 from lightning_fbsde.settings import SettingError
 
+OTHER_UNDERLYING, _DISAGREES = "on another underlying", "whose name disagrees with its row"
 _MOST_NAMED = 8
 # A name may give the Saturday after the last day of trading.
 _DAYS_APART = 1
@@ -27,7 +29,7 @@ class Option(NamedTuple):
     side: str | None
 
 
-def keep_symbol(reader: Reader, table: Options, symbol: str | None) -> Counter[str]:
+def keep_symbol(reader: Reader, table: QuoteTable, symbol: str | None) -> Counter[str]:
     """Leave the table with one underlying. Returns how many rows went, by their reason."""
     names, blank = _names(table), Cells([""] * len(table))
     cells, roots, days = (table.columns.get(r, blank).cells for r in ("symbol", "root", "expiry"))
@@ -52,7 +54,7 @@ def keep_symbol(reader: Reader, table: Options, symbol: str | None) -> Counter[s
         raise SettingError(
             f"{reader.setting} holds options on {listing}; choose one in problem.process.symbol"
         )
-    left_out = Counter({"on another underlying": len(table) - len(rows)})
+    left_out = Counter({OTHER_UNDERLYING: len(table) - len(rows)})
     # An index's monthly options settle in the morning, and its weekly ones at the close.
     weekly = {days[i] for i in rows if is_weekly(roots[i])}
     kept = [i for i in rows if is_weekly(roots[i]) or days[i] not in weekly]
@@ -61,16 +63,16 @@ def keep_symbol(reader: Reader, table: Options, symbol: str | None) -> Counter[s
     return left_out
 
 
-def _outside(table: Options) -> list[str]:
+def _outside(table: QuoteTable) -> list[str]:
     return [cell for line in table.beside for cell in line]
 
 
-def _names(table: Options) -> list[Name | None]:
+def _names(table: QuoteTable) -> list[Name | None]:
     column = table.columns.get("contract")
     return list(map(named, column.cells)) if column else [None] * len(table)
 
 
-def listed(reader: Reader, table: Options, chosen: Chosen, priced: bool) -> list[Option | str]:
+def listed(reader: Reader, table: QuoteTable, chosen: Chosen, priced: bool) -> list[Option | str]:
     """For each row, its option, or why it is left out. priced: whether strikes must be prices."""
     names = _names(table)
     has_names = "contract" in table.columns
@@ -103,13 +105,13 @@ def listed(reader: Reader, table: Options, chosen: Chosen, priced: bool) -> list
             stated = Option(expiry, strikes[i] if strikes else own.strike, side or own.side)
             dated = reader.units.get("expiry") == "dates" or "expiry" in chosen
             option = own._replace(expiry=expiry) if dated else own
-            found.append(option if _agree(name, stated) else "whose name disagrees with its row")
+            found.append(option if _agree(name, stated) else _DISAGREES)
         elif expiries and strikes:
             known = side or not (has_names or "type" in table.columns)
             found.append(Option(expiries[i], strikes[i], side) if known else "neither call nor put")
         else:
             found.append("whose name is not an option's")
-    if 2 * found.count("whose name disagrees with its row") > len(found):
+    if 2 * found.count(_DISAGREES) > len(found):
         raise SettingError(
             f"{reader.setting}: names such as {table.columns['contract'].cells[0]} disagree with "
             f"the expiry, strike or type beside them. To go by the columns, set {COLUMNS}: "
@@ -125,12 +127,12 @@ def _agree(name: Name, stated: Option) -> bool:
     return math.isclose(name.strike, stated.strike, rel_tol=1e-4) and name.side == stated.side
 
 
-def _sides(reader: Reader, table: Options) -> list[str | None]:
+def _sides(reader: Reader, table: QuoteTable) -> list[str | None]:
     cells = table.columns["type"].cells if "type" in table.columns else [""] * len(table)
     if odd := [cell for cell in set(cells) if not (cell.lower() in SIDES or is_missing(cell))]:
         raise SettingError(f"{reader.setting}: cannot read {min(odd)!r} as call or put")
     return [SIDES.get(cell.lower()) for cell in cells]
 
 
-def _require(reader: Reader, table: Options, role: str) -> None:
+def _require(reader: Reader, table: QuoteTable, role: str) -> None:
     table.require(reader.setting, role, is_value if role == "expiry" else is_amount)
