@@ -36,6 +36,12 @@ def test_the_custom_sde_matches_quantlib():
     assert -1 < ours["delta"][2][0] < ours["delta"][0][0] < 0
 
 
+def test_the_put_on_the_chain_lies_within_its_bid_and_ask():
+    (row,) = (r for r in (EXAMPLES / "simulated_chain.csv").read_text().split() if "270705P00090000" in r)
+    ours, (bid, ask) = run(EXAMPLES / "chain.yaml", **BRIEFLY), map(float, row.split(",")[-2:])
+    assert bid < ours["y0"] < ask and SIGMAS * ours["stderr"] < ask - bid
+
+
 def test_kou_s_jumps_match_their_fourier_transform():
     def exponent(z):
         return (0.16 * z) ** 2 / 2 + 0.4 / (1 - 0.1 * z) + 0.6 / (1 + 0.2 * z) - 1
