@@ -37,7 +37,9 @@ def test_the_custom_sde_matches_quantlib():
 
 
 def test_the_put_on_the_chain_lies_within_its_bid_and_ask():
-    (row,) = (r for r in (EXAMPLES / "simulated_chain.csv").read_text().split() if "270705P00090000" in r)
+    (row,) = (
+        r for r in (EXAMPLES / "simulated_chain.csv").read_text().split() if "270705P00090000" in r
+    )
     ours, (bid, ask) = run(EXAMPLES / "chain.yaml", **BRIEFLY), map(float, row.split(",")[-2:])
     assert bid < ours["y0"] < ask and SIGMAS * ours["stderr"] < ask - bid
 
