@@ -15,6 +15,7 @@ _MOVED = {
     "cli.folder": "io.run_folder",
     "cli.launch": "launch",
     "io.quote_cells": "io.quotes.cells",
+    "model.stopping": "model.strategies.stopping",
     "problems.bridge": "contracts.bridge",
     "problems.component": "parts.component",
     "problems.continuation": "contracts.continuation",

@@ -13,7 +13,7 @@ from lightning_fbsde.estimation.estimate import Column
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.references.lookup import exact_solution, reference
 from lightning_fbsde.reporting.exact import along_paths
-from lightning_fbsde.risk.prediction import values_along
+from lightning_fbsde.risk.advice import advice
 from lightning_fbsde.sampling.batch import PathFeatures
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.settings import SettingError
@@ -94,10 +94,8 @@ def errors_along_paths(
 ) -> dict[str, float]:
     """exact: Y (N, B, V), and Z (N, B, V, noise) if it is known."""
     inputs = model.inputs(features)
-    y = values_along(model, inputs, features)[0][:-1]
-    pairs = zip(
-        ("error/y_t", "error/z_t"), (y, model.hedge(inputs, features).z), exact, strict=True
-    )
+    y = advice(features, model.value(inputs, features)).y[:-1]
+    pairs = zip(("error/y_t", "error/z_t"), (y, model.z(inputs, features)), exact, strict=True)
     return {
         name: ((ours - true).norm() / true.norm()).item()
         for name, ours, true in pairs

@@ -132,7 +132,8 @@ class Bridge:
         return grid.constant(("before a touch", dividends), compute, self.x)
 
     def any_beyond(self, sign: int, levels: Tensor) -> Tensor:
-        """A draw of whether any price reaches its level (assets,), as if they were independent."""
+        """A draw of whether any price reaches its level (assets,), as if they were independent.
+        An asset with no level has an infinite one."""
         if len(levels) == 1:
             return sign * (self.extremes(sign) - levels) >= 0
         prices, self.asked = self.x[..., : self.process.price_count], True
@@ -142,7 +143,8 @@ class Bridge:
         self.used |= {"touches", "maximum"} if sign > 0 else {"touches"}
 
         def room(prices: Tensor) -> Tensor:
-            return (self.process.bridge_scale.distance(prices, levels) * -sign).relu()
+            distance = self.process.bridge_scale.distance(prices, levels) * -sign
+            return distance.relu().where(levels.isfinite(), math.inf)
 
         clear = room(prices)
         ends = clear[:, 1:] if self.jumps is None else room(self._ends[..., : len(levels)])

@@ -1,4 +1,4 @@
-"""The right to end a contract early: when it can be used, and whose decision it is."""
+"""A contract's rights: when they can be used, and whose decisions they are."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fbsde.contracts.menus import EXERCISE, Modes
 from lightning_fbsde.dates.calendar import Calendar
 from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.dates.schedule import Schedule, Times, forms_of
@@ -24,16 +25,32 @@ class Exercise:
         by: holder, who maximises the value, or issuer, who minimises it.
         times: the listed dates before the maturity.
         schedule: what they came from.
-        early: whether the contract can end by choice before its maturity.
-        any_time: whether it can do so between the dates of any grid.
+        early: whether there is anything to decide.
+        any_time: whether the contract can be ended between the dates of any grid.
+        modes: if a script has choices.
     """
 
     by: str = "holder"
     times: tuple[float, ...] = ()
     schedule: Schedule | None = field(default=None, compare=False, repr=False)
+    modes: Modes | None = field(default=None, compare=False, repr=False)
 
     early: ClassVar[bool] = False
     any_time: ClassVar[bool] = False
+
+    @property
+    def mode_count(self) -> int:
+        return 1 if self.modes is None else len(self.modes)
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the choices that are reported one by one."""
+        return []
+
+    @property
+    def stated(self) -> "Exercise":
+        """The right that `problem.exercise_dates` gives."""
+        return self
 
     # When
 
@@ -135,6 +152,60 @@ class American(Exercise):
 
     def plain(self, maturity: float) -> Any:
         return "american"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choices(Exercise):
+    """A script's choices, and the right of `problem.exercise_dates` as one more.
+
+    `times` are all those on which a mode matters. If both sides decide, `by` is the one with that
+    right, or else the holder.
+
+    Attributes:
+        places: by name, where each of the script's choices is written.
+        between_dates: whether a mode also matters to a touch.
+        decided: whether each fork of today's tree is taken, once that is settled.
+    """
+
+    right: Exercise
+    places: dict[str, str] = field(compare=False)
+    between_dates: bool
+    decided: tuple[bool, ...] | None = None
+
+    early = True
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.places, *[EXERCISE] * self.right.early]
+
+    @property
+    def stated(self) -> Exercise:
+        return self.right
+
+    @property
+    def any_time(self) -> bool:  # type: ignore[override]
+        return self.right.any_time
+
+    @property
+    def today(self) -> bool:
+        """Today's choices are made along the paths, as any others are."""
+        return False
+
+    def decisions(
+        self, maturity: float, steps: int, jumps: Sequence[float], interest: float
+    ) -> tuple[list[float], int]:
+        times, steps = self.right.decisions(maturity, steps, jumps, interest)
+        return [*self.times, *times], steps
+
+    def steps(self, grid: TimeGrid) -> list[int]:
+        every = self.any_time or self.between_dates
+        return list(range(1, grid.steps)) if every else super().steps(grid)
+
+    def instants(self, grid: TimeGrid, events: Sequence[float]) -> list[int]:
+        return self.right.instants(grid, events)
+
+    def plain(self, maturity: float) -> Any:
+        return self.right.plain(maturity)
 
 
 def exercise_right(dates: Times | str | None, by: str, calendar: Calendar) -> Exercise:

@@ -177,3 +177,11 @@ class TimeGrid:
                 f"uneven: use grid.{instead}(x), which gives each step's length"
             )
         return self.maturity
+
+
+def evenly(steps: Sequence[int]) -> slice | list[int]:
+    """Rising steps as a slice, if they are evenly spaced. Indexing by that copies nothing."""
+    if not steps:
+        return slice(0)
+    even = range(steps[0], steps[-1] + 1, steps[1] - steps[0] if steps[1:] else 1)
+    return slice(even.start, even.stop, even.step) if list(even) == list(steps) else list(steps)

@@ -126,6 +126,7 @@ class Audit:
         if not problem.traits.nonnegative:
             return False
         series = [features.terminal, features.exercise, features.flows]
+        series += [menu.amounts for menu in features.menus if not problem.payoff.as_shipped]
         if problem.discount_rate is None and not problem.driver.as_shipped:
             steps = DriverSteps(features)
             series += [steps.income(end) * problem.maturity for end in (False, True)]
@@ -143,11 +144,13 @@ class Audit:
         if not own_driver:
             return Seen()
         scheme = model.scheme(inputs, batch).for_training()
-        learned = per_unit(scheme.hedged.continuation(), scheme.z, features.alive, slice(-1))
+        rule = model.rule(inputs, features)
+        series = (scheme.hedged.continuation(), scheme.z, scheme.held(scheme.backward(rule)))
+        y, z, realised = series if rule is None else map(rule.in_mode, series)
+        learned = per_unit(y, z, features.alive, slice(-1))
         state = features.x if features.driver_state is None else features.driver_state
         given = [each.transpose(0, 1) for each in (state[:-1], *learned)]
         require_separate(driver_at(problem, dates), given)
-        realised = scheme.held(scheme.backward(model.stop(inputs, features)))
         return _of_driver(features, learned, realised)
 
     def _of_parts(self, sampler: Sampler, noise: Noise) -> Seen:

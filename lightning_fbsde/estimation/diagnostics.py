@@ -162,6 +162,12 @@ def width_diagnostics(price: Price) -> tuple[list[str], bool]:
             "the driver leaves a bias: raise trainer.max_steps and data.steps",
             price.context.sampler.drift is not None or (price.stress is not None and narrow),
         ),
+        (
+            price.lag_bias + 0 * y0,
+            "problem.driver may charge its own rate on the payments that wait: pay them from an "
+            "event on the later dates, without after",
+            False,
+        ),
         (price.unseen, "rare events may be missing: raise evaluation.max_paths", False),
     ]
     _, cause, chosen = max(causes, key=lambda each: float(each[0][worst]))

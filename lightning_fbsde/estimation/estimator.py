@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_fbsde.estimation.audit import Audit
 from lightning_fbsde.estimation.bias.driver import driver_bias
+from lightning_fbsde.estimation.bias.lags import lag_bias
 from lightning_fbsde.estimation.bias.levels import RATIO
 from lightning_fbsde.estimation.bias.refinement import Refinement, effect_of_finer_steps, refine
 from lightning_fbsde.estimation.bias.stress import stressed
@@ -29,8 +30,9 @@ from lightning_fbsde.estimation.misfit import misfit_diagnostics
 from lightning_fbsde.estimation.moments import NORMAL_95, Moments
 from lightning_fbsde.estimation.pathwise import gap_between
 from lightning_fbsde.estimation.price import Price
+from lightning_fbsde.estimation.today import decided_today
 from lightning_fbsde.model.schemes.choice import scheme_for
-from lightning_fbsde.model.stopping import StoppingRule
+from lightning_fbsde.model.strategies.stopping import Stopping
 from lightning_fbsde.problems.traits import Traits
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.seeds import Purpose
@@ -69,6 +71,7 @@ class Estimator:
         self._begin(context)
 
     def _begin(self, context: EvaluationContext) -> None:
+        context = decided_today(context)
         problem = context.problem
         self.refinement = Refinement(torch.zeros_like(context.model.scale, dtype=torch.float64))
         pilot = cache(context.pilot_estimate)
@@ -89,7 +92,7 @@ class Estimator:
         like = context.source.like
         if problem.traits.steps_are_the_model and not context.sampler.approximations(like):
             self._remarks += effect_of_finer_steps(context, pilot().y0)
-        self.gap = None
+        self._lag_bias, self.gap = lag_bias(context), None
         if problem.nests and context.evaluation.dual_bound != "max_projection":
             self.gap = nested_gap(context, pilot())
         self.context, self.source = context, context.refined(self.refinement.own_factor).source
@@ -100,7 +103,7 @@ class Estimator:
         self._unbeatable = torch.zeros_like(today.terminal[0], dtype=torch.bool)
         if problem.exercise.today and not self._ended:
             self._exercise = today.ended_today()[0].double()
-            self._unbeatable = StoppingRule(today).unbeatable(slice(1))[0, 0]
+            self._unbeatable = Stopping(today).unbeatable(slice(1))[0, 0]
         self._audit = Audit(context.refined(self.refinement.own_factor))
         self._centre: Tensor | None = None
         self._tally, self._precise_at = context.tally(), 0
@@ -134,6 +137,7 @@ class Estimator:
             self._exercise,
             self._unbeatable,
             self._random,
+            self._lag_bias,
         )
         paths = self.price.y0.paths
         if paths >= evaluation.least_paths and self._precise:

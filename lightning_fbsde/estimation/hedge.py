@@ -34,7 +34,9 @@ class InitialHedge(NamedTuple):
 
 def initial_hedge(context: EvaluationContext, paths: int) -> InitialHedge:
     example = context.source.batch(Purpose.PILOT, 0, 2).features
-    z = context.model.hedge(context.model.inputs(example), example).z[0, 0]
+    inputs = context.model.inputs(example)
+    z, rule = context.model.z(inputs, example), context.model.rule(inputs, example)
+    z = (z if rule is None else rule.in_mode(z))[0, 0]
     noise = z.shape[1]
 
     def holdings(z: Tensor) -> Tensor | None:

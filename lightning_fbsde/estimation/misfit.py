@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fbsde.contracts.menus import typical_amount
 from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
@@ -71,6 +72,7 @@ def _pilot(context: EvaluationContext, assets: list[int]) -> list[np.ndarray]:
         if read.proceeds is not None:  # Any date may be the one of exercise.
             early = read.proceeds[context.problem.exercise.steps(grid)]
             paid = paid + early.nan_to_num(0, 0, 0).sum(0) / max(len(early), 1)
+        paid = paid + typical_amount(read.menus)
         return read.x[steps][..., assets].transpose(0, 1), paid.sum(1)
 
     size = min(context.size, _PATHS)

@@ -75,7 +75,8 @@ def _merge(summaries: Tensor) -> Tensor:
 class Tally:
     """The moments of a record of samples, merged across ranks if `shared`.
 
-    A record is a tensor (B, ...), None, or a named tuple of records. Its tensors have one shape.
+    A record is a tensor (B, ...), None, or a named tuple or a dict of records. Its tensors have
+    one shape.
     """
 
     def __init__(self, shared: bool) -> None:
@@ -106,4 +107,6 @@ def mapped(function: Callable[..., Any], *records: Any) -> Any:
         return None
     if isinstance(first, Tensor):
         return function(*records)
+    if isinstance(first, dict):
+        return {key: mapped(function, *(each[key] for each in records)) for key in first}
     return type(first)(*(mapped(function, *fields) for fields in zip(*records, strict=True)))

@@ -19,9 +19,10 @@ class PathEstimates(NamedTuple, Generic[Sample]):
 
     Attributes:
         y0: the estimate; with early exercise, the midpoint of the bounds.
-        payoff: all that is paid if the contract is held to maturity.
+        payoff: all that is paid if the contract is held to maturity; with choices, under the rule.
         reached: one where the path pays anything, or the driver does.
         bounds: with early exercise.
+        ruled: with early exercise, the value under the learned rule.
         thinning: with exercise at any time, what fewer dates would lose.
         tangent: under a driver that is not plain discounting, the parts of the estimate.
         square: the squared distance of y0 from a fixed centre, where the variance's error matters.
@@ -31,6 +32,7 @@ class PathEstimates(NamedTuple, Generic[Sample]):
     payoff: Sample
     reached: Sample
     bounds: Bounds[Sample] | None = None
+    ruled: Sample | None = None
     thinning: Thinning[Sample] | None = None
     tangent: Tangent[Sample] | None = None
     square: Sample | None = None
@@ -38,9 +40,7 @@ class PathEstimates(NamedTuple, Generic[Sample]):
     @property
     def attained(self) -> Sample:
         """The value under the learned rule, if there is one. It lies between the bounds."""
-        if self.bounds is None:
-            return self.y0
-        return self.bounds.rule if self.tangent is None else self.tangent.value
+        return self.y0 if self.ruled is None else self.ruled
 
 
 Samples = PathEstimates[Tensor]
@@ -56,16 +56,18 @@ def pathwise(model: Model, batch: Batch, doubts: bool = True) -> Samples:
         features.terminal if features.flows is None else features.terminal + features.flows.sum(0)
     )
     paid = scheme.with_today(paid)
-    stop, reached = model.stop(inputs, features), paid != 0
+    rule, reached = model.rule(inputs, features), paid != 0
     if not (features.problem.driver.as_shipped or reached.all()):
         reached = reached | (DriverSteps(features).income() != 0).any(0)
-    tangent = scheme.tangent(stop) if doubts or stop is not None else None
-    if stop is None:
+    tangent = scheme.tangent(rule) if doubts or rule is not None else None
+    if rule is None:
         return PathEstimates(scheme.price(), paid, reached.to(paid.dtype), tangent=tangent)
-    bounds = scheme.bounds(stop, model.allowed(features))
-    reached = (reached | stop[:-1].any(0)).to(paid.dtype)
-    samples = PathEstimates((bounds.rule + bounds.dual) / 2, paid, reached, bounds, None, tangent)
-    return samples._replace(thinning=thinning_losses(scheme, stop, samples.attained))
+    ruled = scheme.value(rule) if tangent is None else tangent.value
+    bounds, thinning = scheme.bounds(rule, ruled), thinning_losses(scheme, rule, ruled)
+    decided, pays = rule.outcome()
+    reached = (reached | pays).to(paid.dtype)
+    middle = (bounds.rule + bounds.dual) / 2
+    return PathEstimates(middle, paid + decided, reached, bounds, ruled, thinning, tangent)
 
 
 def columns(samples: Samples, exercise: Exercise) -> Tensor:

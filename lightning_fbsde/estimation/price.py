@@ -28,6 +28,7 @@ class Price:
         exercise: what the contract pays if it is exercised today, if that is possible.
         unbeatable: whether going on cannot be better than that, whatever the paths show.
         random: whether the paths differ, and the contract goes on after today.
+        lag_bias: what a driver may change in the payments that wait.
     """
 
     context: EvaluationContext
@@ -38,6 +39,7 @@ class Price:
     exercise: Tensor | None
     unbeatable: Tensor
     random: bool
+    lag_bias: Tensor | float = 0.0
 
     @cached_property
     def held(self) -> Measured:
@@ -49,11 +51,12 @@ class Price:
         y0, bounds, tangent = corrected(self.sampled.y0), self.sampled.bounds, self.sampled.tangent
         bounds = bounds and Bounds(*map(corrected, bounds))
         tangent = tangent and tangent._replace(value=corrected(tangent.value))
+        ruled = self.sampled.ruled and corrected(self.sampled.ruled)
         if self.gap is not None:
             (rule, dual), sign = self.gap, self._right.sign
             bounds = Bounds(y0.plus(rule, -sign), y0.plus(dual, sign))
             y0 = y0.plus(rule, -sign / 2).plus(dual, sign / 2)
-        return self.sampled._replace(y0=y0, bounds=bounds, tangent=tangent)
+        return self.sampled._replace(y0=y0, bounds=bounds, ruled=ruled, tangent=tangent)
 
     @cached_property
     def measured(self) -> Measured:
@@ -136,7 +139,7 @@ class Price:
         """What the bias adds to each side, apart from what only stretches the bounds one way."""
         below, above = self._driver_sides
         driver = torch.minimum(below, above) if self.held.bounds else (below + above) / 2
-        return self.refinement.bias + driver
+        return self.refinement.bias + self.lag_bias + driver
 
     @property
     def bias(self) -> Tensor:
@@ -146,6 +149,7 @@ class Price:
     def _margins(self) -> tuple[Tensor, Tensor]:
         """What the bias adds to the interval, below and above."""
         both = self.refinement.bias + (self.unseen - NORMAL_95 * self.largest_stderr).relu()
+        both = both + self.lag_bias
         down, up = self._right.ordered(both, both + self.distance)
         return down + self._driver_sides[0], up + self._driver_sides[1]
 

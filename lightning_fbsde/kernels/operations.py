@@ -54,4 +54,4 @@ REDUCTIONS = {
     "lowest": Operation(lambda x: x.amin(0, keepdim=True), ELEMENTWISE["min"].c),
     "highest": Operation(lambda x: x.amax(0, keepdim=True), ELEMENTWISE["max"].c),
 }
-OPERATIONS = ELEMENTWISE | REDUCTIONS
+OPERATIONS = ELEMENTWISE | REDUCTIONS | {"sorted": Operation(lambda x: x.sort(0).values, "")}

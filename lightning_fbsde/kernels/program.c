@@ -31,6 +31,17 @@ static inline void operate(const instruction *i, lanes *registers, const float *
     lanes *target = registers + i->target;
     switch (i->code) {
     CASES
+    case OP_SORTED:
+        for (int k = 0; k < i->width; k++) {
+            EACH_PATH target[k][n] = registers[i->a.first + k][n];
+            for (int j = k; j > 0; j--)
+                EACH_PATH {
+                    const float a = target[j - 1][n], b = target[j][n];
+                    target[j - 1][n] = at_most(a, b);
+                    target[j][n] = at_least(a, b);
+                }
+        }
+        break;
     case OP_COMPONENT: ELEMENTWISE(registers[i->a.first + i->detail][n]);
     case OP_CONSTANT: ELEMENTWISE(numbers[i->detail + k]);
     case OP_TIME: ELEMENTWISE(time);

@@ -5,7 +5,7 @@ source code is ever made from a user's text.
 """
 
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Container, Hashable, Sequence
 from typing import Any
 
 from lightning_fbsde.kernels.operations import REDUCTIONS, TESTS
@@ -88,14 +88,37 @@ def where(condition: Term, then: Term, otherwise: Term) -> Term:
     return Term("where", condition, then, otherwise)
 
 
-def needed_for(results: Sequence[Term]) -> list[Term]:
-    """Those terms and all that they use, each after its operands. It cannot recurse so deep."""
+def needed_for(results: Sequence[Term], given: Container[Term] = ()) -> list[Term]:
+    """Those terms and all that they use, each after its operands. It cannot recurse so deep.
+
+    given: terms to take as leaves.
+    """
     found, pending = {}, list(results)
     while pending:
         if (term := pending.pop()).serial not in found:
             found[term.serial] = term
-            pending += term.operands
+            pending += () if term in given else term.operands
     return [found[serial] for serial in sorted(found)]
+
+
+def using(results: Sequence[Term], leaves: Callable[[Term], bool]) -> set[Term]:
+    """Those of `needed_for` that depend on such a leaf."""
+    found: set[Term] = set()
+    for term in needed_for(results):
+        if not found.isdisjoint(term.operands) or (not term.operands and leaves(term)):
+            found.add(term)
+    return found
+
+
+def parts_outside(results: Sequence[Term], inside: Container[Term]) -> list[Term]:
+    """The largest parts of the results that are not `inside`, in the order of the results."""
+    found: dict[Term, None] = {}
+    pending = list(results)[::-1]
+    while pending:
+        if (term := pending.pop()) not in found:
+            found[term] = None
+            pending += term.operands[::-1] if term in inside else ()
+    return [term for term in found if term not in inside]
 
 
 def distinct(terms: Sequence[Term]) -> list[Term]:
@@ -116,7 +139,7 @@ def _is_boolean(term: Term) -> bool:
         return term.equals(0) or term.equals(1)
     if term.operation in ("where", "multiply", "min", "max", "lowest", "highest"):
         return all(x.boolean for x in term.operands[term.operation == "where" :])
-    return term.operation in TESTS
+    return term.operation in (*TESTS, "choice")
 
 
 def _keeps_sign(operation: str, operands: Sequence[Term]) -> bool:
@@ -125,5 +148,5 @@ def _keeps_sign(operation: str, operands: Sequence[Term]) -> bool:
         return True
     if operation in ("max", "power"):
         return any(signs) if operation == "max" else signs[0]
-    keeping = ("add", "multiply", "divide", "floor", "min", "where", "component", *REDUCTIONS)
-    return operation in keeping and all(signs[operation == "where" :])
+    keeping = ("add", "multiply", "divide", "floor", "min", "where", "component", "sorted")
+    return operation in (*keeping, *REDUCTIONS) and all(signs[operation == "where" :])

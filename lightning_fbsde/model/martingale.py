@@ -80,11 +80,11 @@ class Martingale(nn.Module):
     start_knot: Tensor
     gradient_unit: Tensor | None
 
-    def __init__(self, example: PathFeatures, settings: ModelSettings) -> None:
+    def __init__(self, example: PathFeatures, values: int, settings: ModelSettings) -> None:
         super().__init__()
         process, state = example.problem.process, example.x.shape[2]
         self.layout = layout = OutputLayout.of(process, state, settings)
-        self.values, self.noise = example.terminal.shape[1], process.noise_size
+        self.values, self.noise = values, process.noise_size
         self.outputs = self.values * layout.size
         self.takes_shocks = settings.asset_increments
         self.state_scaler = StepScaler(example.grid.steps, state) if layout.pooled else None

@@ -20,8 +20,10 @@ from lightning_fbsde.model.schemes.euler import EulerScheme
 from lightning_fbsde.model.schemes.pilot import pilot_scheme
 from lightning_fbsde.model.schemes.tangent import TangentScheme
 from lightning_fbsde.model.settings import ModelSettings
+from lightning_fbsde.model.sharing import Sharing
 from lightning_fbsde.model.steering import Steering
-from lightning_fbsde.model.stopping import StoppingRule, stopping_rule
+from lightning_fbsde.model.strategies import foresight, mode_loss
+from lightning_fbsde.model.strategies.base import Strategy
 from lightning_fbsde.model.value import ContinuationValue
 from lightning_fbsde.sampling.batch import Batch, PathFeatures
 from lightning_fbsde.sampling.sampler import Sampler
@@ -39,7 +41,9 @@ class Model(nn.Module):
         tighten: leave dates where exercise pays nothing out of the max-projection.
         start: (state,) X at time 0.
         scale: (V,) the payoff's spread on the pilot batch.
-        vector: whether the payoff has an axis of values. Tensors here always have one, V.
+        values: how many prices there are.
+        vector: whether the payoff has an axis of values. Tensors here always have one, V. For a
+            contract with choices, the networks' values have its modes on that axis.
     """
 
     start: Tensor
@@ -67,12 +71,13 @@ class Model(nn.Module):
         self.hedge_inputs = (
             self.inputs.size if settings.state_inputs else self.inputs.signature_size
         )
-        self.martingale = Martingale(example, settings)
+        sharing = Sharing(self.values, problem.exercise.modes)
+        self.martingale = Martingale(example, sharing.heads, settings)
         elapsed = torch.tensor(grid.step_dates[:-1] / grid.maturity, dtype=torch.float32)
         self.networks = _hedge_networks(
             settings, elapsed, self.hedge_inputs, self.martingale.outputs
         )
-        self.value = ContinuationValue(elapsed, self.inputs.size, self.values, settings)
+        self.value = ContinuationValue(elapsed, self.inputs.size, sharing, settings)
         self.steering = Steering(grid.steps, problem.process.noise_size)
 
     @classmethod
@@ -98,7 +103,8 @@ class Model(nn.Module):
 
     @property
     def scale(self) -> Tensor:
-        return self.value.scale
+        scale = self.value.scale
+        return scale.amax(0, keepdim=True) if self.value.sharing.modes else scale
 
     def adapt(self, sampler: Sampler) -> Sampler:
         """Any sampler of the right shapes, in the form that these weights take."""
@@ -113,6 +119,10 @@ class Model(nn.Module):
         with full_precision(outputs.device):
             return self.martingale.hedge(outputs, features)
 
+    def z(self, inputs: Tensor, features: PathFeatures) -> Tensor:
+        """(N, B, V, noise)."""
+        return self._by_mode(self.hedge(inputs, features).z)
+
     def scheme(
         self, inputs: Tensor, batch: Batch, continuation: Tensor | None = None, squares: bool = True
     ) -> Scheme:
@@ -126,9 +136,14 @@ class Model(nn.Module):
         def held() -> Tensor:
             return (self.value(inputs, features) if continuation is None else continuation).detach()
 
-        increments = self.martingale(hedge, batch)
-        z, jumps = cache(hedge.projection), partial(self.martingale.of_jumps, hedge, batch)
-        hedged = Hedged(z, increments, batch.increments.dw, held, self.scale, jumps)
+        increments = self._by_mode(self.martingale(hedge, batch))
+        z = cache(lambda: self._by_mode(hedge.z))
+
+        def jumps() -> Tensor | float:
+            part = self.martingale.of_jumps(hedge, batch)
+            return self._by_mode(part) if isinstance(part, Tensor) else part
+
+        hedged = Hedged(z, increments, batch.increments.dw, held, self.value.scale, jumps)
         return scheme_for(features.problem)(features, hedged)
 
     def for_training(self, scheme: Scheme) -> Scheme:
@@ -137,17 +152,10 @@ class Model(nn.Module):
             return EulerScheme(scheme.features, scheme.hedged)
         return scheme.for_training()
 
-    def stop(self, inputs: Tensor, features: PathFeatures) -> Tensor | None:
-        """(N+1, B, V) where the learned rule stops; None with no early exercise."""
-        return stopping_rule(features).stop(partial(self.value, inputs, features))
-
-    def allowed(self, features: PathFeatures) -> Tensor:
-        """(N+1, B, V) the dates that the max-projection chooses from."""
-        return StoppingRule(features).allowed(self.tighten)
-
-    def dual(self, scheme: Scheme) -> Tensor:
-        """(B, V) the price by the max-projection."""
-        return scheme.projected_value(self.allowed(scheme.features))
+    def rule(self, inputs: Tensor, features: PathFeatures) -> Strategy | None:
+        """The learned one; None if there is nothing to decide."""
+        strategy = foresight(features, self.tighten)
+        return strategy and strategy.following(partial(self.value, inputs, features))
 
     def fit(self, pilot: Batch) -> Tensor:
         """Scale inputs and outputs on a pilot batch. Returns its plain estimate of Y_0, (V,)."""
@@ -156,11 +164,15 @@ class Model(nn.Module):
         self.inputs.fit(features)
         scheme = pilot_scheme(self.scheme(self.inputs(features), pilot))
         # Perfect foresight is too high in general, but exact when nothing is random.
-        y = stopping_rule(features).foresight(scheme)
+        y = scheme.backward(foresight(features))
         risk = torch.maximum(spread(scheme.backward()[0], 0)[0], spread(y[0], 0)[0])
+        if features.problem.exercise.modes:  # Not every mode can be today's.
+            possible = mode_loss.possible(features, after=True)[:-1]
+            risk = (spread(scheme.held(y), 1)[:, 0] * possible).amax(0)
         if features.problem.discount_rate is None:  # A stiff rate leaves Y_0 far less than later Y.
             risk = torch.maximum(risk, spread(features.terminal, 0)[0])
-        self.martingale.fit(features, risk)
+        sharing = self.value.sharing
+        self.martingale.fit(features, risk.new_ones(sharing.heads) if sharing.modes else risk)
         self.value.fit(scheme.held(y), features, risk)
         if self.settings.stationary and features.problem.exercise.early:
             self.value.allow_for_foresight(scheme.held(scheme.backward()), features)
@@ -181,9 +193,16 @@ class Model(nn.Module):
             scaler.pool(batch.size)
         inputs = self.inputs(features)
         scheme = self.scheme(inputs, batch).for_training()
-        realised = scheme.held(scheme.backward(self.stop(inputs, features)))
+        realised = scheme.held(scheme.backward(self.rule(inputs, features)))
         self.value.centre(realised, inputs, features)
         return scheme.with_today(realised[0]).mean(0)
+
+    def _by_mode(self, series: Tensor) -> Tensor:
+        """(N, B, heads, ...) -> (N, B, V, ...). Heads are in units of each mode's own scale."""
+        if not self.value.sharing.modes:
+            return series
+        with full_precision(series.device):
+            return self.value.sharing(series) * self.value.scale.view(-1, *[1] * (series.ndim - 3))
 
 
 def _hedge_networks(

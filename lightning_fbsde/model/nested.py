@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -16,8 +17,11 @@ from lightning_fbsde.model.inner_inputs import InnerInputs
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.model.schemes.base import Scheme
 from lightning_fbsde.model.schemes.linear import Expected, LinearScheme
+from lightning_fbsde.model.strategies import foresight
+from lightning_fbsde.model.strategies.base import Strategy
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.inner_paths import InnerPaths
+from lightning_fbsde.sampling.readings import Readings
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.workers import in_parallel
 from lightning_fbsde.tensors import full_precision
@@ -41,8 +45,7 @@ class Nested:
         """The batch, its inputs and `scheme` come from `sampler`, whose `branches` is not 0."""
         assert isinstance(scheme, LinearScheme)
         self.model, self.scheme, features = model, scheme, batch.features
-        self._inputs = inputs
-        self._better = features.problem.exercise.better
+        self._inputs, self._foresight = inputs, cast(Strategy, foresight(features))
         self._decisions = set(features.problem.exercise.steps(features.grid))
         self.dates, self._deflator = sampler.windows, scheme.deflator
         sampler = replace(sampler, problem=features.problem)
@@ -57,27 +60,26 @@ class Nested:
 
     def hedged(self, continuation: Tensor) -> Scheme:
         """The batch's scheme under this martingale, given the continuation value (N, B, V)."""
-        features, (deflator, flows, _) = self.scheme.features, self.scheme.terms
-        assert features.proceeds is not None
+        features, deflator, flows = self.scheme.features, self._deflator, self.scheme.terms.flows
         martingale = torch.zeros_like(continuation)
         for expected, (start, end) in zip(self.expected.y, pairwise(self.dates), strict=True):
-            value = features.proceeds[end]
-            if end < features.grid.steps:
-                value = self._value(end, value, self._reached(start, end, continuation))
+            held = self._reached(start, end, continuation) if end < features.grid.steps else None
+            value = self._value(end, features, end, held)
             worth = deflator[end] * value - deflator[start] * expected
             if flows is not None:
                 worth = worth + (deflator[start + 1 : end + 1] * flows[start:end]).sum(0)
             martingale[end - 1] = worth / deflator[end - 1]
         return self.scheme.nested(martingale, self.expected)
 
-    def targets(self, continuation: Tensor, stop: Tensor) -> Tensor:
-        """(W, B, V) for the continuation value at `dates[:-1]`, under the rule `stop`."""
+    def targets(self, continuation: Tensor, rule: Strategy) -> Tensor:
+        """(W, B, V) for the continuation value at `dates[:-1]`, under the rule."""
         targets = [self.expected.y[-1]]
         # The share is that of the way from one decision to the next.
         carried = _CARRIED ** ((len(self._decisions) + 1) / len(self.expected.y))
         for window in reversed(range(len(self.expected.y) - 1)):
             start, end = self.dates[window : window + 2]
-            error = (targets[-1] - continuation[end]) * ~stop[end]
+            error = targets[-1] - continuation[end]
+            error = rule.decided(end, error) - rule.decided(end, 0 * error)
             error = error * (self._deflator[end] / self._deflator[start])
             targets.append(self.expected.y[window] + carried * error)
         return torch.stack(targets[::-1])
@@ -89,8 +91,11 @@ class Nested:
             return continuation[end]
         return value.continued(inputs, (start, end), inputs[end][None], self.scheme.features, end)
 
-    def _value(self, step: int, proceeds: Tensor, held: Tensor) -> Tensor:
-        return self._better(proceeds, held) if step in self._decisions else held
+    def _value(self, step: int, readings: Readings, date: int, held: Tensor | None) -> Tensor:
+        """(B, V) at a step, which is `date` among the readings. held: None at maturity."""
+        if held is not None and step not in self._decisions:
+            return held
+        return self._foresight.best(readings, date, held)
 
     def _expected(self, inner: InnerPaths, rows: slice) -> Expected:
         grid, z = inner.sampler.grid, self.scheme.z.detach()[:, rows, 0]
@@ -99,13 +104,12 @@ class Nested:
         means = []
         for start, end in pairwise(self.dates):
             drawn = inner.draw(start, end, z[start])
-            assert drawn.readings.proceeds is not None
-            value = drawn.readings.proceeds[0]
+            held = None
             if end < grid.steps:
                 reached, there = inputs.at_end(drawn)
                 outer = self._inputs[:, rows]
                 held = self.model.value.continued(outer, (start, end), reached, there, 0)
-                value = self._value(end, value, held)
+            value = self._value(end, drawn.readings, 0, held)
             means.append(self.scheme.expected(drawn, value, rows))
         return _gathered(means, torch.stack)
 

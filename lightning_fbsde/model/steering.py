@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from lightning_fbsde.model.schemes.linear import so_far
+from lightning_fbsde.model.recursion import so_far
 from lightning_fbsde.model.schemes.tangent import TangentScheme
 from lightning_fbsde.sampling.drift import KNOTS, DriftCoefficients, Form, Ridge, SamplingDrift
 from lightning_fbsde.sampling.sampler import Sampler

@@ -6,7 +6,9 @@ from torch import Tensor, nn
 from lightning_fbsde.model.networks import StepNetworks, Steps
 from lightning_fbsde.model.own_network import OwnNetwork
 from lightning_fbsde.model.settings import ModelSettings
-from lightning_fbsde.model.stopping import stopping_rule
+from lightning_fbsde.model.sharing import Sharing
+from lightning_fbsde.model.strategies import foresight, mode_loss
+from lightning_fbsde.model.strategies.base import Units
 from lightning_fbsde.sampling.batch import PathFeatures
 from lightning_fbsde.tensors import reciprocal_or_zero
 
@@ -26,19 +28,24 @@ class ContinuationValue(nn.Module):
     scale: Tensor
     share: Tensor
     spot: Tensor | None
+    stakes: Tensor | None
 
-    def __init__(self, elapsed: Tensor, inputs: int, values: int, settings: ModelSettings) -> None:
+    def __init__(
+        self, elapsed: Tensor, inputs: int, sharing: Sharing, settings: ModelSettings
+    ) -> None:
         super().__init__()
+        self.sharing, values, heads = sharing, sharing.values, sharing.heads
         self.networks: StepNetworks | OwnNetwork
         if (own := settings.value_network) is not None:
-            self.networks = OwnNetwork("model.value_network", own, elapsed, inputs, values)
+            self.networks = OwnNetwork("model.value_network", own, elapsed, inputs, heads)
         else:
             hidden, stationary = settings.value_hidden, settings.stationary
-            self.networks = StepNetworks(elapsed, inputs, hidden, values, "silu", True, stationary)
+            self.networks = StepNetworks(elapsed, inputs, hidden, heads, "silu", True, stationary)
         self.register_buffer("mean", torch.zeros(len(elapsed), 1, values))
         self.register_buffer("scale", torch.ones(values))
         self.register_buffer("share", torch.ones(len(elapsed), 1, values))
         self.register_buffer("spot", torch.ones(1) if settings.proportional else None)
+        self.register_buffer("stakes", torch.ones(len(elapsed), 1, 1) if sharing.modes else None)
 
     def fit(self, realised: Tensor, pilot: PathFeatures, spread: Tensor) -> None:
         """Start from the mean of `realised` (N, B, V), with outputs scaled by spread (V,)."""
@@ -55,6 +62,9 @@ class ContinuationValue(nn.Module):
         # Under a nonlinear driver, the pilot's mean may be far from the solution's.
         unsure = not (pilot.problem.driver_form.linear or pilot.problem.exercise.early)
         self.share.copy_(share.clamp(_LEAST_UNSURE_SHARE if unsure else _LEAST_SHARE, 1))
+        if self.stakes is not None:
+            stakes = mode_loss.stakes(pilot, realised)
+            self.stakes.copy_(stakes.clamp(min=_LEAST_SHARE * stakes.max())[:, None, None])
 
     def allow_for_foresight(self, held: Tensor, pilot: PathFeatures) -> None:
         """After a `fit` to perfect foresight, which on many dates is far too good. It starts two
@@ -100,15 +110,18 @@ class ContinuationValue(nn.Module):
         return len(self.mean) if isinstance(self.networks, OwnNetwork) else 1
 
     def _of(self, outputs: Tensor, steps: Steps, features: PathFeatures, dates: Steps) -> Tensor:
-        excess = self.mean[steps] + self.scale * self.share[steps] * outputs
+        excess = self.mean[steps] + self.scale * self.share[steps] * self.sharing(outputs)
         excess = excess * self._size(features, dates)
         return excess if features.exercise is None else excess + features.exercise[dates]
 
     def loss(self, predicted: Tensor, realised: Tensor, features: PathFeatures) -> Tensor:
-        error = (predicted - realised.detach()) * reciprocal_or_zero(self.scale * self.share)
         # Noise grows with the price, so high prices would otherwise drown the rest.
-        squares = error.square() / self._level(features, slice(-1))
-        return (squares * stopping_rule(features).emphasis(predicted.detach(), self.scale)).mean()
+        errors, unit = predicted - realised.detach(), self.scale * self.share
+        unit = unit if self.spot is None else unit * self._level(features, slice(-1)) ** 0.5
+        if (strategy := foresight(features)) is None:
+            return (errors * reciprocal_or_zero(unit)).square().mean()
+        units = Units(unit, self.scale, self.stakes)
+        return strategy.regression_loss(errors, predicted.detach(), units)
 
     def _size(self, features: PathFeatures, dates: Steps) -> Tensor | float:
         level = self._level(features, dates)

@@ -141,7 +141,8 @@ def _check_shapes(trial: Trial) -> Paths:
     if process.jump_noise is not None:
         _check_jumps(process, paths, trial.dw)
     found = _read(trial, paths.x, trial.uniform, trial.jumps, finite=True)
-    if problem.exercise.early and (name := _name(problem.payoff, "exercise")) not in found:
+    stops = problem.exercise.early and problem.exercise.modes is None
+    if stops and (name := _name(problem.payoff, "exercise")) not in found:
         raise SettingError(f"problem.exercise_dates needs {name}, which is not defined")
     return paths
 

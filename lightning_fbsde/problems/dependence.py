@@ -76,7 +76,7 @@ def forgets(problem: Statement, paths: Paths) -> bool:
         )
         return [paid.terminal, *(None if each is None else each[:, step:] for each in series)]
 
-    if settle(problem, paths).alive is not None:
+    if problem.exercise.modes or problem.payoff.lags() or settle(problem, paths).alive is not None:
         return False
     grid = paths.grid
     for step in {1, max(grid.steps // 2, 1), grid.steps}:

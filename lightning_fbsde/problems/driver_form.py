@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_fbsde.contracts.menus import typical_amount
 from lightning_fbsde.problems.trial import Trial
 
 # The sizes of y and of z that are tried, as multiples of their natural ones.
@@ -33,8 +34,9 @@ class DriverForm(NamedTuple):
         discount: the maturity times the mean of |df/dy|.
         strength: the maturity times the mean of |df/dz|^2.
         bend: the maturity times the mean distance of f from its chords, over the mean payoff.
+        rates: the least and the most of -df/dy.
 
-    The last three are for y and z of the size of the payoff's spread.
+    The last four are for y and z of the size of the payoff's spread.
     """
 
     convex: bool = False
@@ -45,6 +47,7 @@ class DriverForm(NamedTuple):
     discount: float = 0.0
     strength: float = 0.0
     bend: float = 0.0
+    rates: tuple[float, float] = (0.0, 0.0)
 
     @property
     def linear(self) -> bool:
@@ -66,6 +69,7 @@ def tried(trial: Trial) -> DriverForm:
     bends.append(defects(many, (y, z), points.draw()))
     pairs = [(few, points.draw(s, s), points.draw(s, s)) for s in _SIZES]
     value = points.paid.mean(0).abs() + 0.05 * points.spread
+    slopes = ((many(y + dy, z) - many(y - dy, z)) / (2 * dy)).nan_to_num(0, 0, 0)
     return DriverForm(
         convex=not any((each < 0).any() for each in bends),
         concave=not any((each > 0).any() for each in bends),
@@ -75,6 +79,7 @@ def tried(trial: Trial) -> DriverForm:
         discount=maturity * _worst(y_slopes.abs()),
         strength=maturity * _worst(z_slopes.square()),
         bend=maturity * _worst(bends[0].abs() / value),
+        rates=(-float(slopes.max()), -float(slopes.min())),
     )
 
 
@@ -140,6 +145,7 @@ class _Points:
         self.paid = payoff.terminal(paths).reshape(size, -1).to(paths.x.dtype)
         if (flows := type(payoff).cash_flows(payoff, paths)) is not None:
             self.paid = self.paid + flows.sum(1).reshape(size, -1).to(self.paid)
+        self.paid = self.paid + typical_amount(payoff.choice_menus(paths))
         level, spread = self.paid.mean(0).abs(), self.paid.std(0)
         self.spread = spread.where(spread > 1e-6 * level, level.where(level > 0, 1))
         self.z_size = self.spread[:, None] / (paths.grid.maturity * self._noise) ** 0.5

@@ -81,6 +81,7 @@ class Problem(Statement):
         self.driver.check(self.process)
         unset = [name for name in payoff._init_args if getattr(self.payoff, name, None) is None]
         self.payoff = self.payoff.fixed_for(self)
+        self.exercise = self.payoff.rights_beside(self.exercise)
         # The payoff's arguments that were left null, and that `fixed_for` filled in.
         self.terms_from_market = [n for n in unset if getattr(self.payoff, n, None) is not None]
         if region is not None:
@@ -99,6 +100,13 @@ class Problem(Statement):
     def tried_on(self, grid: TimeGrid) -> "Problem":
         """Itself; or, if a user's class cannot run on the default grid, a copy tried on this."""
         return self if self.traits.runs else self.believing(Traits(self, [grid]))
+
+    def with_sampled_touches(self) -> "Problem":
+        """The same, where each path has touched a barrier or not, and holds no chance of it."""
+        twin = copy.copy(self)
+        twin.payoff = copy.copy(self.payoff)
+        twin.payoff.smoothed = False
+        return twin
 
     def believing(self, traits: Traits) -> "Problem":
         """A copy with other traits."""

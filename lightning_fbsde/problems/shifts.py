@@ -16,6 +16,7 @@ def in_market(problem: Problem, process: Process) -> Problem:
     twin = copy.copy(problem)
     twin.process, twin.driver = resolved(process, problem.calendar), copy.copy(problem.driver)
     twin.driver.process = twin.process
+    twin.payoff = problem.payoff.discounted_at(twin.accrual_rate)
     vars(twin).pop("start_state", None)
     twin.payoff.check(twin.process)
     return twin

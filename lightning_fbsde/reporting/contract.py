@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from lightning_fbsde.contracts.exercise import Choices
 from lightning_fbsde.contracts.payoffs.notes import Autocallable
 from lightning_fbsde.contracts.payoffs.script import Script
 from lightning_fbsde.dates.calendar import Calendar
@@ -31,6 +32,7 @@ def contract(problem: Problem) -> dict[str, Any]:
         "schedules": _made_dates(problem),
         "exercise_dates": problem.exercise.plain(problem.maturity),
         "exercised_by": problem.exercised_by,
+        **_choices(problem),
         "assets": len(problem.start_prices)
         if not problem.process.assets
         else problem.process.assets,
@@ -51,7 +53,7 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
     if dates := c["exercise_dates"]:
         dates = f"at {_short(dates)}" if isinstance(dates, list) else "at any time"
         when += f"; the {c['exercised_by']} may exercise {dates}"
-    else:
+    elif "choices" not in c:
         when += "; no early exercise"
     size = f"{c['assets']} {'asset' if problem.process.assets else 'component'}"
     c["market"].pop("assets", None)
@@ -63,6 +65,7 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
         ("contract", _line(c["payoff"], c["terms"])),
         *(("", _event_line(event)) for event in events[:_MOST_EVENTS]),
         *[("", f"... ({len(events)} events in all)")] * (len(events) > _MOST_EVENTS),
+        *labelled("choices", _choice_lines(c)),
         ("dates", when),
         *(("", f"{name}: {_short(made)}") for name, made in c["schedules"].items()),
         ("market", _line(f"{c['process']}, {size}{'s' * (c['assets'] > 1)}", c["market"])),
@@ -70,6 +73,20 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
     ]
     if c["driver"] != "Discounting" or any(c["driver_terms"].values()):
         lines.append(("driver", _line(c["driver"], c["driver_terms"])))
+    return lines
+
+
+def _choices(problem: Problem) -> dict[str, Any]:
+    if not isinstance(right := problem.exercise, Choices) or right.modes is None:
+        return {}
+    variables = list(right.modes.names)
+    return {"choices": dict(right.places), "modes": len(right.modes), "mode_variables": variables}
+
+
+def _choice_lines(terms: dict[str, Any]) -> list[str]:
+    lines = [f"{name}: {place}" for name, place in terms.get("choices", {}).items()]
+    if variables := terms.get("mode_variables"):
+        lines.append(f"{terms['modes']:,} modes, of {', '.join(variables)}")
     return lines
 
 

@@ -1,7 +1,9 @@
 """Figures. Each function returns a matplotlib `Figure`, which `save_figure` writes."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -69,8 +71,8 @@ def convergence_figure(solver: Any, trajectory: Any = None) -> Any:
     return figure
 
 
-def value_figure(solver: Any, asset: int = 0) -> Any:
-    """The value and the holding against an asset's price at three dates, and where to exercise.
+def value_figure(solver: Any, asset: int = 0, mode: Mapping[str, float] | None = None) -> Any:
+    """The value and the holding against an asset's price at three dates, and what to choose.
 
     Each dot is the networks' output on one simulated path. So the dots form a curve where the value
     depends on that price alone, and a cloud where the past or other assets matter too. With a
@@ -79,8 +81,9 @@ def value_figure(solver: Any, asset: int = 0) -> Any:
     Args:
         solver: a trained one. Train it with `path_values` for the most accurate figure.
         asset: whose price and holding to show. Of a vector Y, the first value is shown.
+        mode: for a script with choices, that in which it comes to each date; by default today's.
     """
-    source, grid = solver.source, solver.grid
+    source, grid, right = solver.source, solver.grid, solver.problem.exercise
     region, state = solver.problem.region, len(solver.problem.start_state)
     sampler = source.sampler.on(source.like)
     if not misses_own_paths(sampler):
@@ -90,13 +93,13 @@ def value_figure(solver: Any, asset: int = 0) -> Any:
     x = sampler.simulate(sampler.noise(size, source.seeds(Purpose.PILOT, 3)[0], source.like)).x
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "a history leaves")  # These are the paths that it saw.
-        along = solver.predict(x)
+        along = solver.predict(x, {} if mode is None and right.modes else mode)
     price, t = x[:, :: grid.substeps, asset].cpu().numpy(), grid.step_dates
     low, high = (-np.inf, np.inf) if region is None else (region.low[asset], region.high[asset])
     shown, panels = (low == high) | (low <= price) & (price <= high), {"value": along.y}
     if along.holdings is not None:
         panels["holding"] = along.holdings[..., asset]
-    early = solver.problem.exercise.early
+    early = right.early
     figure = _figure(figsize=(3.8 * (len(panels) + early), 3.4), layout="constrained")
     row = figure.subplots(1, len(panels) + early, squeeze=False)[0]
     shares = (0.25, 0.6, 0.9) if region is None else (0, 0.25, 0.6, 0.9)
@@ -111,15 +114,29 @@ def value_figure(solver: Any, asset: int = 0) -> Any:
         axes.set(xlabel=called, ylabel=name)
     row[0].legend(markerscale=4, frameon=False)
     if early:
-        signals = along.exercise.reshape(size, len(t), -1)[..., 0].cpu().numpy()
-        dates = solver.problem.exercise.steps(grid)
-        when = np.broadcast_to(t[dates], (size, len(dates)))
-        for wanted, colour, label in ((False, "0.8", "hold"), (True, "C3", "exercise")):
-            chosen = signals[:, dates] == wanted
-            row[-1].plot(price[:, dates][chosen], when[chosen], ".", c=colour, ms=2, label=label)
+        dates = right.steps(grid)
+        signals = {
+            name: taken.reshape(size, len(t), -1)[..., 0].cpu().numpy()
+            for name, taken in (along.choices or {"exercise": along.exercise}).items()
+        }
+        if along.choices:  # Today and the maturity can have them too.
+            dates = sorted({*dates, *np.flatnonzero(np.any([*signals.values()], (0, 1))).tolist()})
+        signals = {name: taken[:, dates] for name, taken in signals.items()}
+        _draw_choices(row[-1], price[:, dates], t[dates], signals)
         row[-1].set(xlabel=called, ylabel="years")
-        row[-1].legend(markerscale=4, frameon=False, loc="lower right")
+    if right.modes and right.modes.names:
+        given = right.modes.described(right.modes.number(mode or {}))
+        figure.suptitle(", ".join(f"{name} = {value:g}" for name, value in given.items()))
     return figure
+
+
+def _draw_choices(axes: Any, price: np.ndarray, t: np.ndarray, taken: dict[str, Any]) -> None:
+    """price, and each of those that are taken: (B, n) on the dates t."""
+    when, idle = np.broadcast_to(t, price.shape), ~np.any([*taken.values()], 0)
+    axes.plot(price[idle], when[idle], ".", c="0.8", ms=2, label="hold")
+    for i, (name, where) in enumerate(taken.items(), 3):
+        axes.plot(price[where], when[where], ".", c=f"C{i}", ms=2, label=name)
+    axes.legend(markerscale=4, frameon=False, loc="lower right")
 
 
 def exposure_figure(estimate: Estimate) -> Any:
@@ -153,6 +170,12 @@ def cash_flow_figure(estimate: Estimate) -> Any:
     money.legend(frameon=False)
     chance.bar(t, columns["end_chance"], width, color="C1")
     chance.set(xlabel="years", ylabel="chance of ending", xlim=(-width, t[-1] + width))
+    choices = [name for name in columns if name.endswith("_chance") and name != "end_chance"]
+    for i, name in enumerate(choices[:_MOST_LINES], 3):
+        chance.plot(t, columns[name], ".", c=f"C{i}", label=name.removesuffix("_chance"))
+    if choices:
+        chance.set_ylabel("chance of ending (bars)\nand of each choice")
+        chance.legend(frameon=False, fontsize="small")
     return figure
 
 
@@ -162,12 +185,13 @@ def history_figure(hedged: HedgedHistory) -> Any:
     figure = _figure(figsize=(8, 7), layout="constrained")
     panels = {"price": "price", "value": "value", "holding": "holding"}
     panels["pnl"] = "hedged profit and loss"
-    days, signalled = np.array(columns["date"]), columns["exercise"] > 0
+    days, signals = np.array(columns["date"]), hedged.choices or {"exercise": columns["exercise"]}
     for axes, (prefix, label) in zip(figure.subplots(4, sharex=True), panels.items(), strict=True):
         for name in [name for name in columns if name.startswith(prefix)][:_MOST_LINES]:
             axes.plot(days, columns[name], lw=1, label=name.replace("$", r"\$"))
-        if prefix == "value" and signalled.any():
-            axes.plot(days[signalled], columns["value"][signalled], "k.", label="exercise")
+        for (name, taken), mark in zip(signals.items(), cycle(".x+12"), strict=False):
+            if prefix == "value" and taken.any():
+                axes.plot(days[taken > 0], columns["value"][taken > 0], f"k{mark}", label=name)
         if len(axes.lines) > 1:
             axes.legend(fontsize="small")
         axes.set_ylabel(label)

@@ -1,7 +1,7 @@
 """A contract's value and hedge along dated prices, as plain arrays."""
 
 import datetime as dt
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,8 @@ class HedgedHistory:
         holdings: (n, assets) the units to hold until the next date.
         exercise: (n,) whether to exercise.
         pnl: (n,) the profit of one who sold at the first value and has hedged since, with interest.
+        choices: for each of a script's choices, (n,) whether to take it.
+        mode: for each variable that decisions change, (n,) its value after that date's.
     """
 
     dates: list[dt.date]
@@ -36,11 +38,17 @@ class HedgedHistory:
     holdings: np.ndarray
     exercise: np.ndarray
     pnl: np.ndarray
+    choices: dict[str, np.ndarray] = field(default_factory=dict)
+    mode: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, rows: DatedStates, along: Hedging, vector: bool) -> "HedgedHistory":
-        series = {k: (x if vector else x[:, 0]).cpu().numpy() for k, x in vars(along).items()}
-        return cls(*rows[:4], **series)
+        def plain(series: Any) -> Any:
+            if isinstance(series, dict):
+                return {name: plain(each) for name, each in series.items()}
+            return (series if vector else series[:, 0]).cpu().numpy()
+
+        return cls(*rows[:4], **plain(vars(along)))
 
     def to_dict(self) -> dict[str, Any]:
         """The columns of history.csv, which `pandas.DataFrame` takes."""
@@ -54,6 +62,8 @@ class HedgedHistory:
         table |= columns("value", self.value) | columns("stderr", self.stderr)
         for name, held in zip(self.names, np.moveaxis(self.holdings, -1, 0), strict=False):
             table |= columns(f"holding_{name}", held)
+        table |= {f"choice_{name}": taken.astype(int) for name, taken in self.choices.items()}
+        table |= {f"mode_{name}": values for name, values in self.mode.items()}
         return table | columns("exercise", self.exercise.astype(int)) | columns("pnl", self.pnl)
 
     def __repr__(self) -> str:

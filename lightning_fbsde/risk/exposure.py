@@ -1,14 +1,15 @@
 """The law of the contract's value at each step date."""
 
-import copy
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_fbsde.estimation.estimator import Estimator
-from lightning_fbsde.risk.prediction import misses_own_paths, steered_elsewhere, values_along
+from lightning_fbsde.estimation.ledger import Ledger
+from lightning_fbsde.risk.prediction import misses_own_paths, steered_elsewhere
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
@@ -27,28 +28,35 @@ def exposure(estimator: Estimator) -> tuple[dict[str, Any], list[str]]:
     rank draws the same paths, since quantiles cannot be merged.
     """
     context, price = estimator.context, estimator.price
-    model, problem, grid = context.model, copy.copy(context.problem), context.sampler.grid
-    # A quantile needs each path to have touched a barrier or not.
-    problem.payoff = copy.copy(problem.payoff)
-    problem.payoff.smoothed = False
+    model, grid = context.model, context.sampler.grid
+    problem = context.problem.with_sampled_touches()  # As a quantile needs.
     sampler = replace(context.sampler, problem=problem, drift=None)
     source = replace(context.source, sampler=sampler, rank=0, world_size=1)
 
     def task(sampler: Sampler, noise: Noise) -> tuple[Tensor, Tensor]:
         """The network's values (N+1, B, V), and sums (7, N+1, V) over the paths."""
-        batch = sampler.assemble(noise)
+        batch, paths = sampler.with_paths(noise)
         features, inputs = batch.features, model.inputs(batch.features)
-        y, scheme = values_along(model, inputs, features)[0], model.scheme(inputs, batch)
-        stop = model.stop(inputs, features)
-        realised = scheme.backward(stop)
-        y[0] = scheme.without_today(price.y0.mean.to(y))
-        going = (~price.exercised_today).expand_as(y)
-        if stop is not None and features.proceeds is not None:
-            stop[-1] = features.proceeds[-1] != features.terminal
-            going = going & (stop.cumsum(0) == 0)
-        y, realised = y * going, realised * going
+        held, scheme = model.value(inputs, features), model.scheme(inputs, batch)
+        rule, course = model.rule(inputs, features), None
+        held, realised = held.relu() if problem.nonnegative else held, scheme.backward(rule)
+        today = scheme.without_today(price.y0.mean.to(held))
+        if rule is None:
+            y = torch.cat([today.expand_as(held[:1]), held[1:], features.terminal[None]])
+        else:
+            course = (rule := rule.ending_today(price.exercised_today)).course
+            last = course.paid[-1:]
+            if features.proceeds is not None:  # Exercise may come an instant before the maturity.
+                last = last * (features.proceeds[-1] == features.terminal)
+            y, realised = (
+                torch.cat([rule.in_mode(each) * course.going[:-1], last])
+                for each in (held, scheme.held(realised))
+            )
+            y[0] = (today - course.paid[0]) * course.going[0]
+        owed = Ledger(problem, paths, course).owed(np.arange(len(y)) * paths.grid.substeps)
+        y, realised = y + owed, realised + owed
         # The hedge's gains have mean zero, and take the noise out of the mean of a lasting value.
-        control = scheme.control() if stop is None and features.alive is None else 0
+        control = scheme.control() if rule is None and features.alive is None else 0
         k, miss = max(round(_TAIL * y.shape[1]), 1), y - realised
         tails = torch.stack([miss.gather(1, y.topk(k, 1, top).indices) for top in (False, True)])
         sums = [(realised - control)[None], torch.ones_like(tails), tails, tails.square()]

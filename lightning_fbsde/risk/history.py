@@ -6,26 +6,26 @@ a value has a standard error, and rests on the networks no more than a price doe
 
 import copy
 import warnings
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_fbsde.contracts.paths import Paths
-from lightning_fbsde.dates.curves import forward, integrated
 from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.dates.layout import with_fine_dates
 from lightning_fbsde.dates.schedule import Schedule
-from lightning_fbsde.markets.base import Market, Past, driven
+from lightning_fbsde.estimation.ledger import Ledger
+from lightning_fbsde.markets.base import Market
 from lightning_fbsde.model.model import Model
-from lightning_fbsde.model.schemes.driver_steps import DriverSteps
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.problems.settlement import paid_by_date, settle
+from lightning_fbsde.problems.settlement import settle
+from lightning_fbsde.risk.advice import advice, mode_number
+from lightning_fbsde.risk.continued import Row, continued, discounts
 from lightning_fbsde.risk.unseen import warn_if_unseen
-from lightning_fbsde.sampling.batch import PathFeatures
-from lightning_fbsde.sampling.sampler import Sampler, Simulated
+from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.workers import in_parallel
 from lightning_fbsde.tensors import full_precision
 
@@ -43,6 +43,8 @@ class Hedging:
         holdings: (n, V, assets) units to hold until the next row; none if nothing is traded.
         exercise: (n, V) whether to exercise.
         pnl: (n, V) of one who sold at the first value and has hedged since, with interest.
+        choices, mode: by name, (n, 1) as in `Advice`. A choice on a date with no row is shown on
+            the next row.
     """
 
     value: Tensor
@@ -50,6 +52,8 @@ class Hedging:
     holdings: Tensor
     exercise: Tensor
     pnl: Tensor
+    choices: dict[str, Tensor] = field(default_factory=dict)
+    mode: dict[str, Tensor] = field(default_factory=dict)
 
 
 _STEERED = (
@@ -66,14 +70,16 @@ def hedge_along(
     states: np.ndarray,
     seed: int = 0,
     most: int = 2 * _MOST,
+    mode: Any = None,
 ) -> Hedging:
     """t: (n,) rising times from 0 to at most the maturity; states: (n, state).
 
     most: the most continuations of one row.
+    mode: a user's, in which every date is entered. The profit and loss then has no meaning.
     """
     like = model.start
     sampler = sampler.on(like)
-    problem = _with_named_dates(sampler)
+    problem, mode = _with_named_dates(sampler), mode_number(sampler.problem, mode)
     grid = with_fine_dates(sampler.grid.step_dates, np.union1d(sampler.grid.dates, t), 1)
     rows = grid.positions(t.tolist()).tolist()
     # A date between two rows is read only from the later one on, so this looks no further ahead.
@@ -81,10 +87,15 @@ def hedge_along(
         None
     ]
     dense = replace(sampler, problem=problem, grid=grid, refinement=1)
-    pairs = int(
-        np.clip(
-            _WORK / (2 * len(rows) * dense.numbers), _FEWEST, max(min(_MOST, most // 2), _FEWEST)
+    work = dense.numbers + grid.steps * (problem.exercise.mode_count - 1)
+    paths, valued = Paths(problem.process, grid, x), rows
+    if problem.exercise.modes:  # Each decision up to the last row bears on the mode.
+        steps = [step for menu in problem.payoff.choice_menus(paths) for step in menu.steps]
+        valued = sorted(
+            {*rows, *(n * grid.substeps for n in steps if n * grid.substeps < rows[-1])}
         )
+    pairs = int(
+        np.clip(_WORK / (2 * len(valued) * work), _FEWEST, max(min(_MOST, most // 2), _FEWEST))
     )
     pairs = max(pairs, 3 * problem.process.noise_size)
     with full_precision(like.device):
@@ -93,15 +104,17 @@ def hedge_along(
             warnings.warn(f"history: {_STEERED}", stacklevel=2)
 
         @torch.no_grad()
-        def from_row(i: int) -> _Row:
-            return _continue(model, dense, x, rows[i], pairs, seed)
+        def from_row(i: int) -> Row:
+            return continued(model, dense, x, valued[i], pairs, seed)
 
-        held, stderr, holdings, charge = map(
-            torch.stack, zip(*in_parallel(from_row, len(rows)), strict=True)
-        )
-        value, exercise = _decide(problem, grid, x, rows, held)
-        pnl = _running_pnl(problem, grid, x, rows, value, holdings, charge)
-    return Hedging(value, stderr * ~exercise, holdings, exercise, pnl)
+        found = Row(*map(torch.stack, zip(*in_parallel(from_row, len(valued)), strict=True)))
+        if problem.exercise.modes:
+            return _with_choices(dense, paths, rows, valued, found, mode)
+        value, exercise = _decide(problem, grid, x, rows, found.held)
+        ledger = Ledger(problem, paths)
+        pnl = _running_pnl(ledger, rows, found._replace(held=value))
+        value = value + _owed(ledger, rows)
+    return Hedging(value, found.stderr * ~exercise, found.holdings, exercise, pnl)
 
 
 def _with_named_dates(sampler: Sampler) -> Problem:
@@ -111,64 +124,6 @@ def _with_named_dates(sampler: Sampler) -> Problem:
         problem.payoff = copy.copy(problem.payoff)
         vars(problem.payoff)["monitoring"] = Schedule(sampler.grid.dates.tolist())
     return problem
-
-
-class _Row(NamedTuple):
-    """Attributes:
-    held, stderr: (V,) the value of holding on from a fine date.
-    holdings: (V, assets).
-    charge: (V,) f + r y, the rate at which the driver adds more than plain discounting does.
-    """
-
-    held: Tensor
-    stderr: Tensor
-    holdings: Tensor
-    charge: Tensor
-
-
-def _continue(model: Model, sampler: Sampler, x: Tensor, row: int, pairs: int, seed: int) -> _Row:
-    problem, grid, process = sampler.problem, sampler.grid, sampler.problem.process
-    if row == grid.fine_steps:
-        value = settle(problem, Paths(process, grid, x)).terminal[0]
-        return _Row(value, 0 * value, value.new_zeros(len(value), process.assets), 0 * value)
-    step = row // grid.substeps + 1
-    end = step * grid.substeps
-    # Every row takes the same noise, so that it cancels in the changes of value. A pair differs
-    # only in its sign up to the next step date, which isolates Z.
-    noise = sampler.noise(pairs, seed, x).paired(row, end)
-    dw, uniform, jumps = noise.dw, noise.uniform, noise.jumps(grid)
-    window = TimeGrid(grid.maturity, 1, grid.fine_steps - row, tuple(grid.dates[row:].tolist()))
-    before, after = (None, None) if jumps is None else (jumps[:1], jumps[:, row:])
-    past = Past(grid, window, row, x, dw[:1], before)
-    future = driven(process.continued, past, dw[None, :, row:], after)
-    paths = torch.cat([x[:, :row].expand(2 * pairs, -1, -1), future], 1)
-    batch = sampler.assemble(noise, Simulated(paths.to(dw.dtype), dw, jumps=jumps), known=row)
-    inputs = model.inputs(batch.features)
-    stop = model.stop(inputs, batch.features)
-    discount = _discount(problem, grid, x)
-    whole = Paths(process, grid, paths, uniform, known=row, jumps=jumps)
-    flows = paid_by_date(problem, whole) * discount[:, None]
-    y = model.scheme(inputs, batch).backward(stop)[step] * discount[end] + flows[
-        :, row + 1 : end + 1
-    ].sum(1)
-    up, down = (y / discount[row]).chunk(2)
-    shocks = dw[:pairs, row:end].sum(1)
-    z = torch.linalg.solve(shocks.T @ shocks, shocks.T @ (up - down) / 2).T
-    holdings = process.holdings(grid.fine_times(x)[row], x[:, row], z[None])
-    if holdings is None:
-        holdings = z.new_zeros(1, len(z), process.assets)
-    held, stderr = ((up + down) / 2).mean(0), ((up + down) / 2).std(0) / pairs**0.5
-    charge = _charge(batch.features, step - 1, held, z)
-    return _Row(held + charge * (grid.dates[end] - grid.dates[row]), stderr, holdings[0], charge)
-
-
-def _charge(features: PathFeatures, step: int, y: Tensor, z: Tensor) -> Tensor:
-    """(V,) `_Row.charge` within a step, at y (V,) and z (V, noise)."""
-    problem, alive, size = features.problem, features.alive, len(features.terminal)
-    if problem.discount_rate is not None or (alive is not None and not alive[step + 1].any()):
-        return 0 * y
-    f = DriverSteps(features).one(step, y.repeat(size, 1), z.repeat(size, 1, 1), end=True)
-    return f.mean(0) + forward(problem.accrual_rate, features.grid.times(y)[step]) * y
 
 
 def _decide(
@@ -185,18 +140,53 @@ def _decide(
     return exercise[0, rows].where(signal, held), signal
 
 
-def _running_pnl(
-    problem: Problem,
-    grid: TimeGrid,
-    x: Tensor,
-    rows: list[int],
-    value: Tensor,
-    holdings: Tensor,
-    charge: Tensor,
-) -> Tensor:
+def _with_choices(
+    sampler: Sampler, paths: Paths, rows: list[int], valued: list[int], found: Row, mode: int | None
+) -> Hedging:
+    """Makes the best choices, given what each mode was `found` to be worth on the fine dates
+    `valued`."""
+    grid, modes, like = paths.grid, sampler.problem.exercise.modes, paths.x
+    # The steps after the last row do not matter.
+    by_step = np.searchsorted(valued[:-1], np.arange(grid.steps) * grid.substeps)
+    best = advice(sampler.observe(paths, simulated=False), found.held[by_step, None], mode)
+    assert best.rule is not None and modes is not None
+    steps, place = np.divmod(rows, grid.substeps)
+    on_step, end = like.new_tensor(place)[:, None] == 0, len(modes)
+    known = best.y[steps + (place > 0), 0].isfinite()
+    now = best.rule.walk.modes[1][steps]
+    now = (now if mode is None else now.where(on_step, mode)).where(known, end)
+    going = (now < end) & (like.new_tensor(steps)[:, None] < grid.steps)
+    kept = going.to(like.dtype).where(known, torch.nan)
+    at = np.searchsorted(valued, rows)[:, None], now.clamp(max=end - 1)
+    after = Row(*(each[at] * kept.view(-1, *[1] * (each.ndim - 1)) for each in found))
+    ledger = Ledger(sampler.problem, paths, best.course)
+
+    def since_last_row(signal: Tensor) -> Tensor:
+        counts = signal[:, 0].cumsum(0)[steps]
+        return counts.diff(dim=0, prepend=0 * counts[:1]) > 0
+
+    return Hedging(
+        best.y[steps, 0].where(on_step, after.held) + _owed(ledger, rows),
+        after.stderr,
+        after.holdings,
+        since_last_row(best.exercise),
+        _running_pnl(ledger, rows, after) if mode is None else kept * torch.nan,
+        {name: since_last_row(taken) for name, taken in best.choices.items()},
+        modes.variables(now, like),
+    )
+
+
+def _owed(ledger: Ledger, rows: list[int]) -> Tensor | float:
+    owed = ledger.owed(np.array(rows), before_decisions=True)
+    return owed[:, 0] if isinstance(owed, Tensor) else owed
+
+
+def _running_pnl(ledger: Ledger, rows: list[int], found: Row) -> Tensor:
     """(n, V): the premium and the hedge's gains, less the driver's charges, what was paid and what
     is still owed."""
-    process, discount = problem.process, _discount(problem, grid, x)[:, None]
+    problem, grid, x = ledger.problem, ledger.paths.grid, ledger.paths.x
+    value, _, holdings, charge = found
+    process, discount = problem.process, discounts(problem, grid, x)[:, None]
     growth = process.log_growth(grid, x) if isinstance(process, Market) else -discount.log()
     prices, cash = (
         x[0, rows, : process.assets],
@@ -206,11 +196,6 @@ def _running_pnl(
     hedged = (holdings[:-1] * (gains + cash.diff(dim=0))[:, None]).sum(2).cumsum(0)
     spans = grid.fine_times(x)[rows].diff()[:, None]
     hedged = hedged - (charge[:-1] * discount[rows][:-1] * spans).cumsum(0)
-    paid = (paid_by_date(problem, Paths(process, grid, x))[0] * discount).cumsum(0)[rows]
+    paid = (ledger.paid[0] * discount).cumsum(0)[rows]
     owed = value * discount[rows] + paid
     return (owed[0] + torch.cat([torch.zeros_like(owed[:1]), hedged]) - owed) / discount[rows]
-
-
-def _discount(problem: Problem, grid: TimeGrid, like: Tensor) -> Tensor:
-    """(F+1,)."""
-    return like.new_tensor(np.exp(-integrated(problem.accrual_rate, grid.dates)))

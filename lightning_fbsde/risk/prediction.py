@@ -1,19 +1,20 @@
 """Values, hedges and exercise decisions along a user's own histories."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_fbsde.contracts.paths import Paths
+from lightning_fbsde.estimation.ledger import Ledger
 from lightning_fbsde.model.model import Model
-from lightning_fbsde.model.stopping import stopping_rule
 from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.risk.advice import advice, mode_number
 from lightning_fbsde.risk.unseen import warn_if_unseen
-from lightning_fbsde.sampling.batch import PathFeatures
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.tensors import full_precision
@@ -27,9 +28,13 @@ class Prediction:
     Attributes:
         t: (n,) the dates.
         y: (B, n) the contract's value after that date's flows, if it was not exercised before.
+            On a date with a choice it is the value before the choice, with all that the date pays.
         z: (B, n, noise) Z over the coming step; zero at maturity.
         holdings: (B, n, assets) units to hold over the coming step, where that has meaning.
         exercise: (B, n) whether to exercise now; at maturity, whether anything is paid.
+        choices: for each of a script's choices, (B, n) whether to take it now.
+        mode: for each variable that decisions change, (B, n) its value after that date's; NaN once
+            they have ended the contract.
     """
 
     t: Tensor
@@ -37,21 +42,14 @@ class Prediction:
     z: Tensor
     holdings: Tensor | None
     exercise: Tensor
+    choices: dict[str, Tensor] = field(default_factory=dict)
+    mode: dict[str, Tensor] = field(default_factory=dict)
 
 
-def predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
+def predict(model: Model, sampler: Sampler, histories: Any, mode: Any = None) -> Prediction:
     with full_precision(model.start.device):
-        return _predict(model, sampler.on(model.start), histories)
-
-
-def values_along(model: Model, inputs: Tensor, features: PathFeatures) -> tuple[Tensor, Tensor]:
-    """Each (N+1, B, V): the value if it was not exercised before, and whether to exercise early."""
-    problem, held = features.problem, model.value(inputs, features)
-    if problem.nonnegative:
-        held = held.relu()
-    y = torch.cat([held, features.terminal[None]])
-    exercise = F.pad(stopping_rule(features).signals(held), (0, 0, 0, 0, 0, 1))
-    return y if features.exercise is None else features.exercise.where(exercise, y), exercise
+        number = mode_number(sampler.problem, mode)
+        return _predict(model, sampler.on(model.start), histories, number)
 
 
 def steered_elsewhere(problem: Problem) -> str:
@@ -67,7 +65,7 @@ def misses_own_paths(sampler: Sampler) -> bool:
     return sampler.drift is not None and not sampler.drift.covers
 
 
-def _predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
+def _predict(model: Model, sampler: Sampler, histories: Any, mode: int | None) -> Prediction:
     grid, process = sampler.grid, sampler.problem.process
     start = model.start.new_tensor(sampler.problem.start_state)
     x = _checked(histories, start, grid.fine_steps + 1, sampler.problem)
@@ -77,12 +75,14 @@ def _predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
     reached = (x.shape[1] - 1) // grid.substeps + 1
     # No input looks ahead, so any continuation will do.
     x = torch.cat([x, x[:, -1:].expand(-1, grid.fine_steps + 1 - x.shape[1], -1)], 1)
-    features = sampler.observe(Paths(process, grid, x), simulated=False)
+    features = sampler.observe(paths := Paths(process, grid, x), simulated=False)
 
     inputs = model.inputs(features)
-    z = F.pad(model.hedge(inputs, features).z, (0, 0, 0, 0, 0, 0, 0, 1))
-    y, exercise = values_along(model, inputs, features)
-    exercise[-1] = features.terminal != 0
+    found = advice(features, model.value(inputs, features), mode)
+    z = found.held(F.pad(model.z(inputs, features), (0, 0, 0, 0, 0, 0, 0, 1)))
+    steps = np.arange(grid.steps + 1) * grid.substeps
+    y = found.y + Ledger(sampler.problem, paths, found.course).owed(steps, before_decisions=True)
+    exercise = torch.cat([found.exercise[:-1], found.y[-1:].abs() > 0])
 
     t = grid.times(x)[:reached]
     positions = [process.holdings(t[n], features.x[n], z[n]) for n in range(reached)]
@@ -93,7 +93,8 @@ def _predict(model: Model, sampler: Sampler, histories: Any) -> Prediction:
         return series if model.vector else series.squeeze(2)
 
     holdings = shaped(torch.stack(known)) if known else None
-    return Prediction(t, shaped(y), shaped(z), holdings, shaped(exercise))
+    choices, modes = ({k: shaped(x) for k, x in d.items()} for d in (found.choices, found.mode))
+    return Prediction(t, shaped(y), shaped(z), holdings, shaped(exercise), choices, modes)
 
 
 def _checked(histories: Any, start: Tensor, most: int, problem: Problem) -> Tensor:

@@ -12,7 +12,8 @@ from lightning_fbsde.dates.calendar import SAME_TIME
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.settlement import paid_by_date
-from lightning_fbsde.risk.prediction import misses_own_paths, steered_elsewhere, values_along
+from lightning_fbsde.risk.advice import advice
+from lightning_fbsde.risk.prediction import misses_own_paths, steered_elsewhere
 from lightning_fbsde.risk.unseen import unseen
 from lightning_fbsde.sampling.pieces import slices
 from lightning_fbsde.sampling.sampler import Sampler
@@ -92,7 +93,8 @@ def _at(model: Model, sampler: Sampler, t: float, step: int, x: Tensor) -> Solut
     paths = Paths(problem.process, grid, torch.lerp(model.start, x[:, None], gone[:, None]))
     features = sampler.observe(paths, simulated=False)
     inputs = model.inputs(features)
-    y, z = values_along(model, inputs, features)[0], model.hedge(inputs, features).z
+    held, z = model.value(inputs, features), model.z(inputs, features)
+    y = advice(features, held).y
     share = float(np.clip((t - begins) / (ends - begins), 0, 1))
     if share >= 1 - grid.steps * SAME_TIME:
         return Solution(y[-1], z[-1])
@@ -101,7 +103,7 @@ def _at(model: Model, sampler: Sampler, t: float, step: int, x: Tensor) -> Solut
         begins < each <= ends for each in problem.process.jump_times
     ):
         return Solution(y[step], z[step])
-    first = y[step] if problem.exercise.any_time else model.value(inputs, features)[step]
+    first = y[step] if problem.exercise.any_time else held[step]
     paid = paid_by_date(problem, paths)[
         :, step * grid.substeps + 1 : (step + 1) * grid.substeps + 1
     ]

@@ -17,6 +17,7 @@ from lightning_fbsde.estimation.estimator import Estimator
 from lightning_fbsde.estimation.moments import Moments
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.model.schemes.base import at_steps
+from lightning_fbsde.model.strategies.mode_loss import shares
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
@@ -92,12 +93,19 @@ def _squares(context: EvaluationContext, sampler: Sampler, noise: Noise) -> _Squ
         misses.append(torch.stack([(up + down) / 2, (up - down) / (2 * shift)]).double())
     all_misses = torch.stack(misses)
     pairs = (all_misses.sum(0).square() - all_misses.square().sum(0)) / (_FUTURES * (_FUTURES - 1))
-    return _Squares(pairs[0], y.square().double(), pairs[1], z.square().sum(2).double())
+    squares = (pairs[0], y.square().double(), pairs[1], z.square().sum(2).double())
+    pooled = sampler.problem.exercise.modes is not None
+    return _Squares(*(each.sum(1, keepdim=True) if pooled else each for each in squares))
 
 
 def _continued(model: Model, batch: Batch, first: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The learned Y and Z at each path's step `first` (B,), and what it goes on to be worth."""
     inputs = model.inputs(batch.features)
     scheme = model.scheme(inputs, batch)
-    y, z = (at_steps(each, first) for each in (scheme.hedged.continuation(), scheme.z))
-    return y, z, scheme.continuation_from(first, model.stop(inputs, batch.features))
+    rule = model.rule(inputs, batch.features)
+    y, z, worth = scheme.hedged.continuation(), scheme.z, scheme.continuation_from(first, rule)
+    y, z = at_steps(y, first), at_steps(z, first)
+    if batch.features.problem.exercise.modes:  # Only those count that a path can be in.
+        weights = shares(batch.features, after=True)[first].sqrt()
+        y, z, worth = y * weights, z * weights[..., None], worth * weights
+    return y, z, worth

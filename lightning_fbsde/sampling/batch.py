@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from lightning_fbsde.contracts.menus import side_by_side
 from lightning_fbsde.contracts.paths import Key
 from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.problems.intrinsic import Intrinsic, intrinsic
@@ -160,6 +161,9 @@ def concatenate(records: list[Record]) -> Record:
         parts = [getattr(record, field.name) for record in records]
         if field.name == "path":
             whole[field.name] = [piece for part in parts for piece in part]
+        elif field.name == "menus" and parts[1:]:
+            sizes = [len(vars(record)["terminal"]) for record in records]
+            whole[field.name] = [side_by_side(same, sizes) for same in zip(*parts, strict=True)]
         elif not isinstance(parts[0], Tensor) or len(parts) == 1 or parts[0].ndim == 1:
             whole[field.name] = parts[0]
         else:

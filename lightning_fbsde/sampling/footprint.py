@@ -17,6 +17,8 @@ from lightning_fbsde.settings import SettingError
 _COPIES = 4
 # The same for a weight: its gradient, the optimiser's state, and a checkpoint on its way out.
 _WEIGHT_COPIES = 8
+# The series that each mode adds.
+_PER_MODE = 4
 # Fixed, not the thread count: batch sizes, and so results, must not depend on that.
 _PIECES_AT_ONCE = 8
 _COMFORTABLE_BYTES = 2**28
@@ -49,7 +51,8 @@ class Footprint:
         grid, noise = self.sampler.grid, self.sampler.problem.process.noise_size
         law = self.sampler.problem.process.jump_noise
         hedge = 4 * noise + (0 if law is None else 12 * law.sources)
-        kept = _COPIES * grid.steps * (self.signature_size + self.width + hedge)
+        modes = _PER_MODE * (self.sampler.problem.exercise.mode_count - 1)
+        kept = _COPIES * grid.steps * (self.signature_size + self.width + hedge + modes)
         fine, signed = grid.fine_steps * noise, grid.fine_steps * (self.signed_dimension + 1)
         faded = (self.sampler.signature.passes - 1) * signed
         # A CPU simulates a few pieces of the batch at a time.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from lightning_fbsde.contracts.menus import Menu, on_steps
 from lightning_fbsde.contracts.paths import Paths
 from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.problems.problem import Problem
@@ -22,6 +23,7 @@ class Readings:
         terminal: (B, V) the payoff at maturity.
         exercise: (N+1, B, V) what exercise pays, if the payoff says.
         proceeds: (N+1, B, V) with early exercise, what ending the contract adds to a date's flows.
+        menus: for a contract with choices, in place of those two: the options of each date.
         today: (B, V) what is paid today.
         flows: (N, B, V) what is paid within each step, with interest to its end.
         waiting: (N, B, V) see `Settlement`.
@@ -35,6 +37,7 @@ class Readings:
     terminal: Tensor
     exercise: Tensor | None
     proceeds: Tensor | None
+    menus: list[Menu]
     today: Tensor | None
     flows: Tensor | None
     waiting: Tensor | None
@@ -58,7 +61,8 @@ def read(problem: Problem, paths: Paths, ranks: int = 0, dates: slice = slice(No
         return None if series is None else time_first(series[:, dates], paths.x)
 
     paid, x = settle(problem, paths), packed(paths.at_steps(paths.x)[:, dates].transpose(0, 1))
-    best = proceeds(problem, paths, paid, dates) if problem.exercise.early else None
+    stops = problem.exercise.early and problem.exercise.modes is None
+    best = proceeds(problem, paths, paid, dates) if stops else None
     state, order = (
         _ranked(problem, paths, ranks, dates)
         if ranks
@@ -69,6 +73,7 @@ def read(problem: Problem, paths: Paths, ranks: int = 0, dates: slice = slice(No
         terminal=paid.terminal.to(x.dtype, copy=True),
         exercise=kept(paid.exercise),
         proceeds=time_first(best, x),
+        menus=on_steps(problem.payoff.choice_menus(paths), range(paths.grid.steps + 1)[dates]),
         today=None if paid.today is None else paid.today.clone(),
         flows=time_first(paid.flows, x),
         waiting=time_first(paid.waiting, x),

@@ -30,8 +30,8 @@ from lightning_fbsde.tensors import full_precision
 
 # Evaluating a network costs about as much as simulating this many numbers.
 _NETWORK_NUMBERS = 40
-# And drawing one jump, this many.
-_JUMP_NUMBERS = 10
+# And drawing one jump, or deciding in one more mode, this many.
+_JUMP_NUMBERS, _MODE_NUMBERS = 10, 2
 
 Result = TypeVar("Result")
 
@@ -111,7 +111,8 @@ class Sampler:
     @property
     def cost(self) -> int:
         """About the work of evaluating one path, in numbers simulated."""
-        return self.numbers + self.signature_numbers + self.grid.steps * _NETWORK_NUMBERS // 2
+        networks = _NETWORK_NUMBERS // 2 + self._mode_numbers
+        return self.numbers + self.signature_numbers + self.grid.steps * networks
 
     @property
     def windows(self) -> list[int]:
@@ -126,7 +127,8 @@ class Sampler:
         """About the numbers that one continuation holds, over one window."""
         problem = self.problem
         quick = problem.traits.continues_quickly and problem.continuable
-        return self.numbers // (len(self.windows) - 1 if quick else 1) + _NETWORK_NUMBERS
+        numbers = self.numbers // (len(self.windows) - 1 if quick else 1)
+        return numbers + _NETWORK_NUMBERS + self._mode_numbers
 
     @property
     def noise_memory(self) -> Memory | None:
@@ -231,6 +233,12 @@ class Sampler:
             features, increments, [Origin(replace(noise, dw=dw), x, running, drift, jumps)]
         )
 
+    def with_paths(self, noise: Noise) -> tuple[Batch, Paths]:
+        """The batch that this noise drives, and its paths as the payoff sees them."""
+        made, process = self.simulate(noise), self.problem.process
+        paths = Paths(process, self.simulated, made.x, noise.uniform, jumps=made.jumps)
+        return self.assemble(noise, made), self.shown(paths)
+
     def observe(self, paths: Paths, simulated: bool = True) -> PathFeatures:
         """Everything that can be read off paths on the simulated grid.
 
@@ -284,6 +292,11 @@ class Sampler:
         if not self.problem.traits.exact_steps:
             return paths.used | {"process"}
         return set() if paths.bridge.exact and "integral" not in paths.used else paths.used
+
+    @property
+    def _mode_numbers(self) -> int:
+        """What the modes after the first add to the work of one date."""
+        return _MODE_NUMBERS * (self.problem.exercise.mode_count - 1)
 
     def _no_touch(self, levels: dict[int, float]) -> NoTouch | None:
         market = cast(Market, self.problem.process)

@@ -7,7 +7,7 @@ from pytorch_lightning.utilities import rank_zero_warn
 from torch import Tensor
 
 from lightning_fbsde.model.schemes.base import Scheme
-from lightning_fbsde.model.stopping import stopping_rule
+from lightning_fbsde.model.strategies import foresight
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.settings import flag
@@ -55,11 +55,8 @@ class BackwardSigSolver(SigSolver):
             return None
         model, batch = self.model, self.source.batch(Purpose.PILOT, _PAPER_BATCH, self._size)
         scheme = model.for_training(model.scheme(model.inputs(batch.features), batch))
-        y0 = (
-            model.dual(scheme)
-            if self.problem.exercise.early
-            else scheme.with_today(scheme.backward()[0])
-        )
+        dual = foresight(batch.features, self.tighten)
+        y0 = scheme.with_today(scheme.backward()[0]) if dual is None else scheme.value(dual)
         return y0.mean(0)
 
     @property
@@ -69,14 +66,11 @@ class BackwardSigSolver(SigSolver):
         return wanted and not self.architecture.paper
 
     def fit_batch(self, scheme: Scheme, continuation: Tensor) -> Fit:
-        stop, right = (
-            stopping_rule(scheme.features).stop(continuation.__getitem__),
-            self.problem.exercise,
-        )
+        strategy, right = foresight(scheme.features, self.tighten), self.problem.exercise
         # Over a region, the learned value tells each path's start from the first, which is stated.
         start = scheme.with_today(continuation[0])
         apart = 0 if self.problem.region is None else start - start[0]
-        if stop is None:
+        if strategy is None:
             y = scheme.backward()
             loss = objective = (
                 y[0] if self.problem.region is None else y[0] - continuation[0]
@@ -84,13 +78,15 @@ class BackwardSigSolver(SigSolver):
             if self._weighs_all_dates:
                 objective = loss + (y[:-1] - continuation).square().mean((0, 1))
             return Fit(loss, objective, (scheme.with_today(y[0]) - apart).mean(0), y[:-1])
-        stopped, projected = scheme.backward(stop), self.model.dual(scheme) - apart
-        realised, attained = scheme.held(stopped), scheme.with_today(stopped[0]) - apart
-        loss = objective = projected.var(0)
+        rule = strategy.following(continuation.__getitem__)
+        y = scheme.backward(rule)
+        realised, attained = scheme.held(y), scheme.with_today(y[0]) - apart
+        sides = [rule.foreseen_by(sign) for sign in (-1, 1)]
+        lower, upper = (attained if each is rule else scheme.value(each) - apart for each in sides)
+        loss = objective = (upper if right.sign > 0 else lower).var(0)
         if self.tighten:
-            gap = right.gain(projected, attained).mean(0)
-            # Only this term trains the hedge on dates that come after the best one.
-            unhedged = (realised - continuation).square().mean((0, 1))
-            objective = loss + _GAP_WEIGHT * self.model.scale * gap + unhedged
-        bounds = torch.stack(right.ordered(attained.mean(0), projected.mean(0))).detach()
+            # Only this term trains the hedge on dates and in modes that the best course misses.
+            unhedged = rule.mean_square(realised - continuation, scheme.hedged.scale)
+            objective = loss + _GAP_WEIGHT * self.model.scale * (upper - lower).mean(0) + unhedged
+        bounds = torch.stack([lower.mean(0), upper.mean(0)]).detach()
         return Fit(loss, objective, bounds.mean(0), realised, bounds)

@@ -3,6 +3,7 @@
 import math
 import signal
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from lightning_fbsde.estimation.pathwise import columns, pathwise
 from lightning_fbsde.model.nested import Nested
 from lightning_fbsde.model.schemes.base import Scheme
 from lightning_fbsde.model.settings import ModelSettings
-from lightning_fbsde.model.stopping import StoppingRule
+from lightning_fbsde.model.strategies import foresight
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.reporting.hedging import HedgedHistory
 from lightning_fbsde.risk.dated_states import DatedStates, as_history, dated_states
@@ -91,15 +92,17 @@ class SigSolver(StoredModel, ABC):
         return columns(pathwise(self.model, batch), self.problem.exercise)
 
     @torch.no_grad()
-    def predict(self, paths: Any) -> Prediction:
+    def predict(self, paths: Any, mode: Mapping[str, float] | None = None) -> Prediction:
         """Y, Z, holdings and exercise decisions along histories, using nothing from their future.
 
         Args:
             paths: (B, points, state) on the fine grid from time 0, whole or up to today. The
                 first axis may be left out, and the last if the state is one number.
+            mode: for a script with choices, such as {"rights": 2}: the mode in which the contract
+                comes to every date. By default, the rule's own choices lead from today's.
         """
         sampler = self.source.sampler  # First, for its clear error on an untrained solver.
-        return predict(self.model, sampler, paths)
+        return predict(self.model, sampler, paths, mode)
 
     @torch.no_grad()
     def solution(self, t: float, x: Any) -> Solution:
@@ -114,7 +117,9 @@ class SigSolver(StoredModel, ABC):
         return solution(self.model, sampler, t, x)
 
     @torch.no_grad()
-    def hedge_along(self, prices: Any, **reading: Any) -> HedgedHistory:
+    def hedge_along(
+        self, prices: Any, mode: Mapping[str, float] | None = None, **reading: Any
+    ) -> HedgedHistory:
         """The value, the holdings and the hedged profit and loss along dated prices.
 
         From each date, paths are continued to maturity, so each value has a standard error. The
@@ -123,6 +128,7 @@ class SigSolver(StoredModel, ABC):
         Args:
             prices: the path of a CSV file; {date: price, or one for each asset}; or a pandas Series
                 or DataFrame with dates as its index. Heston and Bates also need the variance.
+            mode: as for `predict`. With one, there is no profit and loss.
             **reading: for a file that is ambiguous: `columns`, `date_column`, `day_first` or
                 `decimal`.
         """
@@ -131,7 +137,7 @@ class SigSolver(StoredModel, ABC):
         if not isinstance(rows, DatedStates):
             rows = dated_states(as_history(prices, len(problem.start_state), **reading), problem)
         most = self.data.evaluation.max_paths // 8
-        along = hedge_along(self.model, sampler, rows.t, rows.states, self.data.seed, most)
+        along = hedge_along(self.model, sampler, rows.t, rows.states, self.data.seed, most, mode)
         return HedgedHistory.of(rows, along, self.model.vector)
 
     def settings(self) -> dict[str, Any]:
@@ -190,12 +196,12 @@ class SigSolver(StoredModel, ABC):
         scheme = model.scheme(inputs, batch, held, squares=not waits)
         fit = self.fit_batch(model.for_training(scheme), held)
         realised = fit.realised.detach()
-        if batch.origins:
+        if batch.origins and (strategy := foresight(batch.features)):
+            rule = strategy.following(held.__getitem__)
             with torch.no_grad():
                 nested = Nested(model, self._training.sampler, batch, inputs, scheme)
-            rule = StoppingRule(batch.features)
             realised = realised.clone()
-            realised[nested.dates[:-1]] = nested.targets(held, rule.stop(held.__getitem__))
+            realised[nested.dates[:-1]] = nested.targets(held, rule)
         hedge_loss = (fit.objective * reciprocal_or_zero(model.scale).square()).mean()
         loss = hedge_loss + model.value.loss(continuation, realised, batch.features)
         self._drawn += 1
@@ -241,7 +247,7 @@ class SigSolver(StoredModel, ABC):
             with torch.no_grad():
                 budget.review(step, self._context(), self.data.batch_size)
         steers = self.problem.discount_rate is None and self.architecture.sampling_drift
-        if steers and budget.may_steer(step, last):
+        if steers and not self.problem.exercise.modes and budget.may_steer(step, last):
             self._steer(budget.may_rescale(step, last))
 
     def on_train_start(self) -> None:

@@ -23,7 +23,8 @@ class ForwardSigSolver(SigSolver):
     def accept(self, problem: Problem) -> None:
         if problem.exercise.early:
             raise SettingError(
-                "ForwardSigSolver cannot handle problem.exercise_dates: use BackwardSigSolver"
+                "ForwardSigSolver cannot handle problem.exercise_dates or a script's choices: use "
+                "BackwardSigSolver"
             )
         if problem.region is not None:
             raise SettingError(

@@ -103,7 +103,11 @@ def best_start(fresh: Model, checkpoint: dict[str, Any], source: Source, size: i
     # Today's value is the one that no input can correct, since every path has the same.
     batch = replace(source, sampler=best.adapt(source.sampler)).batch(Purpose.PILOT, 2, size)
     inputs = best.inputs(batch.features)
-    held = best.scheme(inputs, batch).without_today(pathwise(best, batch).attained).mean(0)
+    scheme = best.scheme(inputs, batch)
+    if batch.features.problem.exercise.modes:
+        held = scheme.held(scheme.backward(best.rule(inputs, batch.features)))[0].mean(0)
+    else:
+        held = scheme.without_today(pathwise(best, batch).attained).mean(0)
     best.value.centre(held[None, None], inputs, batch.features)
     return best
 

@@ -12,7 +12,7 @@ from benchmarks.accuracy import random_equations
 from benchmarks.cases.equations import DoubleWell, from_gallery, hard, stated
 from benchmarks.cases.manufactured import Draw, manufactured
 from lightning_fbsde import BlackScholes, BrownianMotion, QuadraticDriver, SettingError, Vanilla
-from lightning_fbsde.model.schemes.linearisation import summed_back
+from lightning_fbsde.model.recursion import summed_back
 from lightning_fbsde.solvers.backtracking import Backtracking
 from lightning_fbsde.solvers.choices import choices
 from tests.helpers import SIGMAS, assert_holds

@@ -92,7 +92,7 @@ def test_an_issuer_ends_a_contract_that_costs_nothing_to_end():
     solver = solve(call, iterations=0, paths=10, steps=4)
     solver.model.value.mean.fill_(-1)
     features = solver.source.batch(Purpose.EVALUATE, 0, 100).features
-    stop = solver.model.stop(solver.model.inputs(features), features)
+    stop = solver.model.rule(solver.model.inputs(features), features).stop
     assert torch.equal(stop[1:-1], features.exercise[1:-1] == 0)
     today = Problem(call.process, call.payoff, exercise_dates="american", exercised_by="issuer")
     estimate = solve(today, iterations=5, paths=2000, steps=4).estimate

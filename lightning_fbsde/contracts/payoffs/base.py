@@ -5,7 +5,10 @@ from typing import NamedTuple, Protocol, Self
 from torch import Tensor
 
 from lightning_fbsde.contracts.exercise import Exercise
+from lightning_fbsde.contracts.lags import Lagged, Lags
+from lightning_fbsde.contracts.menus import Menu
 from lightning_fbsde.contracts.paths import Paths
+from lightning_fbsde.dates.calendar import Calendar
 from lightning_fbsde.dates.curves import Curve
 from lightning_fbsde.dates.schedule import Schedule, Times, dated_in, forms_of
 from lightning_fbsde.markets.base import Process
@@ -36,6 +39,7 @@ class ProblemTerms(Protocol):
     process: Process
     exercise: Exercise
     maturity: float
+    calendar: Calendar
 
     @property
     def start_state(self) -> list[float]: ...
@@ -45,6 +49,9 @@ class ProblemTerms(Protocol):
 
     @property
     def discount_rate(self) -> float | Curve | None: ...
+
+    @property
+    def accrual_rate(self) -> float | Curve: ...
 
 
 class Payoff(Component):
@@ -118,6 +125,26 @@ class Payoff(Component):
         It may be the chance of that, with flows as expected amounts.
         """
         return None
+
+    def lags(self) -> Lags | None:
+        """The waits of its payments, if it can say which of them wait."""
+        return None
+
+    def lagged_flows(self, paths: Paths) -> Lagged | None:
+        """The payments of `cash_flows` and `terminal` that wait, for a contract that is alive."""
+        return None
+
+    def choice_menus(self, paths: Paths) -> list[Menu]:
+        """What can be decided, and all that depends on that, if its rights are `Choices`."""
+        return []
+
+    def rights_beside(self, stated: Exercise) -> Exercise:
+        """Its own rights, together with that of `problem.exercise_dates`."""
+        return stated
+
+    def discounted_at(self, rate: float | Curve) -> Self:
+        """The payoff, or a copy whose payments that wait are valued at this rate."""
+        return self
 
     def value_jump_times(self) -> list[float]:
         """When the contract's value can jump: by default, on the dates of all its schedules."""

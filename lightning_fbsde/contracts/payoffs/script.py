@@ -9,20 +9,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fbsde.contracts.exercise import Choices, Exercise
+from lightning_fbsde.contracts.lags import Lagged, Lags
+from lightning_fbsde.contracts.menus import Menu
 from lightning_fbsde.contracts.paths import Paths
 from lightning_fbsde.contracts.payoffs.base import Edge, Payoff, ProblemTerms
 from lightning_fbsde.contracts.payoffs.vanilla import ranked_state
 from lightning_fbsde.contracts.script.compiled import Compiled
 from lightning_fbsde.contracts.script.contract import Contract
 from lightning_fbsde.contracts.script.events import read_events, read_state
+from lightning_fbsde.contracts.script.menus import Interest, Menus
 from lightning_fbsde.contracts.script.syntax import Source
 from lightning_fbsde.contracts.script.touches import Touches
+from lightning_fbsde.dates.curves import Curve, forward, integrated
 from lightning_fbsde.dates.layout import build_grid
 from lightning_fbsde.settings import SettingError
 
 # What a key of an event can hold. It is not `Any`, whose text a config's parser would read as YAML.
 _Scalar = str | float | dt.date | None
-EventSetting = str | int | list[_Scalar] | dict[str, _Scalar | list[float]] | None
+EventSetting = str | int | list[_Scalar] | dict[str, _Scalar | list[float | None]] | None
+_PAYING = {"exercise", "terminal", "cash_flows", "terminates"}
 
 
 class Script(Payoff):
@@ -32,6 +38,7 @@ class Script(Payoff):
         events: each has `do`, and either `dates`, a schedule, or `touch`, {low: ..., high: ...},
             with any `between`, [start, end]. `do` may assign, use if, elif and else, and call
             pay(amount) and stop(). S is the price, or the vector of them, and t the time in years.
+            holder_chooses() and issuer_chooses() are true where that is best for that side.
         state: each variable's value today: a number, or a list with one for each asset.
         exercise: an expression: what ending the contract pays, on the exercise dates and at
             maturity, after that date's events.
@@ -42,6 +49,7 @@ class Script(Payoff):
 
     windowed = True
     _compiled: Compiled
+    _lags: Lags
 
     def __init__(
         self,
@@ -55,6 +63,8 @@ class Script(Payoff):
         if exercise is not None:
             text = repr(exercise) if type(exercise) in (int, float) else exercise
             self._amount = Source("problem.payoff.exercise", text, self._today, expression=True)
+            for call in self._amount.choices:
+                self._amount.refuse(call, "a choice belongs in an event, and not in exercise")
         self.schedules = [event.schedule for event in self._events_given]
         self.continuous = any(event.levels for event in self._events_given)
 
@@ -70,17 +80,50 @@ class Script(Payoff):
             [replace(event, schedule=schedule) for event, schedule in pairs],
             self._amount,
             problem.exercise,
-            problem.maturity,
+            problem.calendar,
             len(problem.start_prices),
             process.bridge_scale.positive,
         )
         twin._compiled = Compiled(contract)
+        twin._lags = Lags(contract.lags, problem.calendar, problem.accrual_rate)
+        if contract.choices and (own := sorted(_PAYING & self.overridden)):
+            raise SettingError(
+                f"{type(self).__name__}.{own[0]} cannot see what is decided, so a script with "
+                "choices cannot override it: write that payment in the script"
+            )
+        if twin._compiled.between_dates and problem.discount_rate is None:
+            raise SettingError(
+                "problem.driver: a touch that reads or changes a mode needs plain discounting. "
+                "Watch that level on dates"
+            )
         if self.as_shipped:  # A subclass may pay in some other way.
             twin.nonnegative = contract.nonnegative
             twin.smoothed = (
                 self.continuous and contract.only_knocks_out and process.bridges_as_brownian()
             )
-            twin.jumps_at_barrier = twin.smoothed and twin._jumps_at_barrier(problem)
+            plain = twin.smoothed and not contract.choices
+            twin.jumps_at_barrier = plain and twin._jumps_at_barrier(problem)
+        return twin
+
+    def rights_beside(self, stated: Exercise) -> Exercise:
+        compiled, contract = self._compiled, self._compiled.contract
+        if compiled.table is None:
+            return stated
+        calls = [(s, *each) for s in contract.sources for each in s.choices.items()]
+        alone = "holder" if any(sign > 0 for *_, sign in calls) else "issuer"
+        return Choices(
+            stated.by if stated.early else alone,
+            tuple(time for time in compiled.decision_times if time < contract.maturity),
+            stated.schedule,
+            compiled.table.modes,
+            right=stated,
+            places={contract.choices[c]: f"{s.name}, line {c.lineno}" for s, c, _ in calls},
+            between_dates=compiled.between_dates,
+        )
+
+    def discounted_at(self, rate: float | Curve) -> Self:
+        twin = copy.copy(self)
+        twin._lags = replace(self._lags, rate=rate)
         return twin
 
     # What it pays
@@ -110,6 +153,18 @@ class Script(Payoff):
 
     def require_defined(self, paths: Paths) -> None:
         self._compiled.require_defined(self._results(paths))
+        if self._compiled.table and (faults := self._menus(paths).faults):
+            time, mark = min(faults)
+            raise SettingError(self._compiled.contract.explained(mark, time))
+
+    def lags(self) -> Lags | None:
+        return self._lags if self._lags.waits and not _PAYING & self.overridden else None
+
+    def lagged_flows(self, paths: Paths) -> Lagged | None:
+        return None if self.lags() is None else Lagged(self._lags, self._results(paths)["lagged"])
+
+    def choice_menus(self, paths: Paths) -> list[Menu]:
+        return self._menus(paths).menus if self._compiled.table else []
 
     # For the networks
 
@@ -139,7 +194,7 @@ class Script(Payoff):
         for event in self._compiled.contract.touches:
             for side, level in event.levels.items():
                 own = level[asset] if isinstance(level, list) else level
-                edges.append(Edge(event.window[0], own, side))
+                edges += [Edge(event.window[0], own, side)] * bool(np.isfinite(own))
         return edges
 
     def remarks(self, problem: ProblemTerms) -> list[str]:
@@ -164,7 +219,24 @@ class Script(Payoff):
 
     def _results(self, paths: Paths) -> dict[str, Tensor]:
         key = (self._compiled, self.smoothed)
-        return paths.once(key, lambda: self._compiled.run(paths, self.smoothed))
+        return paths.once(key, lambda: self._compiled.run(paths, self.smoothed, self._lags))
+
+    def _menus(self, paths: Paths) -> Menus:
+        def compute() -> Menus:
+            compiled, grid, rate = self._compiled, paths.grid, self._lags.rate
+            assert compiled.table is not None
+            ends = grid.step_dates[-(-np.arange(grid.fine_steps + 1) // grid.substeps)]
+            growth = paths.x.new_tensor(
+                np.exp(integrated(rate, ends) - integrated(rate, grid.dates))
+            )
+            earned = None
+            if compiled.between_dates and (lead := self.flow_lead(paths)) is not None:
+                earned = (forward(rate, (grid.fine_times(lead) - lead).relu()) * lead).expm1().T
+            shared = self._results(paths).get("shared", paths.x[..., :0])
+            stages = compiled.plan(paths).stages
+            return Menus(compiled.table, grid, stages, shared, Interest(growth, earned))
+
+        return paths.once((self._compiled, self.smoothed, "menus"), compute)
 
     def _amounts(self, paths: Paths, name: str) -> Tensor | None:
         series = self._results(paths).get(name)
@@ -182,7 +254,7 @@ class Script(Payoff):
             x = torch.tensor(problem.start_state, dtype=torch.float64, device="cpu")
             x = x.repeat(3, grid.fine_steps + 1, 1)
             x[:, -1, 0] = x.new_tensor(level).lerp(x[:, 0, 0], x.new_tensor([0, 1e-6, 2e-6]))
-            results = self._compiled.run(Paths(problem.process, grid, x), True)
+            results = self._compiled.run(Paths(problem.process, grid, x), True, self._lags)
             paid = results["terminal"][:, -1, 0] + results.get("touched", 0 * x)[:, -1, 0]
             across, inside = paid.diff(dim=0).abs()
             if across > 10 * inside:

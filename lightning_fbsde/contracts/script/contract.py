@@ -1,5 +1,7 @@
 """What a script says once its market is known: the shapes and signs of its variables, and more."""
 
+import ast
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
@@ -7,14 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_fbsde.contracts.exercise import Exercise
+from lightning_fbsde.contracts.script.dependence import Dependence
 from lightning_fbsde.contracts.script.events import Event, Numbers
 from lightning_fbsde.contracts.script.execution import ONE, ZERO, Execution, Names
 from lightning_fbsde.contracts.script.syntax import MOST_CHARACTERS, Source
+from lightning_fbsde.dates.calendar import Calendar
 from lightning_fbsde.kernels.terms import Term, constant
 from lightning_fbsde.settings import SettingError, each_asset
 
 # Beside the script's variables, the state holds these. No variable can have such a name.
 ALIVE, FAULT, FAULT_TIME = "is alive", "first fault", "time of fault"
+_ON_PRICES = (
+    "decisions change {0}, so it is a mode of the contract, and its values must not depend on "
+    "prices. Pay such an amount at once, or keep it in a variable that no decision changes"
+)
 
 
 class Outcome(NamedTuple):
@@ -34,22 +42,31 @@ class Contract:
     assets: how many prices there are.
     positive: whether they are never negative.
     start: the whole state's first value, each with as many numbers as it will ever hold.
+    choices: the name of each call of holder_chooses or issuer_chooses.
+    modes: the variables that decisions change.
+    lags: the waits that its payments have.
     """
 
     today: dict[str, Numbers]
     events: list[Event]
     exercise: Source | None
     right: Exercise
-    maturity: float
+    calendar: Calendar
     assets: int
     positive: bool
     start: dict[str, list[float]] = field(init=False)
+    modes: list[str] = field(init=False, default_factory=list)
 
     def __post_init__(self) -> None:
         self.sources = [*(event.source for event in self.events), *filter(None, [self.exercise])]
         self.touches = [event for event in self.events if event.levels]
         for event in self.touches:
             self._check_touch(event)
+        self.maturity, self.choices = self.calendar.maturity, _named(self.sources)
+        self.lags = tuple(dict.fromkeys(lag for s in self.sources for lag in s.lags.values()))
+        for source, call, lag in ((s, *each) for s in self.sources for each in s.lags.items()):
+            if getattr(lag, "business_days", 0) and self.calendar.today is None:
+                source.refuse(call, f"{lag} counts business days, so set problem.today")
         assigned = {name for event in self.events for name in event.source.assigned}
         given = {k: self.numbers(f"problem.payoff.state.{k}", v) for k, v in self.today.items()}
         self._fixed = {name: values for name, values in given.items() if name not in assigned}
@@ -69,6 +86,8 @@ class Contract:
         self.start |= {event.name: [0] for event in self.touches if not event.source.stops}
         self.start |= {ALIVE: [1]} if self.stopping else {}
         self.start |= {FAULT: [0], FAULT_TIME: [0]}
+        if self.choices:
+            self._find_modes()
 
     @property
     def size(self) -> int:
@@ -120,6 +139,17 @@ class Contract:
         names = self.names()
         return {event: self.happen(event, names, ONE, ZERO) for event in self.events}
 
+    def dependence(self, results: Sequence[Term]) -> Dependence:
+        state = self.state()
+        return Dependence(results, {state[name].detail for name in self.modes})
+
+    def reads_modes(self, event: Event) -> bool:
+        """Whether what it does depends on a decision, or changes a mode."""
+        run, names = self.happen(event, self.names(), ONE, ZERO)
+        results = [run.paid, run.ended, run.fault, *names.values()]
+        moves = not names.keys().isdisjoint(self.modes)
+        return bool(event.source.choices or moves or self.dependence(results).decided)
+
     def explained(self, fault: int, time: float) -> str:
         """From the two entries of the state."""
         source, line = divmod(fault - 1, MOST_CHARACTERS)
@@ -144,6 +174,33 @@ class Contract:
                     if not (value.nonnegative or name in self._signed):
                         self._signed, settled = self._signed | {name}, False
 
+    def _find_modes(self) -> None:
+        """A variable is a mode if its value follows from a decision or a mode, or goes into one."""
+        variables = {leaf.detail: name for name, leaf in self.state().items()}
+        names, updates = self.names(), []
+        for event in self.events:
+            when = {"t": Term("input", detail="touch")} if event.levels else {}
+            after = self.happen(event, names | when, ONE, ZERO).names
+            updates += [(event, name, value) for name, value in after.items()]
+        causes: dict[str, tuple[Event, str]] = {}
+        while True:
+            for event, name, value in updates:
+                found = self.dependence([value])
+                if not (name in causes or value in found.decided):
+                    continue
+                where, changed = cause = causes.setdefault(name, (event, name))
+                for leaf in found.amounts_in(value):
+                    if leaf.operation == "input":
+                        where.source.refuse(
+                            where.source.assigned[changed], _ON_PRICES.format(changed)
+                        )
+                    causes.setdefault(variables[leaf.detail], cause)
+                if event.levels and event.name in self.start:  # Whether it has run already.
+                    causes.setdefault(event.name, cause)
+            if len(causes) == len(self.modes):
+                return
+            self.modes = [name for name in self.start if name in causes]
+
     def _check_touch(self, event: Event) -> None:
         if len(event.schedule) == 2 and event.schedule.in_date_order([0, 1]) != [0, 1]:
             raise SettingError(f"{event.name}.between must be [start, end], in that order")
@@ -155,3 +212,12 @@ class Contract:
             raise SettingError(f"{event.name}.touch: low must be below high")
         if self.positive and (high <= 0).any() | (np.isfinite(low) & (low <= 0)).any():
             raise SettingError(f"{event.name}.touch: a level must be positive, as the prices are")
+
+
+def _named(sources: list[Source]) -> dict[ast.Call, str]:
+    """By side, and numbered in the order written if a side has several."""
+    names: dict[ast.Call, str] = {}
+    for side, sign in (("holder", 1), ("issuer", -1)):
+        calls = [call for source in sources for call, own in source.choices.items() if own == sign]
+        names |= {call: f"{side}_{i}" if calls[1:] else side for i, call in enumerate(calls, 1)}
+    return names

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from functools import reduce
 
+import numpy as np
+
 from lightning_fbsde.contracts.script.contract import ALIVE, FAULT, FAULT_TIME, Contract
 from lightning_fbsde.contracts.script.events import Event
-from lightning_fbsde.contracts.script.execution import ONE, ZERO, Names
+from lightning_fbsde.contracts.script.execution import ONE, ZERO, Execution, Names
 from lightning_fbsde.dates.calendar import SAME_TIME
 from lightning_fbsde.kernels.program import Output, Routine
 from lightning_fbsde.kernels.terms import Term, constant, where
@@ -35,14 +37,12 @@ class Date:
     foreseen: bool
 
 
-def date_routine(contract: Contract, date: Date) -> Routine:
-    """Its outputs are as `Script` gives them, for a contract that was alive on the date before."""
-    return _Day(contract, date).routine()
+class Day:
+    """The terms of one date, for a contract that was alive on the date before.
 
-
-class _Day:
-    """Attributes:
-    going: the weight on which the contract has not ended.
+    Attributes:
+        going: the weight on which the contract has not ended.
+        runs: of each event and exercise so far.
     """
 
     def __init__(self, contract: Contract, date: Date) -> None:
@@ -50,10 +50,12 @@ class _Day:
         self.before = contract.names()
         self.names = dict(self.before)
         self.going = self.before.get(ALIVE, ONE).truth
+        self.runs: list[Execution] = []
 
     def routine(self) -> Routine:
+        """Its outputs are as `Script` gives them."""
         contract, date, names = self.contract, self.date, self.names
-        touched = reduce(Term.__add__, [self._touch(*each) for each in date.contacts], ZERO)
+        touched, early = self._touches(), len(self.runs)
         untouched, self.going = self.going, self.going.truth
         alive = names.get(ALIVE, ONE) * untouched
         paid, outputs = self._events(alive)
@@ -61,7 +63,16 @@ class _Day:
             amount = self._exercise(names, self.going, date.decides)
             paid += amount if date.last else ZERO
             outputs.append(Output("exercise", paid if date.last else amount))
-        if date.last:  # What is due at maturity is the terminal value, as for any payoff.
+        lagged = zip(self._lagged(slice(early)), self._lagged(slice(early, None)), strict=True)
+        lagged_in_all = [first + untouched * later for first, later in lagged]
+        return self._routine(touched, untouched, paid, lagged_in_all, outputs)
+
+    def _routine(
+        self, touched: Term, untouched: Term, paid: Term, lagged: list[Term], outputs: list[Output]
+    ) -> Routine:
+        """paid: by the events, given that no touch ended the contract."""
+        contract, names = self.contract, self.names
+        if self.date.last:  # What is due at maturity is the terminal value, as for any payoff.
             outputs.append(Output("terminal", paid))
             paid, self.going = ZERO, ONE
         by_date = {
@@ -70,19 +81,24 @@ class _Day:
             "ends": ONE - untouched * self.going,
         }
         outputs += [Output(name, x, dated=True) for name, x in by_date.items() if not x.equals(0)]
-        names[ALIVE] = alive * self.going
+        outputs += [Output("lagged", x, i, True) for i, x in enumerate(lagged) if not x.equals(0)]
+        names[ALIVE] = names.get(ALIVE, ONE) * untouched * self.going
         if names[FAULT] is not self.before[FAULT]:
             names[FAULT_TIME] = where(self.before[FAULT], names[FAULT_TIME], names["t"])
         return Routine(contract.size, outputs, [(self.before[n], names[n]) for n in contract.start])
 
+    def _lagged(self, which: slice) -> list[Term]:
+        """For each of the contract's lags, what some of the runs pay with it."""
+        runs = self.runs[which]
+        return [
+            reduce(Term.__add__, [run.lagged.get(lag, ZERO) for run in runs], ZERO)
+            for lag in self.contract.lags
+        ]
+
     def _events(self, alive: Term) -> tuple[Term, list[Output]]:
         """What they pay; and what exercise in the date's first instant would add to that."""
-        date, names, going = self.date, self.names, self.going
-        earlier = {**names, "t": names["t"] - constant(2 * SAME_TIME * self.contract.maturity)}
-        paid = ZERO
-        for event in date.events:
-            beyond = [self._beyond(event, side).reduced("highest") for side in event.levels]
-            paid += self._happen(event, {}, reduce(_either, beyond) if beyond else ONE)
+        date, earlier, going = self.date, self._earlier(), self.going
+        paid = self._dated()
         if not (date.foreseen and (date.step or self.going is not going)):
             return paid, []
         amount = self._exercise(earlier, going, True)
@@ -91,19 +107,36 @@ class _Day:
         added = alive * (amount if date.last else amount - paid)
         return paid, [Output("before", added)] if date.step else []
 
+    def _earlier(self) -> Names:
+        """The names in the date's first instant."""
+        instant = constant(2 * SAME_TIME * self.contract.maturity)
+        return {**self.names, "t": self.names["t"] - instant}
+
+    def _dated(self) -> Term:
+        paid = ZERO
+        for event in self.date.events:
+            beyond = [self._beyond(event, side).reduced("highest") for side in event.levels]
+            paid += self._happen(event, {}, reduce(_either, beyond) if beyond else ONE)
+        return paid
+
+    def _touches(self) -> Term:
+        return reduce(Term.__add__, [self._touch(*each) for each in self.date.contacts], ZERO)
+
     def _touch(self, event: Event, side: int) -> Term:
         """What it pays, times its chance."""
         prices, level = self.names["S"], self._level(event, side)
         # After a jump past the level, it is too late for the level's price, and for exercise.
-        jumped = _input("jumps") * self._beyond(event, side).reduced("highest")
+        jumped = read("jumps") * self._beyond(event, side).reduced("highest")
         room = (level - prices) / Term("max", Term("abs", level), constant(1e-30)) * constant(side)
+        if not np.isfinite(level.detail).all():  # An asset with no level is never the nearest.
+            room = where(Term("finite", level), room, constant(np.inf))
         reached = Term("at_most", room, Term("max", room.reduced("lowest"), ZERO))
         market = {
             "S": where(jumped, prices, where(reached, level, prices)),
-            "t": Term("max", self.names["t"] - _input("time", event, side), ZERO),
+            "t": Term("max", self.names["t"] - read("time", event, side), ZERO),
         }
         earlier, going = self.names | market, self.going
-        paid = self._happen(event, market, _input("chance", event, side))
+        paid = self._happen(event, market, read("chance", event, side))
         if not self.contract.right.any_time or self.going is going:
             return paid
         escapes = (going - self.going) * jumped.negation
@@ -119,12 +152,14 @@ class _Day:
         run, after = self.contract.happen(event, names | market, weight, names[FAULT])
         names |= {name: where(weight, value, names[name]) for name, value in after.items()}
         names[FAULT], self.going = run.fault, self.going - run.ended
+        self.runs.append(run)
         return run.paid
 
     def _exercise(self, names: Names, weight: Term, decides: bool) -> Term:
         amount, run = self.contract.exercised(names, weight, self.names[FAULT])
         if decides:  # Elsewhere it only informs the networks, and need have no value.
             self.names[FAULT] = run.fault
+            self.runs.append(run)
         return where(weight * Term("finite", amount), amount, ZERO)
 
     def _better(self, a: Term, b: Term) -> Term:
@@ -142,5 +177,5 @@ def _either(a: Term, b: Term) -> Term:
     return Term("max", a, b)
 
 
-def _input(*name: object) -> Term:
+def read(*name: object) -> Term:
     return Term("input", detail=name, nonnegative=True)

@@ -5,6 +5,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from lightning_fbsde.contracts.script.syntax import LARGEST, RESERVED, Source, suggestion
 from lightning_fbsde.dates.schedule import Schedule
 from lightning_fbsde.settings import SettingError, as_list, number
@@ -23,7 +25,7 @@ class Event:
 
     Attributes:
         schedule: its dates. For a touch, the two times between which it is watched for.
-        levels: for a touch, by side: -1 for low and +1 for high.
+        levels: for a touch, by side: -1 for low and +1 for high. An asset with none has infinity.
     """
 
     name: str
@@ -35,6 +37,10 @@ class Event:
     def window(self) -> tuple[float, ...]:
         """For a touch, its start and its end in years."""
         return (0.0, *self.schedule.times)[-2:]
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        return self.window if self.levels else self.schedule.times
 
 
 def read_state(given: Any) -> dict[str, Numbers]:
@@ -75,6 +81,12 @@ def _event(name: str, given: Any, variables: Collection[str]) -> Event:
         raise SettingError(f"{name} needs either dates or touch, and not both")
     source = Source(f"{name}.do", given.get("do"), variables)
     if touch is not None:
+        for call in source.choices:
+            source.refuse(
+                call,
+                "a choice cannot be made within a touch. Set a variable there, and offer the "
+                "choice on dates, if that variable is set",
+            )
         return Event(name, source, _window(f"{name}.between", between), _levels(name, touch))
     if between is not None:
         raise SettingError(f"{name}.between is for a touch: give its dates a start and an end")
@@ -98,7 +110,15 @@ def _levels(event: str, touch: Any) -> dict[int, Numbers]:
     stated = [key for key in _SIDES if touch.get(key) is not None]
     if not stated:
         raise SettingError(f"{name} needs a low or a high")
-    return {_SIDES[key]: _numbers(f"{name}.{key}", touch[key]) for key in stated}
+    return {_SIDES[key]: _level(f"{name}.{key}", touch[key], _SIDES[key]) for key in stated}
+
+
+def _level(name: str, given: Any, side: int) -> Numbers:
+    if (items := as_list(given)) is None:
+        return _numbers(name, given)
+    if all(item is None for item in items):
+        raise SettingError(f"{name} needs a level for at least one asset")
+    return [side * np.inf if x is None else number(name, x, -LARGEST, LARGEST) for x in items]
 
 
 def _numbers(name: str, given: Any) -> Numbers:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from lightning_fbsde.contracts.script.syntax import ELEMENTWISE, Source
 from lightning_fbsde.dates.calendar import SAME_TIME
+from lightning_fbsde.dates.tenors import Tenor
 from lightning_fbsde.kernels.terms import Term, constant, needed_for, where
 
 Names = dict[str, Term]
@@ -44,6 +45,27 @@ class Onward(NamedTuple):
     weight: Term
 
 
+class Offer(NamedTuple):
+    """A choice, as one run of an event meets it.
+
+    Attributes:
+        call: where it stands in the script; None for the right of `problem.exercise_dates`.
+        sign: +1 for the holder's, and -1 for the issuer's.
+        taken: the leaf that is 1 if it is taken.
+        weight: that on which it is reached.
+    """
+
+    call: ast.Call | None
+    sign: int
+    taken: Term
+    weight: Term
+
+    @classmethod
+    def of(cls, call: ast.Call | None, sign: int, weight: Term) -> "Offer":
+        # Each is a decision of its own, which no other may be merged with.
+        return cls(call, sign, Term("choice", detail=object()), weight)
+
+
 @dataclass
 class Execution:
     """One run of one source.
@@ -51,7 +73,11 @@ class Execution:
     Attributes:
         mark: a line's number plus this names it among all the script's lines.
         fault: the mark of the first line that had no finite value, or 0.
-        paid, ended: the weighted sum of what it pays, and the weight that stops.
+        paid, ended: the weighted sum of what it pays, and the weight that stops. A payment that
+            waits counts as what it is worth now.
+        lagged: by lag, the weighted sum of those payments, as they will be made.
+        offers: its choices, in order.
+        checked: the values that must be finite where they are reached.
         amounts: what each `pay` was given.
         contests: the two sides of each comparison, minimum and maximum.
         reduced: each vector that was reduced, and how; `component` if it was indexed.
@@ -62,6 +88,9 @@ class Execution:
     fault: Term
     paid: Term = ZERO
     ended: Term = ZERO
+    lagged: dict[Tenor | float, Term] = field(default_factory=dict)
+    offers: list[Offer] = field(default_factory=list)
+    checked: list[Term] = field(default_factory=list)
     amounts: list[Term] = field(default_factory=list)
     contests: list[tuple[Term, Term]] = field(default_factory=list)
     reduced: list[tuple[str, Term]] = field(default_factory=list)
@@ -89,16 +118,38 @@ class Execution:
                     if (after := self._branches(node, names, weight)) is None:
                         return None
                     names, weight = after
-                case ast.Expr(value=ast.Call(args=[given])):
-                    self.amounts.append(amount := self._amount(node, given, names, weight))
-                    self.paid += where(weight, amount if weight.boolean else weight * amount, ZERO)
+                case ast.Expr(value=ast.Call(args=[given]) as call):
+                    self._pay(call, self._amount(node, given, names, weight), weight)
                 case ast.Expr():
                     self.ended += weight
                     return None
         return Onward(names, weight)
 
+    def _pay(self, call: ast.Call, amount: Term, weight: Term) -> None:
+        self.amounts.append(amount)
+        paid = where(weight, amount if weight.boolean else weight * amount, ZERO)
+        if (lag := self.source.lags.get(call)) is not None:
+            self.lagged[lag] = self.lagged.get(lag, ZERO) + paid
+            paid = paid * Term("input", detail=("discount", lag), nonnegative=True)
+        self.paid += paid
+
+    def _test(self, node: ast.expr, names: Names, weight: Term) -> Term:
+        """The truth of an expression, as a formula in the truths of its parts."""
+        match node:
+            case ast.UnaryOp(op=ast.Not()):
+                return self._test(node.operand, names, weight).negation
+            case ast.BoolOp(op=operator):
+                test = self._test(node.values[0], names, weight)
+                for part in node.values[1:]:
+                    if isinstance(operator, ast.And):
+                        test = test * self._test(part, names, weight * test)
+                    else:
+                        test = Term("max", test, self._test(part, names, weight * test.negation))
+                return test
+        return self._value(node, names, weight).truth
+
     def _branches(self, node: ast.If, names: Names, weight: Term) -> Onward | None:
-        test = self._single(node, self._value(node.test, names, weight)).truth
+        test = self._single(node, self._test(node.test, names, weight))
         taken, skipped = weight * test, weight * test.negation
         then, other = self.block(node.body, names, taken), self.block(node.orelse, names, skipped)
         if then is None or other is None:
@@ -141,11 +192,14 @@ class Execution:
                     value, left = value * _compared(comparison, left, right, names["t"]), right
                 return value
             case ast.IfExp():
-                test = of(node.test).truth
+                test = self._test(node.test, names, weight)
                 then = of(node.body, weight * test)
                 return where(test, then, of(node.orelse, weight * test.negation))
             case ast.Subscript():
                 return self._component(node, of(node.value), names["S"].width)
+            case ast.Call() if node in self.source.choices:
+                self.offers.append(Offer.of(node, self.source.choices[node], weight))
+                return self.offers[-1].taken
         value = self._function(node.func.id, [of(part) for part in node.args])
         risky = node.func.id in ("exp", "log", "sqrt")
         return self._checked(node, value, weight) if risky else value
@@ -153,6 +207,9 @@ class Execution:
     def _function(self, name: str, given: list[Term]) -> Term:
         if name in ELEMENTWISE:
             return Term(name, *given)
+        if name == "sorted":
+            self.reduced.append(("component", given[0]))
+            return given[0] if given[0].width == 1 else Term("sorted", *given)
         if len(given) == 1:
             self.reduced += [(name, given[0])] * (given[0].width > 1)
             total, count = given[0].reduced(_REDUCTIONS[name]), given[0].width
@@ -182,6 +239,7 @@ class Execution:
 
     def _checked(self, node: ast.stmt | ast.expr, value: Term, weight: Term) -> Term:
         if not (value.boolean or value.operation in ("constant", "state")):
+            self.checked.append(value)
             reached = where(weight, value, ZERO).reduced("sum")
             self.fault = Term("blame", self.fault, reached, constant(self.mark + node.lineno))
         return value

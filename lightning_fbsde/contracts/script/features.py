@@ -31,17 +31,21 @@ class Features:
         runs = [outcome.run for outcome in later.values()]
         runs += [contract.exercised(names, ONE, ZERO)[1]] if contract.exercise else []
         scores = _scores(runs)
+        scores = None if scores is None or contract.dependence([scores]).decided else scores
         self.ranks = scores is not None
 
         moving = {name for event, outcome in later.items() for name in (event.name, *outcome.names)}
-        shown = [x for name, x in state.items() if name in moving]
+        shown = [x for name, x in state.items() if name in moving - {*contract.modes}]
         shown = [x for x in shown if x.width == 1 or not self.ranks]
         for event in contract.touches:
             for side, level in event.levels.items():
                 room = (constant(contract.numbers(event.name, level)) - names["S"]) * constant(side)
-                shown.append(room.reduced("lowest") * state.get(event.name, ZERO).negation)
+                ran = ZERO if event.name in contract.modes else state.get(event.name, ZERO)
+                shown.append(room.reduced("lowest") * ran.negation)
         changes = [x for outcome in later.values() for x in outcome.names.values()]
         hints = [*(run.paid for run in runs), *changes, *_margins(runs)]
+        # All modes share the inputs.
+        hints = [part for x in hints for part in contract.dependence([x]).undecided(x)]
         hints = [x for x in distinct(hints) if x.width == 1 and _follows_prices(x)]
         self.width, outputs = 0, [Output("state", x, x.detail) for x in state.values()]
         for term in [*shown, *hints[:_MOST_HINTS]]:
@@ -67,7 +71,7 @@ def _margins(runs: list[Execution]) -> Iterator[Term]:
 def _follows_prices(term: Term) -> bool:
     """Whether it depends on the prices, and is more than one of them."""
     plain = term.operation in ("input", "component")
-    return not plain and any(x.operation == "input" for x in needed_for([term]))
+    return not plain and any(x.detail == "prices" for x in needed_for([term]))
 
 
 def _scores(runs: list[Execution]) -> Term | None:

@@ -11,14 +11,21 @@ from collections.abc import Callable, Collection, Iterable
 from typing import Any, NoReturn
 
 from lightning_fbsde.contracts.script.numbers import percentages, split_numbers
+from lightning_fbsde.dates.tenors import Tenor
 from lightning_fbsde.settings import SettingError, notice
 
 MOST_CHARACTERS, MOST_DEPTH = 10_000, 120
 # Paths are in float32 by default, which ends a little above this.
 LARGEST = 1e38
 ELEMENTWISE, REDUCING = ("abs", "exp", "log", "sqrt"), ("min", "max", "sum", "mean")
-_FUNCTIONS, _ACTIONS, _MARKET = (*ELEMENTWISE, *REDUCING), ("pay", "stop"), ("S", "t")
-RESERVED = (*_MARKET, *_FUNCTIONS, *_ACTIONS)
+# Each with the sign of the side that decides: +1 if it maximises the value.
+CHOICES = {"holder_chooses": 1, "issuer_chooses": -1}
+_ACTIONS, _MARKET = ("pay", "stop"), ("S", "t")
+_FUNCTIONS = (*ELEMENTWISE, *REDUCING, "sorted", *CHOICES)
+# Not all of the functions, since stored scripts may have a variable called sorted.
+RESERVED = (*_MARKET, *ELEMENTWISE, *REDUCING, *_ACTIONS)
+_LONGEST_LAG = 100
+_LAGS = 'after takes a tenor in quotes, such as "2B" or "1M", or a number of years'
 
 _ARITHMETIC: dict[type, Callable[[float, float], float]] = {
     ast.Add: operator.add,
@@ -59,6 +66,8 @@ class Source:
         read: the names that it reads.
         assigned: for each name that it assigns to, the first such statement.
         stops: whether it ends the contract on every way through it.
+        choices: its calls of holder_chooses and issuer_chooses, with the sign of each.
+        lags: for each call of pay that has one, its `after`.
     """
 
     def __init__(
@@ -74,6 +83,8 @@ class Source:
         self.text = textwrap.dedent(re.sub(r"\r\n?", "\n", text)).rstrip()
         self.read: set[str] = set()
         self.assigned: dict[str, ast.stmt] = {}
+        self.choices: dict[ast.Call, int] = {}
+        self.lags: dict[ast.Call, Tenor | float] = {}
         self.body, self.stops = self._parsed(), False
         if not expression:
             self.stops = self._block(self.body, {*variables, *_MARKET}) is None
@@ -111,6 +122,8 @@ class Source:
             reason = getattr(error, "msg", str(error))
             if "too many" in reason:
                 raise too_deep from None
+            if "literal" in reason and re.search(r"after *= *\d+[a-zA-Z]", self.text):
+                reason = _LAGS
             raise SettingError(self.explained(getattr(error, "lineno", 1) or 1, reason)) from None
         level: list[ast.AST] = [tree]
         for _ in range(MOST_DEPTH + 2):
@@ -152,6 +165,8 @@ class Source:
                 return set.intersection(*going) if going else None
             case ast.Expr(value=ast.Call(func=ast.Name(id="pay" | "stop" as name)) as call):
                 wanted = "one amount" if name == "pay" else "nothing; write pay(amount) before it"
+                if name == "pay" and call.keywords:
+                    self._lag(call)
                 self._arguments(call, known, len(call.args) == (name == "pay"), wanted)
                 return known if name == "pay" else None
             case ast.Expr(value=value):
@@ -162,6 +177,20 @@ class Source:
             case _:
                 self._refuse_form(node, node)
         return known
+
+    def _lag(self, call: ast.Call) -> None:
+        if [keyword.arg for keyword in call.keywords] != ["after"]:
+            self.refuse(call, 'pay takes one amount, and may take a lag, as in after="2B"')
+        given = call.keywords.pop().value
+        value: Any = given.value if isinstance(given, ast.Constant) else None
+        lag = float(min(value, LARGEST)) if type(value) in (int, float) else Tenor.read(value)
+        if lag is None:
+            self.refuse(call, _LAGS)
+        years = lag if isinstance(lag, float) else lag.years(365) + lag.business_days / 260
+        if years > _LONGEST_LAG:
+            self.refuse(call, f"a payment cannot wait for over {_LONGEST_LAG} years")
+        if years:
+            self.lags[call] = lag
 
     def _target(self, node: ast.stmt, target: ast.expr) -> str:
         if isinstance(target, ast.Subscript):
@@ -217,7 +246,7 @@ class Source:
         self.read.add(name)
         if name in known:
             return
-        if name in RESERVED:
+        if name in (*RESERVED, *CHOICES):
             self.refuse(node, f"{name} is a function, so write {name}(...)")
         if name in self.assigned:
             self.refuse(node, f"{name} may have no value here{_KEEP}")
@@ -233,7 +262,10 @@ class Source:
             hint = suggestion(name, (*_FUNCTIONS, *_ACTIONS))
             hint = hint or f". The functions are {', '.join(_FUNCTIONS)}"
             self.refuse(node, f"a script cannot call {name}{hint}")
-        if name in ELEMENTWISE:
+        if name in CHOICES:
+            self._arguments(node, known, not node.args, "nothing")
+            self.choices[node] = CHOICES[name]
+        elif name in (*ELEMENTWISE, "sorted"):
             self._arguments(node, known, len(node.args) == 1, "one argument")
         else:
             self._arguments(node, known, bool(node.args), "one vector, or several numbers")

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lightning_fbsde.estimation.moments import Moments
 from lightning_fbsde.model.schemes.base import Sample, Scheme
+from lightning_fbsde.model.strategies.base import Strategy
 
 # What each halving of the dates' spacing leaves of the distance: a half at first order, and 0.71
 # at order one half, as for a payoff that jumps.
@@ -23,24 +24,24 @@ class Thinning(NamedTuple, Generic[Sample]):
     quartered: Sample
 
 
-def thinning_losses(scheme: Scheme, stop: Tensor, value: Tensor) -> Thinning[Tensor] | None:
-    """None if the grid holds every exercise date. stop: (N+1, B, V); value: (B, V) its Y_0."""
+def thinning_losses(scheme: Scheme, rule: Strategy, value: Tensor) -> Thinning[Tensor] | None:
+    """None if the grid holds every exercise date. value: (B, V) the rule's Y_0."""
     problem, grid, features = scheme.problem, scheme.grid, scheme.features
     if not problem.exercise.any_time:
         return None
-    assert features.proceeds is not None and features.exercise is not None
     events = problem.exercise_instants(grid)
     events += [step - 1 for step in grid.steps_on(problem.process.jump_times)]
-    always = torch.zeros(grid.steps + 1, 1, 1, dtype=torch.bool, device=stop.device)
+    always = torch.zeros(grid.steps + 1, 1, 1, dtype=torch.bool, device=value.device)
     always[events] = True
     if len(events) > grid.steps / _SPARSEST:
         # Too few other dates would be left to drop, so only exercise just before an event stays.
-        always = always & (features.proceeds != features.exercise)
+        before, after = features.proceeds, features.exercise
+        always = always & (before is not None and after is not None and before != after)
     values = [value]
     for stride in (2, _SPARSEST):
         kept = always.clone()
         kept[::stride] = kept[-1] = True
-        values.append(scheme.stopped_value(stop & kept))
+        values.append(scheme.value(rule.exercising(kept)))
     losses = [problem.exercise.gain(more, fewer) for more, fewer in pairwise(values)]
     return Thinning(*losses)
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from lightning_fbsde.estimation.bias.levels import MOST_FINE_STEPS, RATIO
 from lightning_fbsde.estimation.context import EvaluationContext
+from lightning_fbsde.model.recursion import so_far
 from lightning_fbsde.model.schemes.driver_steps import DriverSteps, per_unit
-from lightning_fbsde.model.schemes.linear import so_far
 from lightning_fbsde.model.schemes.linearisation import bounded_exp
 from lightning_fbsde.sampling.batch import PathFeatures
 from lightning_fbsde.sampling.seeds import Purpose
@@ -34,9 +34,11 @@ class TimeScan:
         size = min(max(_NUMBERS // problem.process.noise_size, _PATHS[0]), _PATHS[1])
         batch = context.source.batch(Purpose.PILOT, _PILOT, size)
         with full_precision(context.source.like.device):
-            scheme = model.scheme(model.inputs(batch.features), batch)
-            y, z = per_unit(scheme.hedged.continuation(), scheme.z, batch.features.alive, slice(-1))
-            self._scan(batch.features, y, z)
+            scheme = model.scheme(inputs := model.inputs(batch.features), batch)
+            y, z = scheme.hedged.continuation(), scheme.z
+            if (rule := model.rule(inputs, batch.features)) is not None:
+                y, z = rule.in_mode(y), rule.in_mode(z)
+            self._scan(batch.features, *per_unit(y, z, batch.features.alive, slice(-1)))
 
     def left(self, depth: int, beyond: float = 0.0) -> Tensor:
         """(V,) the error after so many refinements, and `beyond` times the last change again."""

@@ -13,7 +13,7 @@ from lightning_fbsde.estimation.moments import Moments
 from lightning_fbsde.estimation.pathwise import Measured, gap_between
 from lightning_fbsde.model.nested import Nested
 from lightning_fbsde.model.schemes.base import Bounds
-from lightning_fbsde.model.stopping import StoppingRule
+from lightning_fbsde.model.strategies import foresight
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
@@ -92,15 +92,14 @@ def _measure(
 
     def task(sampler: Sampler, noise: Noise) -> Bounds[Tensor]:
         batch = sampler.assemble(noise)
-        inputs, rule = model.inputs(batch.features), StoppingRule(batch.features)
+        inputs, strategy = model.inputs(batch.features), foresight(batch.features)
+        assert strategy is not None
         continuation = model.value(inputs, batch.features)
-        scheme, stop = (
-            model.scheme(inputs, batch, continuation),
-            rule.stop(continuation.__getitem__),
-        )
+        scheme = model.scheme(inputs, batch, continuation)
+        rule = strategy.following(continuation.__getitem__)
         hedged = Nested(model, sampler, batch, inputs, scheme).hedged(continuation)
-        stopped = hedged.stopped_value(stop)
-        return Bounds(*((each - stopped).abs() for each in hedged.bounds(stop, rule.allowed())))
+        ruled = hedged.value(rule)
+        return Bounds(*((each - ruled).abs() for each in hedged.bounds(rule, ruled)))
 
     branching = context.using(replace(context.sampler, branches=branches))
     return branching.measure(purpose, paths, task, size=_BATCH)

@@ -7,6 +7,8 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from lightning_fbsde.model.strategies.base import Strategy
+from lightning_fbsde.model.strategies.stopping import Stopping
 from lightning_fbsde.sampling.batch import PathFeatures
 
 # One number for each path and value, (B, V); or their moments over the paths.
@@ -14,7 +16,8 @@ Sample = TypeVar("Sample")
 
 
 class Bounds(NamedTuple, Generic[Sample]):
-    """The bound from the learned rule, and the dual one, which is better for whoever exercises."""
+    """The bound with the learned rule for whoever exercises, and the dual one, in which that side
+    has foresight. If the other side decides too, it has foresight in the first."""
 
     rule: Sample
     dual: Sample
@@ -115,7 +118,9 @@ class Scheme(ABC):
         return self
 
     def with_today(self, y0: Tensor) -> Tensor:
-        """Y_0 (B, V), which like any Y_n comes after its date's flows -> the price."""
+        """Y_0 (B, V), which like any Y_n comes after its date's flows -> the price. Of a
+        contract's modes, that is the first one's."""
+        y0 = y0[..., : self.features.terminal.shape[1]]
         return y0 if self.features.today is None else y0 + self.features.today
 
     def without_today(self, price: Tensor) -> Tensor:
@@ -125,16 +130,20 @@ class Scheme(ABC):
     def forward(self, y0: Tensor) -> Tensor:
         """The price (V,) -> Y (N+1, B, V)."""
 
-    @abstractmethod
-    def backward(self, stop: Tensor | None = None) -> Tensor:
+    def backward(self, stop: Tensor | Strategy | None = None) -> Tensor:
         """(N+1, B, V): Y from the payoff back, path by path, exercising where `stop` says.
 
-        stop: (N+1, B, V), or None to hold to maturity.
+        stop: (N+1, B, V); a strategy for any decisions; or None to hold to maturity.
         """
+        strategy = Stopping(self.features, stop=stop) if isinstance(stop, Tensor) else stop
+        return self._backward(strategy)
 
     @abstractmethod
+    def _backward(self, strategy: Strategy | None) -> Tensor: ...
+
     def max_projection(self, allowed: Tensor) -> Tensor:
         """(N+1, B, V): Y, moved to the exercise value where that is better and `allowed`."""
+        return self._backward(Stopping(self.features, dates=allowed))
 
     @abstractmethod
     def held(self, y: Tensor) -> Tensor:
@@ -148,24 +157,22 @@ class Scheme(ABC):
     def realised(self, y: Tensor) -> Tensor:
         """Y from `forward` -> (N, B, V): what each path went on to be worth."""
 
-    def stopped_value(self, stop: Tensor) -> Tensor:
-        """(B, V) the price under a stopping rule."""
-        return self.with_today(self.backward(stop)[0])
+    def value(self, strategy: Strategy) -> Tensor:
+        """(B, V) the price under a strategy."""
+        return self.with_today(self._backward(strategy)[0])
 
-    def projected_value(self, allowed: Tensor) -> Tensor:
-        """(B, V) the price by the max-projection."""
-        return self.with_today(self.max_projection(allowed)[0])
+    def bounds(self, rule: Strategy, attained: Tensor) -> Bounds[Tensor]:
+        """attained: the rule's own `value`."""
+        sides = (rule.foreseen_by(side * self.problem.exercise.sign) for side in (-1, 1))
+        return Bounds(*(attained if each is rule else self.value(each) for each in sides))
 
-    def bounds(self, stop: Tensor, allowed: Tensor) -> Bounds[Tensor]:
-        return Bounds(self.stopped_value(stop), self.projected_value(allowed))
-
-    def tangent(self, stop: Tensor | None) -> Tangent[Tensor] | None:
+    def tangent(self, rule: Strategy | None) -> Tangent[Tensor] | None:
         """None if the scheme does not rest on the driver's tangent."""
         return None
 
-    def continuation_from(self, first: Tensor, stop: Tensor | None) -> Tensor:
+    def continuation_from(self, first: Tensor, rule: Strategy | None) -> Tensor:
         """(B, V) each path's estimate of what holding on is worth at its own step `first` (B,)."""
-        return at_steps(self.held(self.backward(stop)), first)
+        return at_steps(self.held(self._backward(rule)), first)
 
     def control(self) -> Tensor | float:
         """(N+1, B, V) of mean zero at every date, and close to the moves of Y up to it."""

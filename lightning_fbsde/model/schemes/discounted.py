@@ -4,7 +4,8 @@ import numpy as np
 from torch import Tensor
 
 from lightning_fbsde.dates.curves import integrated
-from lightning_fbsde.model.schemes.linear import Expected, LinearScheme, Terms, so_far
+from lightning_fbsde.model.recursion import Terms, so_far
+from lightning_fbsde.model.schemes.linear import Expected, LinearScheme
 from lightning_fbsde.sampling.batch import PathFeatures
 from lightning_fbsde.sampling.inner_paths import Continuations
 

@@ -1,6 +1,7 @@
 """A driver along each step, and its tangents there."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -74,7 +75,9 @@ class DriverSteps:
     def __init__(self, features: PathFeatures, coupled: bool = False) -> None:
         problem, t = features.problem, features.grid.times(features.x)
         self._features, self._coupled = features, coupled
-        self._driver, self._drift = problem.driver, features.sampling_drift
+        self._f, self._drift = problem.driver.f, features.sampling_drift
+        if problem.exercise.mode_count > 1:
+            self._f = partial(_for_each_mode, problem.driver.f)
         self._vectorises = problem.driver_form.vectorises
         self._state = _savable(_state_of(features).contiguous())
         # f may jump on a date, as a curve's forward does, so a step keeps just within its two.
@@ -83,7 +86,7 @@ class DriverSteps:
     def one(self, n: int, y: Tensor, z: Tensor, end: bool = False) -> Tensor:
         """(B, V) at the start of step n, or at its end."""
         with full_precision(y.device):
-            f = self._driver.f(self._times[end][n], self._state[n + end], y, z)
+            f = self._f(self._times[end][n], self._state[n + end], y, z)
         return f if self._drift is None else f - (z * self._drift[n, :, None]).sum(2)
 
     def each(self, y: Tensor, z: Tensor, end: bool = False) -> Tensor:
@@ -134,7 +137,7 @@ class DriverSteps:
         """
         state = _savable(_state_of(inner)[0].contiguous())
         y, z = (each.repeat_interleave(len(state) // len(each), 0) for each in (y, z))
-        flat = _tangent(lambda y, z: self._driver.f(self._times[1][n], state, y, z), y, z)
+        flat = _tangent(lambda y, z: self._f(self._times[1][n], state, y, z), y, z)
         plane = Plane(*(field.unflatten(0, (rows.stop - rows.start, -1)) for field in flat))
         return plane if self._drift is None else _shifted(plane, self._drift[n, rows, None, None])
 
@@ -149,8 +152,8 @@ class DriverSteps:
         arguments = (t, states, y.contiguous(), z.contiguous())
         with full_precision(y.device):
             if self._vectorises:
-                return torch.vmap(self._driver.f)(*arguments)
-            return torch.stack(list(map(self._driver.f, *(each.unbind() for each in arguments))))
+                return torch.vmap(self._f)(*arguments)
+            return torch.stack(list(map(self._f, *(each.unbind() for each in arguments))))
 
 
 def per_unit(
@@ -161,6 +164,14 @@ def per_unit(
         return y, z
     factor = torch.where(alive[dates] > _FAINTEST, 1 / alive[dates], 0)
     return y * factor, z * factor[..., None]
+
+
+def _for_each_mode(
+    f: Callable[..., Tensor], t: Tensor, state: Tensor, y: Tensor, z: Tensor
+) -> Tensor:
+    """The driver is that of one value, so it gets each mode as a path of its own."""
+    states = state[:, None].expand(-1, y.shape[1], -1).flatten(0, 1)
+    return f(t, states, y.reshape(-1, 1), z.flatten(0, 1)[:, None]).reshape(y.shape)
 
 
 def _state_of(readings: Readings) -> Tensor:

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from lightning_fbsde.model.schemes.base import Hedged, Scheme
 from lightning_fbsde.model.schemes.driver_steps import DriverSteps
+from lightning_fbsde.model.strategies.base import Strategy
 from lightning_fbsde.sampling.batch import PathFeatures
 
 _NEWTON_STEPS = 4
@@ -34,22 +35,11 @@ class HeunScheme(Scheme):
             y.append(y[-1] - self._integral(n, n + 1, y[-1]) + self._steps[n])
         return torch.stack(y)
 
-    def backward(self, stop: Tensor | None = None) -> Tensor:
-        exercise = self.features.proceeds
-        y = [self.features.terminal if stop is None or exercise is None else exercise[-1]]
+    def _backward(self, strategy: Strategy | None) -> Tensor:
+        decided = (lambda n, held: held) if strategy is None else strategy.decided
+        y = [decided(self.grid.steps, self.features.terminal.expand_as(self.martingale[0]))]
         for n in reversed(range(self.grid.steps)):
-            held = self._step_back(n, y[-1])
-            y.append(held if stop is None or exercise is None else exercise[n].where(stop[n], held))
-        return torch.stack(y[::-1])
-
-    def max_projection(self, allowed: Tensor) -> Tensor:
-        exercise = self.features.proceeds
-        assert exercise is not None
-        y = [exercise[-1]]
-        for n in reversed(range(self.grid.steps)):
-            held = self._step_back(n, y[-1])
-            better = self.problem.exercise.gain(exercise[n], held) > 0
-            y.append(exercise[n].where(allowed[n] & better, held))
+            y.append(decided(n, self._step_back(n, y[-1])))
         return torch.stack(y[::-1])
 
     def held(self, y: Tensor) -> Tensor:

@@ -132,21 +132,6 @@ def bounded_exp(log: Tensor) -> Tensor:
     return log.clamp(-_LARGEST_LOG, _LARGEST_LOG).exp()
 
 
-def summed_back(ratio: Tensor, added: Tensor) -> Tensor:
-    """(N, B, V) the x with x_n = added_n + ratio_n x_{n+1}, and x_N = 0.
-
-    It doubles its reach in each round. Dividing by a deflator would lose all digits under a stiff
-    rate.
-    """
-    reach, largest = 1, torch.finfo(ratio.dtype).max ** 0.4
-    while reach < len(added):
-        later = torch.addcmul(added[:-reach], ratio[:-reach], added[reach:])
-        added = torch.cat([later, added[-reach:]])
-        ratio = torch.cat([(ratio[:-reach] * ratio[reach:]).clamp(max=largest), ratio[-reach:]])
-        reach *= 2
-    return added
-
-
 def tempered(misses: Tensor, scale: Tensor) -> Tensor:
     """(N, B, V) in the dtype of `scale` (V,): the square of a far miss grows only like its log.
 

@@ -10,9 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_fbsde.model.recursion import so_far
 from lightning_fbsde.model.schemes.base import Doubts
 from lightning_fbsde.model.schemes.driver_steps import DriverSteps, Plane
-from lightning_fbsde.model.schemes.linear import so_far
 from lightning_fbsde.model.schemes.linearisation import bounded_exp
 from lightning_fbsde.model.schemes.moves import Moves
 from lightning_fbsde.sampling.batch import PathFeatures

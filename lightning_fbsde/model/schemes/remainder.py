@@ -6,18 +6,19 @@ see Bender, Schweizer and Zhuo, "A primal-dual algorithm for BSDEs".
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from lightning_fbsde.model.recursion import Terms, summed_back
 from lightning_fbsde.model.schemes.base import Doubts, Tangent
 from lightning_fbsde.model.schemes.driver_steps import DriverSteps, per_unit
-from lightning_fbsde.model.schemes.linear import Expected, Terms
-from lightning_fbsde.model.schemes.linearisation import TangentStep, bounded_exp, summed_back
+from lightning_fbsde.model.schemes.linear import Expected
+from lightning_fbsde.model.schemes.linearisation import TangentStep, bounded_exp
 from lightning_fbsde.model.schemes.moves import Moves
 from lightning_fbsde.model.schemes.probe import FURTHEST, Probe
+from lightning_fbsde.model.strategies.base import Strategy
 from lightning_fbsde.sampling.batch import PathFeatures
 from lightning_fbsde.tensors import cached
 
@@ -40,19 +41,17 @@ class Remainder:
     jumps: Tensor | float
     scale: Tensor
 
-    def recursion(
-        self, decide: Callable[[int, Tensor], Tensor], sign: int, inner: Expected | None
-    ) -> Tensor:
+    def recursion(self, strategy: Strategy, sign: int, inner: Expected | None) -> Tensor:
         """(B, V) Y_0 path by path, with the remainder added wherever it has this sign.
 
-        decide: gives Y at a step from the value of holding on.
         inner: Y and Z over each step, if inner paths know them better than the networks do.
         """
-        step, (_, flows, martingale), alive = self.step, self.terms, self.features.alive
+        step, alive = self.step, self.features.alive
+        flows, martingale = self.terms.flows, self.terms.martingale
         mean_y, mean_z = inner or (step.y, step.z)
-        assert flows is not None and mean_z is not None and self.features.proceeds is not None
+        assert flows is not None and mean_z is not None
         ratio, spans = (step.log_discount + step.log_weight).exp(), step.dt.flatten().tolist()
-        limit, y = FURTHEST * self.scale, self.features.proceeds[-1]
+        limit, y = FURTHEST * self.scale, strategy.decided(len(spans), self.features.terminal)
         for n in reversed(range(len(spans))):
             held = ratio[n] * (y + flows[n]) - martingale[n]
             miss = (held - mean_y[n]).clamp(-limit, limit)
@@ -61,21 +60,27 @@ class Remainder:
             point = per_unit(mean_y[n] + miss, z, alive, n)
             remainder = self.driver.one(n, *point) - step.start.part(n).at(*point)
             remainder = (sign * remainder).nan_to_num(0).relu() * (sign * spans[n])
-            y = decide(n, held + (remainder if alive is None else remainder * alive[n]))
+            y = strategy.decided(n, held + (remainder if alive is None else remainder * alive[n]))
         return y
 
-    def parts(self, value: Tensor, stop: Tensor | None) -> Tangent[Tensor]:
-        """Given the tangent's value (B, V) under the rule `stop`."""
-        step, alive = self.step, self.features.alive
-        going = 1 if stop is None else stop[:-1].cumsum(0) == 0
-        deflator, unsure = self.terms.deflator[1:] * going, within_step(step, alive)
-        variance, doubt = step.start.b.square().sum(3) * step.dt * going, (deflator * unsure).sum(0)
+    def parts(self, value: Tensor, rule: Strategy | None) -> Tangent[Tensor]:
+        """Given the tangent's value (B, V) under the rule."""
+        step, deflator = (
+            self.step,
+            self.terms.deflator if rule is None else rule.deflator(self.terms),
+        )
+
+        def along(series: Tensor) -> Tensor:
+            return series if rule is None else rule.in_mode(series) * rule.course.going[:-1]
+
+        variance = along(step.start.b.square().sum(3) * step.dt)
+        doubt = (deflator[1:] * along(within_step(step, self.features.alive))).sum(0)
         if isinstance(step.weighted, Tensor):
             # By Cauchy and Schwarz, for the error of Z along b.
-            after = (1 - step.weighted) * going
-            miss = (self.terms.deflator[:-1] * self.slips(stop) * after).sum(0)
+            after = along(1 - step.weighted)
+            miss = (deflator[:-1] * along(self.slips(rule)) * after).sum(0)
             doubt = doubt + miss.abs() * ((variance * after).sum(0) * math.pi / 2).sqrt()
-        curvature = (self.terms.deflator[:-1] * going * self.curvature(stop)).sum(0)
+        curvature = (deflator[:-1] * along(self.curvature(rule))).sum(0)
         return Tangent(value, doubt, curvature, variance.sum(0))
 
     def doubts(self) -> Doubts[Tensor]:
@@ -83,10 +88,10 @@ class Remainder:
         weights = self.probe.discount * bounded_exp(self.step.log_weight.sum(0))
         return Doubts(*((weights * each).sum(0).nan_to_num() for each in self.probe.doubts()))
 
-    def curvature(self, stop: Tensor | None) -> Tensor:
+    def curvature(self, rule: Strategy | None) -> Tensor:
         """(N, B, V) what the moves of Y and Z add over each step, in money at its start."""
         step, alive = self.step, self.features.alive
-        moves = self._moves if stop is None else self._moves_to(self._reached(stop))
+        moves = self._moves if rule is None else self._moves_to(self._reached(rule))
         # A remainder that grows evenly has its centre two thirds of the way through the step.
         added = (
             moves.at_ends
@@ -118,16 +123,16 @@ class Remainder:
             self.scale,
         )
 
-    def _reached(self, stop: Tensor | None) -> Tensor:
+    def _reached(self, rule: Strategy | None) -> Tensor:
         """(N, B, V) the learned value at the end of each step, after its flows."""
-        y = torch.cat([self.step.y[1:], self.features.terminal[None]])
-        proceeds = self.features.proceeds
-        return y if stop is None or proceeds is None else proceeds[1:].where(stop[1:], y)
+        if rule is None:
+            return torch.cat([self.step.y[1:], self.features.terminal[None]])
+        return rule.chosen(self.step.y)[1:]
 
-    def slips(self, stop: Tensor | None) -> Tensor:
+    def slips(self, rule: Strategy | None) -> Tensor:
         """(N, B, V) by how much the learned Y and Z miss each step's equation."""
         step = self.step
-        later = step.log_discount.exp() * (self._reached(stop) + step.income)
+        later = step.log_discount.exp() * (self._reached(rule) + step.income)
         return later - step.y - step.gains - self.higher_order
 
 

@@ -17,6 +17,7 @@ from lightning_fbsde.model.schemes.heun import HeunScheme
 from lightning_fbsde.model.schemes.linearisation import tempered
 from lightning_fbsde.model.schemes.moves import Moves
 from lightning_fbsde.model.schemes.probe import Probe
+from lightning_fbsde.model.strategies.base import Strategy
 from lightning_fbsde.sampling.batch import PathFeatures
 from lightning_fbsde.tensors import cached, dot
 
@@ -55,7 +56,7 @@ class SystemScheme(HeunScheme):
     def for_pilot(self) -> Scheme:
         return HeunScheme(self.features, self.hedged)
 
-    def backward(self, stop: Tensor | None = None) -> Tensor:
+    def _backward(self, strategy: Strategy | None) -> Tensor:
         if self._weighted or self.problem.driver_form.linear:
             misses = _summed_back(*self._steps_back)
         else:
@@ -71,7 +72,7 @@ class SystemScheme(HeunScheme):
         ratio, slips = self._steps_back
         return self.with_today(self._y[0] + _summed_back(ratio, slips + self._curvature)[0])
 
-    def continuation_from(self, first: Tensor, stop: Tensor | None) -> Tensor:
+    def continuation_from(self, first: Tensor, rule: Strategy | None) -> Tensor:
         ratio, slips = self._steps_back
         return at_steps(self._y + _summed_back(ratio, slips + self._curvature), first)
 
@@ -149,7 +150,7 @@ class SystemScheme(HeunScheme):
     def _moves(self) -> Moves:
         return Moves.to(self._reached, self.z, self.features, self.driver, self._whole.end)
 
-    def tangent(self, stop: Tensor | None) -> Tangent[Tensor]:
+    def tangent(self, rule: Strategy | None) -> Tangent[Tensor]:
         features, (start, end, dt, _) = self.features, self._whole
         deflators = [torch.eye(self._y.shape[2]).to(self._y).expand_as(start.a[0])]
         for ratio in self._steps_back.ratio[:-1]:

@@ -4,7 +4,6 @@ That lies below the true one if the driver is convex, and above it if concave.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
@@ -12,20 +11,21 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.dates.curves import forward
+from lightning_fbsde.model.recursion import Terms, so_far, summed_back
 from lightning_fbsde.model.schemes.base import Bounds, Scheme, Tangent, at_steps
 from lightning_fbsde.model.schemes.discounted import discount_factors
 from lightning_fbsde.model.schemes.driver_steps import DriverSteps, Piece, per_unit
 from lightning_fbsde.model.schemes.heun import HeunScheme
-from lightning_fbsde.model.schemes.linear import Expected, LinearScheme, Terms, so_far
+from lightning_fbsde.model.schemes.linear import Expected, LinearScheme
 from lightning_fbsde.model.schemes.linearisation import (
     Integrals,
     TangentStep,
     bounded_exp,
-    summed_back,
     tempered,
 )
 from lightning_fbsde.model.schemes.probe import Probe
 from lightning_fbsde.model.schemes.remainder import Remainder
+from lightning_fbsde.model.strategies.base import Strategy
 from lightning_fbsde.sampling.inner_paths import Continuations
 from lightning_fbsde.tensors import cached, dot
 
@@ -53,24 +53,25 @@ class TangentScheme(LinearScheme):
     def realised(self, y: Tensor) -> Tensor:
         return self.for_pilot().realised(y)
 
-    def backward(self, stop: Tensor | None = None) -> Tensor:
-        last = self.features.terminal
-        ratio, added = self._ratio, self._ratio * self.step.income - self.terms.martingale
-        if stop is not None and (proceeds := self.features.proceeds) is not None:
-            ratio, last = ratio * ~stop[:-1], proceeds[-1]
-            added = proceeds[:-1].where(stop[:-1], added)
-        return summed_back(torch.cat([ratio, 0 * ratio[:1]]), torch.cat([added, last[None]]))
+    def _backward(self, strategy: Strategy | None) -> Tensor:
+        if strategy is not None:
+            return strategy.values(self.terms)
+        ratio, last = self._ratio, self.features.terminal.expand_as(self.martingale[:1])
+        return summed_back(torch.cat([ratio, 0 * ratio[:1]]), torch.cat([self.terms.added, last]))
 
     def held(self, y: Tensor) -> Tensor:
         return self._ratio * (y[1:] + self.step.income) - self.terms.martingale
 
-    def continuation_from(self, first: Tensor, stop: Tensor | None) -> Tensor:
+    def continuation_from(self, first: Tensor, rule: Strategy | None) -> Tensor:
         twin = TangentScheme(self.features, self.hedged)
         steps = torch.arange(self.grid.steps, device=first.device)
         twin._weighs = (steps[:, None] >= first)[..., None].to(self.martingale)
-        going = twin._ratio if stop is None else twin._ratio * ~stop[1:]
-        curvature = summed_back(going, twin._remainder.curvature(stop))
-        return at_steps(twin.held(twin.backward(stop)) + curvature, first)
+        worth, curvature = twin.held(twin.backward(rule)), twin._remainder.curvature(rule)
+        if rule is None:
+            return at_steps(worth + summed_back(twin._ratio, curvature), first)
+        # What the curvature adds is the value of a flow of that size.
+        bent = replace(twin.terms, martingale=twin.terms.martingale - curvature)
+        return at_steps(twin.held(rule.values(bent)) + curvature, first)
 
     def control(self) -> Tensor:
         factors = discount_factors(self.features)
@@ -116,7 +117,7 @@ class TangentScheme(LinearScheme):
     def _terms(self) -> Terms:
         step = self.step
         deflator = bounded_exp(so_far(step.log_discount + step.log_weight))
-        return Terms(deflator, step.income, step.control + self._higher_order)
+        return Terms(deflator, step.income, step.control + self._higher_order, self._ratio)
 
     @cached
     def _higher_order(self) -> Tensor:
@@ -148,35 +149,25 @@ class TangentScheme(LinearScheme):
     def price(self) -> Tensor:
         return self._to_maturity.value + self._to_maturity.curvature
 
-    def tangent(self, stop: Tensor | None) -> Tangent[Tensor]:
-        if stop is None:
+    def tangent(self, rule: Strategy | None) -> Tangent[Tensor]:
+        if rule is None:
             return self._to_maturity._replace(networks=self._remainder.doubts())
-        return self._remainder.parts(self.stopped_value(stop), stop)
+        return self._remainder.parts(self.value(rule), rule)
 
     @cached
     def _to_maturity(self) -> Tangent[Tensor]:
         return self._remainder.parts(super().price(), None)
 
-    def bounds(self, stop: Tensor, allowed: Tensor) -> Bounds[Tensor]:
-        right, exercise = self.problem.exercise, self.features.proceeds
-        assert exercise is not None
-        linear, side = super().bounds(stop, allowed), right.sign
+    def bounds(self, rule: Strategy, attained: Tensor) -> Bounds[Tensor]:
+        def bound(sign: int) -> Tensor:
+            """The upper one (+1), or the lower."""
+            strategy = rule.foreseen_by(sign)
+            # A convex driver's remainder is never negative, and a concave one's never positive.
+            if self.problem.traits.convexity * sign < 0:
+                return attained if strategy is rule else self.value(strategy)
+            return self.with_today(self._remainder.recursion(strategy, sign, self._inner))
 
-        def ruled(n: int, held: Tensor) -> Tensor:
-            return exercise[n].where(stop[n], held)
-
-        def projected(n: int, held: Tensor) -> Tensor:
-            return right.better(exercise[n], held).where(allowed[n], held)
-
-        def with_remainder(decide: Callable[[int, Tensor], Tensor], sign: int) -> Tensor:
-            return self.with_today(self._remainder.recursion(decide, sign, self._inner))
-
-        # A convex driver's remainder is never negative, and a concave one's never positive.
-        convexity = self.problem.traits.convexity
-        return Bounds(
-            linear.rule if convexity * side > 0 else with_remainder(ruled, -side),
-            linear.dual if convexity * side < 0 else with_remainder(projected, side),
-        )
+        return Bounds(*(bound(side * self.problem.exercise.sign) for side in (-1, 1)))
 
     # Inner paths
 
@@ -231,9 +222,9 @@ class UnweightedScheme(TangentScheme):
 
     _weighs = 0.0
 
-    def backward(self, stop: Tensor | None = None) -> Tensor:
-        if stop is not None or self.problem.driver_form.linear:
-            return super().backward(stop)
+    def _backward(self, strategy: Strategy | None) -> Tensor:
+        if self.problem.exercise.modes or strategy is not None or self.problem.driver_form.linear:
+            return super()._backward(strategy)
         ratio, slips = self._ratio.double(), self._remainder.slips(None).double()
         misses = tempered(summed_back(ratio, slips), self.hedged.scale)
         return torch.cat([self.step.y + misses, self.features.terminal[None]])
