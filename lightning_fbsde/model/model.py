@@ -71,13 +71,15 @@ class Model(nn.Module):
         self.hedge_inputs = (
             self.inputs.size if settings.state_inputs else self.inputs.signature_size
         )
-        sharing = Sharing(self.values, problem.exercise.modes)
-        self.martingale = Martingale(example, sharing.heads, settings)
+        modes = problem.exercise.modes
+        sharing = None if modes is None else Sharing(grid.steps, len(modes))
+        self.martingale = Martingale(example, sharing.heads if sharing else self.values, settings)
         elapsed = torch.tensor(grid.step_dates[:-1] / grid.maturity, dtype=torch.float32)
         self.networks = _hedge_networks(
             settings, elapsed, self.hedge_inputs, self.martingale.outputs
         )
-        self.value = ContinuationValue(elapsed, self.inputs.size, sharing, settings)
+        values = self.values if modes is None else len(modes)
+        self.value = ContinuationValue(elapsed, self.inputs.size, values, sharing, settings)
         self.steering = Steering(grid.steps, problem.process.noise_size)
 
     @classmethod
@@ -104,7 +106,7 @@ class Model(nn.Module):
     @property
     def scale(self) -> Tensor:
         scale = self.value.scale
-        return scale.amax(0, keepdim=True) if self.value.sharing.modes else scale
+        return scale.amax(0, keepdim=True) if self.value.sharing else scale
 
     def adapt(self, sampler: Sampler) -> Sampler:
         """Any sampler of the right shapes, in the form that these weights take."""
@@ -172,7 +174,7 @@ class Model(nn.Module):
         if features.problem.discount_rate is None:  # A stiff rate leaves Y_0 far less than later Y.
             risk = torch.maximum(risk, spread(features.terminal, 0)[0])
         sharing = self.value.sharing
-        self.martingale.fit(features, risk.new_ones(sharing.heads) if sharing.modes else risk)
+        self.martingale.fit(features, risk.new_ones(sharing.heads) if sharing else risk)
         self.value.fit(scheme.held(y), features, risk)
         if self.settings.stationary and features.problem.exercise.early:
             self.value.allow_for_foresight(scheme.held(scheme.backward()), features)
@@ -198,11 +200,9 @@ class Model(nn.Module):
         return scheme.with_today(realised[0]).mean(0)
 
     def _by_mode(self, series: Tensor) -> Tensor:
-        """(N, B, heads, ...) -> (N, B, V, ...). Heads are in units of each mode's own scale."""
-        if not self.value.sharing.modes:
-            return series
+        """(N, B, heads, ...) -> (N, B, V, ...)."""
         with full_precision(series.device):
-            return self.value.sharing(series) * self.value.scale.view(-1, *[1] * (series.ndim - 3))
+            return series if self.value.sharing is None else self.value.sharing(series)
 
 
 def _hedge_networks(

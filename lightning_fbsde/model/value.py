@@ -10,7 +10,7 @@ from lightning_fbsde.model.sharing import Sharing
 from lightning_fbsde.model.strategies import foresight, mode_loss
 from lightning_fbsde.model.strategies.base import Units
 from lightning_fbsde.sampling.batch import PathFeatures
-from lightning_fbsde.tensors import reciprocal_or_zero
+from lightning_fbsde.tensors import full_precision, reciprocal_or_zero
 
 _LEAST_SHARE, _LEAST_UNSURE_SHARE = 0.02, 0.3
 
@@ -31,10 +31,15 @@ class ContinuationValue(nn.Module):
     stakes: Tensor | None
 
     def __init__(
-        self, elapsed: Tensor, inputs: int, sharing: Sharing, settings: ModelSettings
+        self,
+        elapsed: Tensor,
+        inputs: int,
+        values: int,
+        sharing: Sharing | None,
+        settings: ModelSettings,
     ) -> None:
         super().__init__()
-        self.sharing, values, heads = sharing, sharing.values, sharing.heads
+        self.sharing, heads = sharing, values if sharing is None else sharing.heads
         self.networks: StepNetworks | OwnNetwork
         if (own := settings.value_network) is not None:
             self.networks = OwnNetwork("model.value_network", own, elapsed, inputs, heads)
@@ -45,7 +50,7 @@ class ContinuationValue(nn.Module):
         self.register_buffer("scale", torch.ones(values))
         self.register_buffer("share", torch.ones(len(elapsed), 1, values))
         self.register_buffer("spot", torch.ones(1) if settings.proportional else None)
-        self.register_buffer("stakes", torch.ones(len(elapsed), 1, 1) if sharing.modes else None)
+        self.register_buffer("stakes", torch.ones(len(elapsed), 1, 1) if sharing else None)
 
     def fit(self, realised: Tensor, pilot: PathFeatures, spread: Tensor) -> None:
         """Start from the mean of `realised` (N, B, V), with outputs scaled by spread (V,)."""
@@ -62,7 +67,8 @@ class ContinuationValue(nn.Module):
         # Under a nonlinear driver, the pilot's mean may be far from the solution's.
         unsure = not (pilot.problem.driver_form.linear or pilot.problem.exercise.early)
         self.share.copy_(share.clamp(_LEAST_UNSURE_SHARE if unsure else _LEAST_SHARE, 1))
-        if self.stakes is not None:
+        if self.sharing is not None and self.stakes is not None:
+            self.sharing.fit(realised, mode_loss.possible(pilot, after=True)[:-1])
             stakes = mode_loss.stakes(pilot, realised)
             self.stakes.copy_(stakes.clamp(min=_LEAST_SHARE * stakes.max())[:, None, None])
 
@@ -110,8 +116,12 @@ class ContinuationValue(nn.Module):
         return len(self.mean) if isinstance(self.networks, OwnNetwork) else 1
 
     def _of(self, outputs: Tensor, steps: Steps, features: PathFeatures, dates: Steps) -> Tensor:
-        excess = self.mean[steps] + self.scale * self.share[steps] * self.sharing(outputs)
-        excess = excess * self._size(features, dates)
+        if self.sharing is None:
+            excess = self.scale * self.share[steps] * outputs
+        else:
+            with full_precision(outputs.device):
+                excess = self.sharing(outputs, steps)
+        excess = (self.mean[steps] + excess) * self._size(features, dates)
         return excess if features.exercise is None else excess + features.exercise[dates]
 
     def loss(self, predicted: Tensor, realised: Tensor, features: PathFeatures) -> Tensor:

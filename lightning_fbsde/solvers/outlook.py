@@ -27,6 +27,9 @@ _DRIVER_WORK, _STEP_WORK = 2.5e8, 16
 # With fading memory, the nested bound narrows the gap for less than the later iterations would.
 # The last iterations also gain only this share as much.
 _FADING_WORTH, _FADING_GAIN = 600, 0.7
+# With choices, the nested bound takes over from this iteration, if the gap is within so many times
+# its aim. Nothing is worth more than this many modes times steps of paths: about a minute.
+_CHOICES_WORTH, _CHOICES_EXCESS, _MODE_WORK = 350, 5, 3e8
 # Training has stalled if doubling it leaves more than this of the variance, or of the gap.
 _STALLED, SOONEST_STALL = 0.85, 200
 # Differences need this many times the paths of a price, and a gap this many times as small.
@@ -121,14 +124,21 @@ class Outlook:
     @property
     def _most(self) -> float:
         """A driver's bias may never meet its aim, and nothing else can take over from training. So
-        its work is limited, unless the user asks for more than the default tolerance."""
-        context, evaluation = self.context, self.context.evaluation
-        if self.pilot.tangent is None or context.problem.exercise.early:
-            return MOST_WORTH
+        its work is limited, unless the user asks for more than the default tolerance. So is that
+        of many modes."""
+        context, evaluation, right = (
+            self.context,
+            self.context.evaluation,
+            self.context.problem.exercise,
+        )
         steps = context.sampler.grid.steps * self.paths / context.source.world_size
+        more = max(Evaluation.tolerance / (evaluation.tolerance or math.inf), 1)
+        if right.modes:
+            return min(more * _MODE_WORK / (steps * right.mode_count), MOST_WORTH)
+        if self.pilot.tangent is None or right.early:
+            return MOST_WORTH
         draws = context.sampler.grid.substeps * context.problem.process.noise_size
         work = steps * (_STEP_WORK + draws + context.model.inputs.size / 2)
-        more = max(Evaluation.tolerance / (evaluation.tolerance or math.inf), 1)
         return min(more * _DRIVER_WORK / work, MOST_WORTH)
 
     def over_settled(self, gain: float) -> float:
@@ -160,6 +170,8 @@ class Outlook:
         jitters = self.pilot.tangent is not None and self.pilot.tangent.networks is not None
         if excess <= gain or (self._stalled("excess") and not jitters):
             return 0
+        if self.context.problem.exercise.modes and excess <= _CHOICES_EXCESS:
+            return _CHOICES_WORTH
         return MOST_WORTH * (not last.out_of_reach(self.progress) or self.over_settled(gain) > 1)
 
     @property

@@ -30,6 +30,8 @@ _BATCH, _TO_CHOOSE, _FEWEST = 128, 256, 768
 _SHARE_TO_CHOOSE = 8
 # A rare gap within this share of what is trusted will still be trusted on other paths.
 _SAFELY = 0.95
+# With choices, a gap within this share of its aim will still be within it on other paths.
+_SURELY = 0.8
 
 
 def nested_gap(context: EvaluationContext, pilot: Measured) -> Bounds[Moments] | None:
@@ -41,7 +43,8 @@ def nested_gap(context: EvaluationContext, pilot: Measured) -> Bounds[Moments] |
     projected = gap_between(pilot)
     wanted = evaluation.widest_gap(pilot.y0.mean)
     forced = evaluation.dual_bound == "nested"
-    if not forced and (projected <= wanted).all():
+    surely = _SURELY if context.problem.exercise.modes else 1
+    if not forced and (projected <= surely * wanted).all():
         return None
     precision, outer = context.precision(pilot.y0) / 3, _FEWEST
     if (needed := paths_for_gap(context, pilot)) > RARE:

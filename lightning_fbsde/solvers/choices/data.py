@@ -16,6 +16,8 @@ _PAPER_DEPTH, _USUAL_DEPTH = 3, 2
 _LARGE_BATCH, _MEDIUM_BATCH, _SMALL_BATCH = 256, 128, 64
 # Steps times noises, beyond which a driver's batch is small.
 _HUGE = 10_000
+# Modes times steps, beyond which a batch is no larger than this.
+_WITH_MODES = {2000: _SMALL_BATCH, 10_000: _SMALL_BATCH // 2}
 # A batch grows, up to four times, to hold this many jumps.
 _BATCH_JUMPS = 25
 # The faded inputs to aim for: each that tells nothing adds noise to the hedge.
@@ -54,6 +56,8 @@ def _batch_size(kind: Kind, steps: int) -> int:
         size = _SMALL_BATCH
     else:
         size = _MEDIUM_BATCH if steps > STEPS or kind.early else _LARGE_BATCH
+    modes = problem.exercise.mode_count * steps
+    size = min([size, *(n for most, n in _WITH_MODES.items() if modes > most)])
     if kind.early or kind.several_noises:  # These train so long that they see enough jumps.
         return size
     enough = (k for k in (1, 2) if k * size * problem.rarest_jumps >= _BATCH_JUMPS)
