@@ -47,6 +47,7 @@ coverage: $(READY)
 
 crosscheck: $(READY)
 	$(BIN)/python -m benchmarks.accuracy.crosscheck $(ARGS)
+	$(BIN)/python -m benchmarks.accuracy.crosscheck --choices $(ARGS)
 	$(BIN)/python -m benchmarks.accuracy.random_equations $(ARGS)
 
 bench: signatory

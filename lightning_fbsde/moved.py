@@ -32,6 +32,7 @@ _MOVED = {
     "reporting.book": "books.lines",
     "risk.evaluate": "solvers.evaluate",
     "sampling.memory": "sampling.footprint",
+    "solvers.choices": "solvers.presets",
 }
 
 

@@ -22,8 +22,8 @@ from lightning_fbsde.parts.component import import_class
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import Interrupted, SettingError, did_you_mean
 from lightning_fbsde.solvers.base import SigSolver
-from lightning_fbsde.solvers.choices import choices
 from lightning_fbsde.solvers.keywords import keywords_of
+from lightning_fbsde.solvers.presets import presets
 
 
 def solve(
@@ -53,7 +53,7 @@ def solve(
         The trained solver, whose `estimate` is set.
     """
     model, data = _section("model", model), _section("data", data)
-    chosen = choices(problem, data, model, bool(evaluation.get("path_values")))
+    chosen = presets(problem, data, model, bool(evaluation.get("path_values")))
     method = model.pop("class_path", chosen["model"]["class_path"])
     if isinstance(method, str):
         method = import_class(method if "." in method else f"{__package__}.{method}", SigSolver)

@@ -1,4 +1,4 @@
-"""Random term sheets against finite differences, and identities: make crosscheck"""
+"""Random term sheets against finite differences and a lattice, and identities: make crosscheck"""
 
 import argparse
 import math
@@ -7,6 +7,7 @@ import os
 import statistics
 import time
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,18 +16,34 @@ import numpy as np
 import torch
 
 import lightning_fbsde as fbsde
+from benchmarks.cases.choice_draws import choice_sheet
 from benchmarks.cases.draws import Draw, term_sheet
 from benchmarks.cases.sheets import part, problem
-from benchmarks.oracles import finite_differences
+from benchmarks.oracles import finite_differences, lattice
 from benchmarks.pages import publish, table
 from lightning_fbsde.parts.component import rebuild
 
 TOLERANCE, ABSOLUTE_TOLERANCE = 0.002, 0.001
 GREEK_PATHS = 16_000
-# The error of the finite differences themselves: in money, and per unit and squared unit of spot.
-ORACLE_ERROR = {"price": 2e-4, "delta": 2e-4, "gamma": 1e-4}
 # The most standard errors by which anything may miss, and the most tolerances to each side.
 WORST_MISS, WIDEST = 5, 8
+
+
+class Family(NamedTuple):
+    """Attributes:
+    error: the oracle's own: in money, and per unit and squared unit of spot.
+    """
+
+    table: str
+    draws: int
+    sheet: Callable[[int], dict[str, Any]]
+    oracle: Callable[[dict[str, Any]], finite_differences.Solution]
+    error: dict[str, float]
+
+
+_ERROR = {"price": 2e-4, "delta": 2e-4, "gamma": 1e-4}
+CLASSES = Family("crosscheck", 300, term_sheet, finite_differences.solve, _ERROR)
+CHOICES = Family("crosscheck-choices", 200, choice_sheet, lattice.solve, _ERROR | {"price": 1e-3})
 
 
 class Outcome(NamedTuple):
@@ -57,12 +74,12 @@ def solved(
         )
 
 
-def compared(seed: int, tolerance: float = TOLERANCE) -> Outcome:
-    sheet, started = term_sheet(seed), time.process_time()
-    exact, solver = finite_differences.solve(sheet), solved(sheet, seed, tolerance)
+def compared(seed: int, tolerance: float = TOLERANCE, family: Family = CLASSES) -> Outcome:
+    sheet, started = family.sheet(seed), time.process_time()
+    exact, solver = family.oracle(sheet), solved(sheet, seed, tolerance)
     estimate, evaluation = solver.estimate, solver.data.evaluation
     low, high = estimate.ci95
-    outside = max(low - exact.price, exact.price - high, 0) - ORACLE_ERROR["price"]
+    outside = max(low - exact.price, exact.price - high, 0) - family.error["price"]
     unit = max(tolerance * abs(exact.price), evaluation.absolute_tolerance)
     text = f"true {exact.price:.6g}, ours [{low:.6g}, {high:.6g}]"
 
@@ -73,7 +90,7 @@ def compared(seed: int, tolerance: float = TOLERANCE) -> Outcome:
     for name, greek in risk.greeks.items():
         (value,), (stderr,), true = greek["value"], greek["stderr"], getattr(exact, name)
         text += f"; {name} {true:.4g}, ours {value:.4g} +- {stderr:.1g}"
-        greeks[name] = abs(value - true) / math.hypot(stderr, ORACLE_ERROR[name])
+        greeks[name] = abs(value - true) / math.hypot(stderr, family.error[name])
     doubts = [each for each in risk.warnings if each.startswith("evaluation.greeks")]
     return Outcome(
         estimate.trusted,
@@ -151,26 +168,28 @@ def _excess(estimates: list[fbsde.Estimate], weights: list[float], both: bool = 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=300)
+    parser.add_argument("--draws", type=int, help="300, or 200 with choices")
+    parser.add_argument("--choices", action="store_true", help="draw scripts with choices")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--tolerance", type=float, default=TOLERANCE)
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs side by side")
     options = parser.parse_args()
+    family, identities = (CHOICES, {}) if options.choices else (CLASSES, IDENTITIES)
     seeds, context = (
-        range(options.first, options.first + options.draws),
+        range(options.first, options.first + (options.draws or family.draws)),
         multiprocessing.get_context("spawn"),
     )
 
     outcomes, broken = [], {}
     with ProcessPoolExecutor(options.jobs, context, torch.set_num_threads, (1,)) as pool:
-        runs = [pool.submit(compared, seed, options.tolerance) for seed in seeds]
+        runs = [pool.submit(compared, seed, options.tolerance, family) for seed in seeds]
         checks = {
             name: [pool.submit(identity, seed, options.tolerance) for seed in seeds[::30]]
-            for name, identity in IDENTITIES.items()
+            for name, identity in identities.items()
         }
         for seed, run in zip(seeds, runs, strict=True):
             if run.exception():
-                print(f"{seed} failed: {term_sheet(seed)}")
+                print(f"{seed} failed: {family.sheet(seed)}")
                 pool.shutdown(cancel_futures=True)
             outcomes.append(each := run.result())
             greek = max(each.greeks.values(), default=0)
@@ -180,7 +199,7 @@ def main() -> int:
                 flush=True,
             )
             if each.miss > WORST_MISS or greek > WORST_MISS or not each.trusted:
-                print(f"    {term_sheet(seed)}")
+                print(f"    {family.sheet(seed)}")
         broken = {name: [check.result() for check in each] for name, each in checks.items()}
 
     trusted = [each for each in outcomes if each.trusted]
@@ -210,7 +229,7 @@ def main() -> int:
     if all(
         getattr(options, key) == parser.get_default(key) for key in ("draws", "first", "tolerance")
     ):
-        publish("crosscheck", text)
+        publish(family.table, text)
     else:
         print(text)
     sound = held >= 0.93 * len(trusted) and max(worst, *misses) <= WORST_MISS and widest <= WIDEST

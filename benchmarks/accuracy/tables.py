@@ -15,7 +15,18 @@ import torch
 import yaml
 
 from benchmarks import cases
-from benchmarks.cases import Case, Known, Result, drivers, gallery, markets, memory, paper, records
+from benchmarks.cases import (
+    Case,
+    Known,
+    Result,
+    choices,
+    drivers,
+    gallery,
+    markets,
+    memory,
+    paper,
+    records,
+)
 from benchmarks.pages import hardware, publish, table
 from benchmarks.targets import exit_code, expect
 from lightning_fbsde.cli.main import main as command
@@ -27,6 +38,7 @@ GROUPS = {
     "biased": cases.biased,
     "markets": markets.cases,
     "gallery": gallery.cases,
+    "choices": choices.cases,
     "drivers": drivers.nonlinear,
     "strengths": drivers.strengths,
     "memory": memory.chosen,

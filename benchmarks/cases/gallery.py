@@ -74,6 +74,24 @@ def step_down_autocallable(paths: int = 2_000_000) -> Known:
     return value.mean(), value.std() / paths**0.5
 
 
+def phoenix(paths: int = 20_000_000) -> Known:
+    """Plain Monte Carlo on its eight dates."""
+    today, exchange = ql.Date(4, 1, 2027), ql.UnitedStates(ql.UnitedStates.NYSE)
+    days = [exchange.advance(today, 3 * k, ql.Months, ql.ModifiedFollowing) for k in range(9)]
+    draw, volatility = np.random.default_rng(0), np.array([0.25, 0.3, 0.2], np.float32)
+    root = np.linalg.cholesky(0.5 + 0.5 * np.eye(3, dtype=np.float32)).T * volatility
+    x, alive = np.zeros((paths, 3), np.float32), np.ones(paths, bool)
+    coupons, value = np.zeros(paths), np.zeros(paths)
+    for start, end in pairwise(days):
+        h, due = (end - start) / 365, (exchange.advance(end, 5, ql.Days) - today) / 365
+        x += (0.04 - volatility**2 / 2) * h + draw.standard_normal(x.shape, x.dtype) @ root * h**0.5
+        worst, coupons = np.exp(x.min(1)), coupons + 2.5
+        repaid = np.where(worst >= 0.6, 1, worst) if end == days[-1] else worst >= 1
+        value += alive * (coupons * (worst >= 0.7) + 100 * repaid) * math.exp(-0.04 * due)
+        coupons, alive = coupons * (worst < 0.7), alive & (worst < 1)
+    return value.mean(), value.std() / paths**0.5
+
+
 def _known(value: float, error: float = 0.0) -> Callable[[], Known]:
     """From a closed form, finite differences, quadrature or Sobol points."""
     return partial(tuple, (value, error))
@@ -86,11 +104,15 @@ VALUES: dict[str, Callable[..., Known]] = {
     "parisian": _known(3.9826, 6e-4),
     "target_forward": _known(16.217, 3e-3),
     "convertible": _known(109.746),
+    "swing": _known(220.464),
+    "callable_convertible": _known(106.5975),
+    "chooser": _known(11.3080),
     "forward_start": forward_start,
     "spread": spread,
     "range_accrual": range_accrual,
     "quanto": quanto,
     "step_down_autocallable": step_down_autocallable,
+    "phoenix": phoenix,
 }
 
 

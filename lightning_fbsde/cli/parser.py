@@ -20,7 +20,7 @@ from lightning_fbsde.launch import accelerator
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError, count
 from lightning_fbsde.solvers.base import SigSolver
-from lightning_fbsde.solvers.choices import choices
+from lightning_fbsde.solvers.presets import presets
 
 
 class SolverCLI(LightningCLI):
@@ -77,7 +77,7 @@ class SolverCLI(LightningCLI):
             or any(item.startswith(f"--data.{key}") for item in argv)
         }
         model, path_values = vars(given.model.init_args), given.evaluation.path_values
-        chosen = choices(self._problem(given), data, model, path_values)
+        chosen = presets(self._problem(given), data, model, path_values)
         return {section: chosen[section] for section in unstated}
 
     def _parse(self, argv: list[str]) -> Any:

@@ -19,7 +19,7 @@ from lightning_fbsde import (
     Vanilla,
 )
 from lightning_fbsde.problems.traits import Traits
-from lightning_fbsde.solvers.choices import choices
+from lightning_fbsde.solvers.presets import presets
 from tests.helpers import SIGMAS, assert_holds, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_fbsde.UntrustedResult")
@@ -350,7 +350,7 @@ def on_steps(_, paths):
 def test_our_choices_never_change_a_contracts_dates(payoff, assets, kept, rule, dates, dividends):
     market = BlackScholes(100, 0.2, 0.3, assets=assets, cash_dividends=dividends)
     problem = Problem(market, payoff, rule, exercise_dates=dates)
-    data = choices(problem)["data"]
+    data = presets(problem)["data"]
     chosen, default = (
         np.unique(getattr(problem.grid(*steps), kept).round(4))
         for steps in ((data["steps"], data["substeps"]), (20, 5))

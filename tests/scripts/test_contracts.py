@@ -16,7 +16,7 @@ from lightning_fbsde.contracts.continuation import WindowPaths, running_values
 from lightning_fbsde.model.schemes.discounted import discount_factors
 from lightning_fbsde.parts.component import rebuild
 from lightning_fbsde.sampling.readings import read
-from lightning_fbsde.solvers.choices import choices
+from lightning_fbsde.solvers.presets import presets
 from tests.helpers import QUICK, ROOT, SIGMAS, assert_holds, assert_mean, flags, run, solve
 
 GALLERY = ROOT / "examples" / "contracts"
@@ -53,14 +53,14 @@ def gallery(name):
 
 @pytest.mark.parametrize("name", VALUES)
 def test_the_gallery_pays_what_other_methods_say(name):
-    value, error = VALUES[name](*[30_000] * name.startswith("step_down"))
-    if name == "convertible":
-        assert_holds(solve(gallery(name), iterations=40, paths=4000, steps=6).estimate, value)
+    value, error = VALUES[name](*[30_000] * name.startswith(("step_down", "phoenix")))
+    if (problem := gallery(name)).exercise.early:
+        model = {"optimiser": "soap", "learning_rate": 0.05}
+        solver = solve(problem, iterations=25, paths=2000, steps=6, depth=0, model=model)
+        assert_holds(solver.estimate, value, width=0.03)
     else:
         size = 10_000 if name == "range_accrual" else 50_000
-        assert_mean(
-            present_values(gallery(name), size, steps=24, substeps=1), value, SIGMAS * error
-        )
+        assert_mean(present_values(problem, size, steps=24, substeps=1), value, SIGMAS * error)
 
 
 def test_every_config_of_the_gallery_has_a_value():
@@ -276,5 +276,5 @@ def test_a_rare_fault_stops_the_run_with_its_line():
 def test_a_touch_that_reads_its_time_gets_the_choices_of_its_class(level, rebate, hedged):
     side = {"high" if level > 100 else "low": level}
     script = Script([touch(f"pay({rebate} * t); stop()", **side)], exercise=CALL)
-    chosen = choices(Problem(fbsde.Bates(100, 0.03), script))["model"]["init_args"]
+    chosen = presets(Problem(fbsde.Bates(100, 0.03), script))["model"]["init_args"]
     assert chosen.get("no_touch", False) == hedged

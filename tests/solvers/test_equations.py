@@ -14,7 +14,7 @@ from benchmarks.cases.manufactured import Draw, manufactured
 from lightning_fbsde import BlackScholes, BrownianMotion, QuadraticDriver, SettingError, Vanilla
 from lightning_fbsde.model.recursion import summed_back
 from lightning_fbsde.solvers.backtracking import Backtracking
-from lightning_fbsde.solvers.choices import choices
+from lightning_fbsde.solvers.presets import presets
 from tests.helpers import SIGMAS, assert_holds
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_fbsde.UntrustedResult")
@@ -175,13 +175,13 @@ def test_a_pilot_whose_steps_would_overflow_is_replaced():
 
 
 def test_a_users_markovian_equation_gets_its_state_and_no_signature():
-    chosen = choices(hard()["Black-Scholes-Barenblatt on 100 assets"].problem)
+    chosen = presets(hard()["Black-Scholes-Barenblatt on 100 assets"].problem)
     assert chosen["data"]["depth"] == 0 and "memory" not in chosen["data"]
     assert (
         chosen["model"]["init_args"]["intrinsic"]
         and "embedding" not in chosen["model"]["init_args"]
     )
-    assert choices(from_gallery("path_dependent").problem)["data"]["memory"]
+    assert presets(from_gallery("path_dependent").problem)["data"]["memory"]
     with pytest.raises(SettingError, match=r"model\.intrinsic needs a payoff of the final state"):
         solve(from_gallery("path_dependent").problem, model={"intrinsic": True})
 

@@ -17,7 +17,7 @@ from lightning_fbsde.sampling.footprint import Footprint
 from lightning_fbsde.sampling.inner_paths import InnerPaths
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.seeds import Purpose
-from lightning_fbsde.solvers.choices import choices
+from lightning_fbsde.solvers.presets import presets
 from tests.helpers import ROOT, SIGMAS, solve
 
 ROUGH = fbsde.RoughBergomi(100, 0.05)
@@ -143,7 +143,7 @@ class SeldomEnds(MovingAverageCall):
 )
 def test_our_choices(process, payoff, dates, grid, depth, fades):
     problem = Problem(process, payoff, exercise_dates=dates)
-    data = choices(problem)["data"]
+    data = presets(problem)["data"]
     made = problem.grid(data["steps"], data["substeps"])
     assert ((made.steps, made.substeps), data["depth"], "memory" in data) == (grid, depth, fades)
     assert not fades or data["memory"][0] < 1 / made.steps < 0.5 <= data["memory"][-1]

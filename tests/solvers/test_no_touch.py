@@ -10,7 +10,7 @@ import torch
 import lightning_fbsde as fbsde
 from benchmarks import oracles
 from lightning_fbsde import BlackScholes, KnockIn, KnockOut, Problem
-from lightning_fbsde.solvers.choices import choices
+from lightning_fbsde.solvers.presets import presets
 from tests.helpers import assert_mean, simulate, solve
 
 LIKE = torch.empty(0)
@@ -73,7 +73,7 @@ def test_they_cut_the_noise_and_are_part_of_the_hedge():
     ],
 )
 def test_they_are_chosen_where_a_touch_at_maturity_changes_the_payment(payoff, terms, chosen):
-    model = choices(Problem(BlackScholes(), payoff, **terms))["model"]["init_args"]
+    model = presets(Problem(BlackScholes(), payoff, **terms))["model"]["init_args"]
     assert model.get("no_touch", False) == chosen
 
 

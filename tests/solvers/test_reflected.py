@@ -16,7 +16,7 @@ from lightning_fbsde import BlackScholes, CreditRisk, FundingRates, Problem, Van
 from lightning_fbsde.model.nested import Nested
 from lightning_fbsde.parts.component import rebuild
 from lightning_fbsde.sampling.seeds import Purpose
-from lightning_fbsde.solvers.choices import choices
+from lightning_fbsde.solvers.presets import presets
 from tests.helpers import assert_brackets, assert_holds, assert_mean, solve
 
 QUICKLY = {"model": {"optimiser": "soap", "learning_rate": 0.05}, "depth": 0, "substeps": 1}
@@ -120,4 +120,4 @@ def test_nested_increments_have_mean_zero_under_the_change_of_measure(strong):
 def test_a_payoff_on_the_best_or_worst_asset_is_ranked_unasked(payoff, side):
     given = Problem(BlackScholes(assets=5), payoff, CreditRisk(0.05), exercise_dates=4)
     assert given.leading_side == side
-    assert ("ranks" in choices(given)["model"]["init_args"]) == bool(side)
+    assert ("ranks" in presets(given)["model"]["init_args"]) == bool(side)

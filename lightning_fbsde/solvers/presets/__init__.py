@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.solvers.choices.data import data_section
-from lightning_fbsde.solvers.choices.kind import Kind
-from lightning_fbsde.solvers.choices.model import model_section
+from lightning_fbsde.solvers.presets.data import data_section
+from lightning_fbsde.solvers.presets.kind import Kind
+from lightning_fbsde.solvers.presets.model import model_section
 
 
-def choices(
+def presets(
     problem: Problem,
     data: Mapping[str, Any] | None = None,
     model: Mapping[str, Any] | None = None,

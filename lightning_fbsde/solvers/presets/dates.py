@@ -9,7 +9,7 @@ import numpy as np
 from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.statement import MOMENT, STEPS, SUBSTEPS
-from lightning_fbsde.solvers.choices.kind import Kind
+from lightning_fbsde.solvers.presets.kind import Kind
 
 # The substeps of a scheme with a bias, which leave a coarser grid to compare with.
 _BIASED_SUBSTEPS = 4

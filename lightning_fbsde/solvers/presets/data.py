@@ -9,8 +9,8 @@ from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.statement import STEPS
 from lightning_fbsde.signatures.algebra import signature_size
-from lightning_fbsde.solvers.choices.dates import chosen_steps
-from lightning_fbsde.solvers.choices.kind import Kind
+from lightning_fbsde.solvers.presets.dates import chosen_steps
+from lightning_fbsde.solvers.presets.kind import Kind
 
 _PAPER_DEPTH, _USUAL_DEPTH = 3, 2
 _LARGE_BATCH, _MEDIUM_BATCH, _SMALL_BATCH = 256, 128, 64

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from lightning_fbsde.solvers.choices.kind import Kind
+from lightning_fbsde.solvers.presets.kind import Kind
 
 Preset = dict[str, Any]
 
