@@ -43,6 +43,7 @@ nav:
   - Using it:
       - problems.md
       - Scripts: scripts.md
+      - Choices: choices.md
       - markets.md
       - Option chains: quotes.md
       - Risk: risk.md

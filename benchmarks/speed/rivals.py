@@ -1,4 +1,4 @@
-"""The whole time to a price, beside QuantLib's Monte Carlo engines and plain NumPy."""
+"""The whole time to a price, beside QuantLib's engines and plain NumPy."""
 
 import math
 import time
@@ -13,6 +13,7 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 from benchmarks import oracles
+from benchmarks.cases.choices import BASKET, SWING
 from benchmarks.cases.sheets import BIASED
 from benchmarks.pages import table
 from benchmarks.speed.timing import whole_run
@@ -21,7 +22,7 @@ from benchmarks.targets import expect
 TOLERANCES = (5e-4, 1e-4)
 CORES = 2
 FIXINGS = 40
-# A value and its standard error.
+# A value and its standard error, which is zero for finite differences.
 Price = tuple[float, float]
 
 
@@ -139,6 +140,39 @@ def numpy_heston_barrier(steps: int = 400, paths: int = 20_000) -> Price:
     return _mean(math.exp(-rate) * alive * (120 * np.exp(-room) - 100).clip(0))
 
 
+def quantlib_swing() -> Price:
+    """`SWING`, on a grid that is fine enough for the first tolerance."""
+    dates = ql.SwingExercise([oracles.date(n / 12) for n in range(1, 13)])
+    option = ql.VanillaSwingOption(oracles.payoff("put", 30), dates, 0, 6)
+    engine = ql.FdSimpleBSSwingEngine(oracles.market(30, 0.4, 0.14, 0.02), 120, 200)
+    value = oracles.priced(option, engine).NPV()
+    expect(abs(value / SWING.value - 1) <= TOLERANCES[0], "QuantLib's swing is within the tolerance")
+    return value, 0.0
+
+
+def numpy_swing(paths: int = 1_000_000, to_fit: int = 100_000) -> Price:
+    """`BASKET` by Longstaff and Schwartz: one regression for each number of rights, on powers of
+    the geometric mean. The rule is valued on fresh paths."""
+    generator, rights, h = np.random.default_rng(0), 3, 1 / 12
+    root = np.linalg.cholesky(0.4 + 0.6 * np.eye(20, dtype=np.float32)).T * 0.3 * h**0.5
+    fits: dict[int, np.ndarray] = {}
+    for size in (to_fit, paths):
+        logs, means = np.zeros((size, 20), np.float32), []
+        for _ in range(12):
+            logs += (0.05 - 0.3**2 / 2) * h + generator.standard_normal(logs.shape, logs.dtype) @ root
+            means.append(np.exp(logs.mean(1, dtype=float)))
+        values = np.zeros((size, rights + 1))
+        for n in reversed(range(12)):
+            paying = np.flatnonzero(means[n] < 1)
+            gain, held = 100 * (1 - means[n][paying, None]), values[paying]
+            basis = np.vander(1 - means[n][paying], 5)
+            if n not in fits:
+                fits[n] = np.linalg.lstsq(basis, np.diff(held), rcond=None)[0]
+            values[paying, 1:] = np.where(gain > basis @ fits[n], gain + held[:, :-1], held[:, 1:])
+            values *= math.exp(-0.05 * h)
+    return _mean(values[:, -1])
+
+
 EUROPEAN = " --problem.exercise_dates null"
 PROBLEMS = {sheet.name: sheet.problem for sheet in BIASED}
 # The label, our config or problem, and the rivals.
@@ -169,6 +203,8 @@ RACES: list[tuple[str, str | dict, dict[str, Callable[[], Price]]]] = [
         "max_call_d5",
         {"QuantLib American basket": partial(quantlib_max_call, 5)},
     ),
+    ("swing, 6 rights", SWING.problem, {"QuantLib finite differences": quantlib_swing}),
+    ("swing, 20 assets", BASKET.problem, {"NumPy regression": numpy_swing}),
     *(
         (name, PROBLEMS[name], rival)
         for name, rival in (
@@ -205,12 +241,12 @@ def race(
     for name, (value, stderr) in prices.items():
         ratios = [""] * len(TOLERANCES)
         for i, tolerance in enumerate(tolerances):
-            needed = median(theirs[name]) * (stderr / value / tolerance) ** 2
+            needed = median(theirs[name]) * ((stderr / value / tolerance) ** 2 or 1)
             ratios[i] = f"{needed / median(ours[tolerance]):.2g}"
         yield [
             "{value:.5g} ± {stderr:.1g}".format(**price),
             name,
-            f"{value:.5g} ± {stderr:.1g}",
+            f"{value:.5g}" + f" ± {stderr:.1g}" * bool(stderr),
             *ratios,
         ]
 
