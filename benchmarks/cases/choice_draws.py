@@ -43,7 +43,7 @@ class ChoiceDraw(Draw):
             f"if left > 1 and {ask}:\n    left -= 2\n    pay(2 * {amount} + {cost})\nelif {use}",
             f"if {ask}:\n    on = 1 - on\n    pay({cost})\n{self.pay('on * (S - 100) / 2')}",
             f"if {ask}:\n    {end}",
-            f"if holder_chooses():\n    pay({amount})\n    stop()\nelif issuer_chooses():\n    {end}",
+            f"if holder_chooses(): pay({amount}); stop()\nelif issuer_chooses():\n    {end}",
         )
 
     def forced(self) -> str:

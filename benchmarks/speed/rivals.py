@@ -146,7 +146,9 @@ def quantlib_swing() -> Price:
     option = ql.VanillaSwingOption(oracles.payoff("put", 30), dates, 0, 6)
     engine = ql.FdSimpleBSSwingEngine(oracles.market(30, 0.4, 0.14, 0.02), 120, 200)
     value = oracles.priced(option, engine).NPV()
-    expect(abs(value / SWING.value - 1) <= TOLERANCES[0], "QuantLib's swing is within the tolerance")
+    expect(
+        abs(value / SWING.value - 1) <= TOLERANCES[0], "QuantLib's swing is within the tolerance"
+    )
     return value, 0.0
 
 
@@ -159,7 +161,9 @@ def numpy_swing(paths: int = 1_000_000, to_fit: int = 100_000) -> Price:
     for size in (to_fit, paths):
         logs, means = np.zeros((size, 20), np.float32), []
         for _ in range(12):
-            logs += (0.05 - 0.3**2 / 2) * h + generator.standard_normal(logs.shape, logs.dtype) @ root
+            logs += (0.05 - 0.3**2 / 2) * h + generator.standard_normal(
+                logs.shape, logs.dtype
+            ) @ root
             means.append(np.exp(logs.mean(1, dtype=float)))
         values = np.zeros((size, rights + 1))
         for n in reversed(range(12)):

@@ -79,12 +79,15 @@ class Modes:
         values: (M, k).
         times: (D,) the dates on which a mode can change. The last is the maturity.
         entering: (D, M) whether a path can be in each mode as it comes to each of those.
+        order: (D, M+1, M+1) whether one mode is surely worth as much as another, just after each
+            date; None if that is not known.
     """
 
     names: tuple[str, ...]
     values: np.ndarray
     times: np.ndarray
     entering: np.ndarray
+    order: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -93,6 +96,14 @@ class Modes:
         """(n, M) whether a path can be in each, just before n times or just after them."""
         slack = 2 * SAME_TIME * self.times[-1] * (1 if after else -1)
         return self.entering[np.searchsorted(self.times[:-1], times + slack)]
+
+    def dominates(self, times: np.ndarray, one: Tensor, other: Tensor) -> Tensor:
+        """Just after n of the dates, for modes (n or 1, M, B or 1)."""
+        if self.order is None:
+            return one == other
+        rows = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
+        order = torch.as_tensor(self.order, device=one.device)
+        return order[torch.as_tensor(rows, device=one.device)[:, None, None], one, other]
 
     def number(self, given: Any) -> int:
         """That of a user's {variable: value}. A variable that is left out has today's value."""

@@ -74,6 +74,15 @@ def test_the_modes_are_those_that_decisions_can_reach():
     assert foreseen(sampled(Problem(BlackScholes(), tenths), 2)).tolist() == [10, 10]
 
 
+def test_only_a_mode_that_can_do_all_that_another_can_dominates_it():
+    def order(*more):
+        script = Script([{"dates": 4, "do": USE}, *more], {"left": 2})
+        return Problem(MARKET, script).exercise.modes.order[1, :3, :3].tolist()
+
+    assert order() == np.triu(np.ones((3, 3), bool)).tolist()
+    assert order({"dates": 1, "do": "pay(-left * S)"}) == np.eye(3, dtype=bool).tolist()
+
+
 @pytest.mark.parametrize(
     ("payoff", "message"),
     [

@@ -146,7 +146,8 @@ class Compiled:
             return self._routine(touches)[1], self._routine(date)[1]
 
         dates = zip(grid.dates.tolist(), self._dates(grid, False, ()), strict=True)
-        return ModeTable(contract, ((time, *stages(date)) for time, date in dates))
+        complete = not (self.between_dates or right.any_time)
+        return ModeTable(contract, [(time, *stages(date)) for time, date in dates], complete)
 
     def _dates(
         self, grid: TimeGrid, continues: bool, dividends: tuple[float, ...]

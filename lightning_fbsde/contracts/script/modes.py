@@ -1,12 +1,14 @@
 """The modes that a script can reach, found date by date from its first."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
 
 from lightning_fbsde.contracts.menus import Modes
 from lightning_fbsde.contracts.script.contract import Contract
+from lightning_fbsde.contracts.script.dominance import dominance
 from lightning_fbsde.contracts.script.stage import Stage, rounded
 from lightning_fbsde.dates.calendar import SAME_TIME
 
@@ -18,10 +20,14 @@ class ModeTable:
 
     Args:
         dates: for each, its time, the stage of any touches before it, and its own.
+        complete: whether nothing between those dates reads a mode.
     """
 
     def __init__(
-        self, contract: Contract, dates: Iterable[tuple[float, Stage | None, Stage | None]]
+        self,
+        contract: Contract,
+        dates: Sequence[tuple[float, Stage | None, Stage | None]],
+        complete: bool,
     ) -> None:
         self._contract, start = contract, contract.start
         self._variables = [name for name in contract.modes for _ in start[name]]
@@ -45,6 +51,11 @@ class ModeTable:
             for i in range(len(start[name]))
         ]
         self.modes = Modes(tuple(names), self._values(), np.array(times), possible)
+        if complete and len(self.modes) > 1:
+            order = dominance(
+                [(t, stage) for t, _, stage in dates], self.modes.values, self.targets
+            )
+            self.modes = replace(self.modes, order=order)
 
     def snapped(self, times: np.ndarray) -> np.ndarray:
         """A grid may move a date by rounding, which must not change a mode that holds a time."""

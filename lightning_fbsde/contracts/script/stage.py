@@ -78,7 +78,7 @@ class Stage:
 
         Returns whether the contract goes on (K, n, M, C), and the next mode (K, n, M, C, k).
         """
-        cases, given = torch.arange(2**self._digits, device="cpu"), {}
+        cases, given = torch.arange(self.cases, device="cpu"), {}
         digits = (cases >> torch.arange(self._digits, device="cpu")[:, None]) & 1
         for term, own in zip(
             self.conditions, digits.split([x.width for x in self.conditions]), strict=False
@@ -94,6 +94,20 @@ class Stage:
     def fixed(self, modes: np.ndarray, times: np.ndarray) -> list[Tensor]:
         """What `read` needs of the modes (M, k) and the dates (n,), on the CPU."""
         return self._without_paths(self._fixed, modes, times, {})
+
+    @property
+    def cases(self) -> int:
+        return 2**self._digits
+
+    def formulas(self, modes: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """(K, n, M) numbers that are equal, on one date, only if two options pay the same and are
+        in the same case on every path."""
+        found = self._contract.dependence([self._decided.paid, *self.conditions])
+        terms = [term for term in found.parts() if term not in found.priced]
+        shape = (len(self._options), len(times), len(modes))
+        values = [x.expand(-1, *shape, 1) for x in self._without_paths(terms, modes, times, {})]
+        rows = torch.cat([torch.zeros(1, *shape, 1, device="cpu"), *values]).flatten(1).T.numpy()
+        return np.unique(rows, return_inverse=True, axis=0)[1].reshape(shape)
 
     def read(self, fixed: Sequence[Tensor], shared: Tensor) -> Read:
         """shared: (width, n, B) the `outputs` on those dates."""

@@ -13,7 +13,16 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_fbsde.contracts.exercise import Choices
-from lightning_fbsde.contracts.menus import EXERCISE, Choice, Menu, best, folded, forks, on_steps
+from lightning_fbsde.contracts.menus import (
+    EXERCISE,
+    Choice,
+    Menu,
+    Modes,
+    best,
+    folded,
+    forks,
+    on_steps,
+)
 from lightning_fbsde.dates.grid import evenly
 from lightning_fbsde.model.recursion import Terms
 from lightning_fbsde.model.strategies import mode_loss
@@ -38,7 +47,8 @@ class Switching(Strategy):
         held, alive = continuation(slice(None)).detach(), self.features.alive
         if self.features.problem.nonnegative:  # So no right is given up, or kept, for nothing.
             held = held.clamp(min=1e-30) if alive is None else held.maximum(1e-30 * alive[:-1])
-        picks = replace(self, picks={})._picked(with_ends(held), self._menus)
+        free = replace(self, picks={}) if self.picks else self
+        picks = free._picked(with_ends(held), free._offered)
         for menu in self._menus:
             if self._right.decided is not None and menu.steps[0] == 0:
                 for choice, taken in zip(forks(menu.tree), self._right.decided, strict=True):
@@ -170,19 +180,34 @@ class Switching(Strategy):
 
     @cached
     def _offered(self) -> list[Menu]:
-        """The menus, less a holder's option to end for nothing a contract that never pays less."""
-        if not (self.skip_worthless and self.features.problem.nonnegative):
-            return self._menus
+        """The menus, where a free choice that is surely no better is made too bad to take."""
         offered = []
         for menu in self._menus:
             amounts = list(menu.amounts)
             for choice in (each for each in forks(menu.tree) if each not in self.picks):
-                if choice.sign > 0 and isinstance(k := choice.taken, int):
-                    ends = menu.targets[k] == self._right.mode_count
-                    if ends.any():
-                        amounts[k] = amounts[k].where(~ends | (amounts[k] > 0), -torch.inf)
+                if self.skip_worthless and isinstance(k := choice.taken, int):
+                    worthless = self._worthless(menu, choice, k)
+                    if worthless is not None:
+                        amounts[k] = amounts[k].where(~worthless, -choice.sign * torch.inf)
             offered.append(menu._replace(amounts=torch.stack(torch.broadcast_tensors(*amounts))))
         return offered
+
+    def _worthless(self, menu: Menu, choice: Choice, k: int) -> Tensor | None:
+        """(n, M, B) where it gives a right up for nothing, or where the holder would end for
+        nothing a contract that never pays less. None if it never does."""
+        modes, idle, found = cast(Modes, self._right.modes), choice.declined, None
+        while isinstance(idle, Choice) and idle.sign == choice.sign:
+            idle = idle.declined
+        if isinstance(idle, int):
+            better, worse = (idle, k)[:: choice.sign]
+            times = self.features.grid.step_dates[list(menu.steps)]
+            if (kept := modes.dominates(times, menu.targets[better], menu.targets[worse])).any():
+                found = kept & (menu.amounts[better] >= menu.amounts[worse])
+        ends = menu.targets[k] == len(modes)
+        if choice.sign > 0 and self.features.problem.nonnegative and ends.any():
+            unpaid = ends & (menu.amounts[k] <= 0)
+            found = unpaid if found is None else found | unpaid
+        return found
 
     @cached
     def _deciders(self) -> dict[int, Callable[[Tensor], Tensor]]:
