@@ -97,13 +97,10 @@ class Modes:
         slack = 2 * SAME_TIME * self.times[-1] * (1 if after else -1)
         return self.entering[np.searchsorted(self.times[:-1], times + slack)]
 
-    def dominates(self, times: np.ndarray, one: Tensor, other: Tensor) -> Tensor:
-        """Just after n of the dates, for modes (n or 1, M, B or 1)."""
-        if self.order is None:
-            return one == other
-        rows = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
-        order = torch.as_tensor(self.order, device=one.device)
-        return order[torch.as_tensor(rows, device=one.device)[:, None, None], one, other]
+    def order_after(self, times: np.ndarray) -> np.ndarray:
+        """(n, M+1, M+1) `order` on n of the dates."""
+        assert self.order is not None
+        return self.order[np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)]
 
     def number(self, given: Any) -> int:
         """That of a user's {variable: value}. A variable that is left out has today's value."""

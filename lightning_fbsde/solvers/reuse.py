@@ -76,7 +76,10 @@ def require_same_shapes(
         found.insert(0, f"the grid has {there[0]} steps there and {here[0]} here")
     if there[2] != here[2]:
         found.append(f"the assets and the payoff give {there[2]} inputs there and {here[2]} here")
-    reason = "; ".join(found) or "the networks have other outputs, as with other strikes or assets"
+    reason = (
+        "; ".join(found)
+        or "the networks have other outputs, as with other strikes, assets or modes"
+    )
     raise SettingError(f"weights_from has weights of another shape: {reason}")
 
 

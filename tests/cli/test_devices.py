@@ -16,6 +16,7 @@ for arguments in json.loads(sys.argv[1]):
     assert run_on_device(arguments) > 10
 """
 NESTED = {"model.inner_paths": 2, "evaluation.dual_bound": "nested"}
+USE = "if used < 2 and holder_chooses(): used += 1; pay(S - strike, after=0.1)"
 RUNS = {
     "american": {
         "config": "american_put",
@@ -43,6 +44,17 @@ RUNS = {
         "problem.exercise_dates": 2,
         "evaluation.greeks": "[delta]",
         "evaluation.exposure": "true",
+        **NESTED,
+    },
+    "choices": {
+        "config": ROOT / "examples" / "contracts" / "swing.yaml",
+        "problem.process.spot": 36,
+        "problem.payoff.state.strike": 30,
+        "problem.payoff.events": json.dumps([{"dates": [0, 0.1, 0.5], "do": USE}]),
+        "evaluation.greeks": "[delta]",
+        "evaluation.exposure": "true",
+        "evaluation.cash_flows": "true",
+        "history": "prices.csv",
         **NESTED,
     },
     "smile": {"config": "smile_autocallable", "problem.payoff.observations": 2},

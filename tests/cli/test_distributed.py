@@ -103,6 +103,9 @@ def test_ranks_share_weights_decisions_and_side_calculations_but_no_paths():
     }
     runs["own"] = ["--config=bermudan_put", *spied, "--trainer.max_steps=5"]
     runs["own"] += [f"--model.network={OWN}.Regularised", f"--model.value_network={OWN}.Recurrent"]
+    game = ROOT / "examples" / "contracts" / "callable_convertible.yaml"
+    asked = {"evaluation.max_paths": 4000, "evaluation.cash_flows": "true", "trainer.max_steps": 20}
+    runs["choices"] = [f"--config={game}", *flags({**TWO, **asked})]
     for folder in runs:
         Path(folder).mkdir(exist_ok=True)
     path = os.pathsep.join([os.environ.get("PYTHONPATH", str(ROOT)), str(ROOT)])
@@ -115,6 +118,11 @@ def test_ranks_share_weights_decisions_and_side_calculations_but_no_paths():
     first, second = (torch.load(f"own/rank{rank}.pt")["weights"] for rank in (0, 1))
     learned = [name for name in first if ".network." in name and "running_" not in name]
     assert learned and all(torch.equal(first[name], second[name]) for name in learned)
+
+    bond = result("choices/out")
+    assert bond["ci95"][0] - 2 * bond["stderr"] < 106.5975 < bond["ci95"][1] + 2 * bond["stderr"]
+    assert bond["ci95"][1] - bond["ci95"][0] < 3
+    assert "issuer_chance" in Path("choices/out/cash_flows.csv").read_text()
 
     call = result("out")
     # With no dividend, a call is worth no more for its early date.

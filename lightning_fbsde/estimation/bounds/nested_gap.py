@@ -50,6 +50,8 @@ def nested_gap(context: EvaluationContext, pilot: Measured) -> Bounds[Moments] |
     if (needed := paths_for_gap(context, pilot)) > RARE:
         # Inner paths would be wasted on most outer ones, so they are a last resort.
         limit = _SAFELY * trusted_gap(evaluation, pilot.y0.mean)
+        if context.problem.exercise.modes:  # Their training counts on this bound to meet the aim.
+            limit = torch.minimum(limit, surely * wanted)
         outer, projected = needed, closer_gap(context, pilot, limit, index=1)
         if not forced and (projected <= limit).all():
             return None

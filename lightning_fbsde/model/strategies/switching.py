@@ -198,10 +198,15 @@ class Switching(Strategy):
         modes, idle, found = cast(Modes, self._right.modes), choice.declined, None
         while isinstance(idle, Choice) and idle.sign == choice.sign:
             idle = idle.declined
-        if isinstance(idle, int):
-            better, worse = (idle, k)[:: choice.sign]
-            times = self.features.grid.step_dates[list(menu.steps)]
-            if (kept := modes.dominates(times, menu.targets[better], menu.targets[worse])).any():
+        if isinstance(idle, int) and modes.order is not None:
+            (better, worse), grid = (idle, k)[:: choice.sign], self.features.grid
+            times, device = grid.step_dates[list(menu.steps)], menu.targets.device
+            order = grid.cached(
+                (modes, menu.steps, device),
+                lambda: torch.tensor(modes.order_after(times), device=device),
+            )
+            dates = torch.arange(len(order), device=device)[:, None, None]
+            if (kept := order[dates, menu.targets[better], menu.targets[worse]]).any():
                 found = kept & (menu.amounts[better] >= menu.amounts[worse])
         ends = menu.targets[k] == len(modes)
         if choice.sign > 0 and self.features.problem.nonnegative and ends.any():
