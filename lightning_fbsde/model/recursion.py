@@ -47,6 +47,17 @@ class Terms:
         """(N+1, B, V) the same so far."""
         return so_far(self.change)
 
+    def hedged_cash(self, paid: Tensor) -> Tensor:
+        """(N+1, B, V) the deflated cash from ending on each date for `paid`, less `hedged`."""
+        if self._cash.get("of") is not paid:
+            self._cash.update(of=paid, value=self.deflator * paid - self.hedged)
+        return self._cash["value"]
+
+    @cached
+    def _cash(self) -> dict[str, Tensor]:
+        """Both bounds read it."""
+        return {}
+
 
 def so_far(steps: Tensor) -> Tensor:
     """(N, B, V) -> (N+1, B, V): running sums that start at zero."""

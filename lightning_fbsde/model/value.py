@@ -8,7 +8,7 @@ from lightning_fbsde.model.own_network import OwnNetwork
 from lightning_fbsde.model.settings import ModelSettings
 from lightning_fbsde.model.sharing import Sharing
 from lightning_fbsde.model.strategies import foresight, mode_loss
-from lightning_fbsde.model.strategies.base import Units
+from lightning_fbsde.model.strategies.base import Regression
 from lightning_fbsde.sampling.batch import PathFeatures
 from lightning_fbsde.tensors import full_precision, reciprocal_or_zero
 
@@ -125,13 +125,14 @@ class ContinuationValue(nn.Module):
         return excess if features.exercise is None else excess + features.exercise[dates]
 
     def loss(self, predicted: Tensor, realised: Tensor, features: PathFeatures) -> Tensor:
+        errors = predicted - realised.detach()
         # Noise grows with the price, so high prices would otherwise drown the rest.
-        errors, unit = predicted - realised.detach(), self.scale * self.share
-        unit = unit if self.spot is None else unit * self._level(features, slice(-1)) ** 0.5
+        squares = (errors * reciprocal_or_zero(self.scale * self.share)).square()
+        squares = squares / self._level(features, slice(-1))
         if (strategy := foresight(features)) is None:
-            return (errors * reciprocal_or_zero(unit)).square().mean()
-        units = Units(unit, self.scale, self.stakes)
-        return strategy.regression_loss(errors, predicted.detach(), units)
+            return squares.mean()
+        found = Regression(predicted.detach(), errors, squares, self.scale, self.stakes)
+        return strategy.regression_loss(found)
 
     def _size(self, features: PathFeatures, dates: Steps) -> Tensor | float:
         level = self._level(features, dates)

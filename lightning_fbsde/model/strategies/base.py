@@ -26,14 +26,19 @@ Continuation = Callable[[Steps], Tensor]
 _CLOSE, _CLOSE_WEIGHT = 0.03, 30
 
 
-class Units(NamedTuple):
-    """Attributes:
-    level: (N, B or 1, V) the size of an error of the continuation value that counts as one.
-    scale: (V,) the spread of each value.
-    stakes: (N, 1, 1) the spread of the difference between two options, if there are modes.
+class Regression(NamedTuple):
+    """How the value network fits a batch.
+
+    Attributes:
+        held, errors: (N, B, V) the continuation value, and by how much it misses what was realised.
+        squares: those of the errors, in units of their own noise.
+        scale: (V,) the spread of each value.
+        stakes: (N, 1, 1) the spread of the difference between two options, if there are modes.
     """
 
-    level: Tensor
+    held: Tensor
+    errors: Tensor
+    squares: Tensor
     scale: Tensor
     stakes: Tensor | None
 
@@ -139,8 +144,8 @@ class Strategy(ABC):
         """(N, B, V) -> (P,), with each mode's errors counted against its own scale (V,)."""
 
     @abstractmethod
-    def regression_loss(self, errors: Tensor, held: Tensor, units: Units) -> Tensor:
-        """That of the errors (N, B, V) of a continuation value `held`. Close calls count more."""
+    def regression_loss(self, fit: Regression) -> Tensor:
+        """That of the value network. Close calls count more."""
 
 
 def closeness(margin: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_fbsde.contracts.menus import Choice, Menu, best, folded
 from lightning_fbsde.dates.grid import evenly
-from lightning_fbsde.model.strategies.base import Units, closeness
+from lightning_fbsde.model.strategies.base import Regression, closeness
 from lightning_fbsde.model.strategies.mode_sums import with_ends
 from lightning_fbsde.sampling.batch import PathFeatures
 from lightning_fbsde.tensors import reciprocal_or_zero
@@ -48,21 +48,20 @@ def stakes(features: PathFeatures, realised: Tensor) -> Tensor:
     return squares[:-1].sqrt()
 
 
-def regression_loss(features: PathFeatures, errors: Tensor, held: Tensor, units: Units) -> Tensor:
+def regression_loss(features: PathFeatures, fit: Regression) -> Tensor:
     """An error that two options share changes no decision, so their difference counts too."""
-    assert units.stakes is not None
-    squares = (errors * reciprocal_or_zero(units.level)).square().mean(1)
-    loss = (squares * shares(features, after=True)[:-1]).sum()
-    wrong, sizes = with_ends(errors), F.pad(units.stakes[:, 0], (0, 0, 0, 1))
+    assert fit.stakes is not None
+    loss = (fit.squares.mean(1) * shares(features, after=True)[:-1]).sum()
+    wrong, sizes = with_ends(fit.errors), F.pad(fit.stakes[:, 0], (0, 0, 0, 1))
     weights = shares(features, after=False) * reciprocal_or_zero(sizes).square()
-    for menu, found in margins(features, held):
+    for menu, found in margins(features, fit.held):
         steps = evenly(menu.steps)
         parts: dict[Choice, Tensor] = {}
         folded(menu.tree, menu.onward(wrong[steps]), partial(_difference, menu, found, parts))
         for choice, difference in parts.items():
             close = 1 + closeness(found[choice] * reciprocal_or_zero(sizes.max()))
             loss = loss + ((difference.square() * close).mean(2) * weights[steps]).sum()
-    return loss / len(errors)
+    return loss / len(fit.errors)
 
 
 def _margin(found: dict[Choice, Tensor], choice: Choice, no: Tensor, yes: Tensor) -> Tensor:

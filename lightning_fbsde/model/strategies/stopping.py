@@ -12,7 +12,13 @@ from torch import Tensor
 from lightning_fbsde.dates.grid import evenly
 from lightning_fbsde.model.networks import Steps
 from lightning_fbsde.model.recursion import Terms, summed_back
-from lightning_fbsde.model.strategies.base import Continuation, Course, Strategy, Units, closeness
+from lightning_fbsde.model.strategies.base import (
+    Continuation,
+    Course,
+    Regression,
+    Strategy,
+    closeness,
+)
 from lightning_fbsde.sampling.readings import Readings
 from lightning_fbsde.tensors import cached, reciprocal_or_zero
 
@@ -99,7 +105,7 @@ class Stopping(Strategy):
         elif terms.stiff_ratio is None:
             dates = torch.arange(last + 1, device=stop.device)[:, None, None]
             when = torch.where(stop, dates, last).flip(0).cummin(0).values.flip(0)
-            final = self._hedged_cash(terms).gather(0, when)
+            final = terms.hedged_cash(self._exercise).gather(0, when)
         else:
             ratio, added = terms.ratio * ~stop[:-1], exercise[:-1].where(stop[:-1], terms.added)
             return summed_back(torch.cat([ratio, 0 * ratio[:1]]), torch.cat([added, exercise[-1:]]))
@@ -108,7 +114,9 @@ class Stopping(Strategy):
     def value(self, terms: Terms) -> Tensor:
         if self.stop is None:
             return self.features.problem.exercise.sign * self._ranked(terms).amax(0)
-        return self._hedged_cash(terms).gather(0, self.stop.max(0, keepdim=True).indices)[0]
+        return terms.hedged_cash(self._exercise).gather(0, self.stop.max(0, keepdim=True).indices)[
+            0
+        ]
 
     # Of a rule
 
@@ -134,10 +142,9 @@ class Stopping(Strategy):
     def mean_square(self, errors: Tensor, scale: Tensor) -> Tensor:
         return errors.square().mean((0, 1))
 
-    def regression_loss(self, errors: Tensor, held: Tensor, units: Units) -> Tensor:
-        margin = (held - self._exercise[:-1]) * reciprocal_or_zero(units.scale)
-        squares = (errors * reciprocal_or_zero(units.level)).square()
-        return (squares * (1 + self.allowed()[:-1] * closeness(margin))).mean()
+    def regression_loss(self, fit: Regression) -> Tensor:
+        margin = (fit.held - self._exercise[:-1]) * reciprocal_or_zero(fit.scale)
+        return (fit.squares * (1 + self.allowed()[:-1] * closeness(margin))).mean()
 
     @property
     def _exercise(self) -> Tensor:
@@ -159,11 +166,7 @@ class Stopping(Strategy):
     def _dates(self) -> Tensor:
         return self.allowed(self.skip_worthless) if self.dates is None else self.dates
 
-    def _hedged_cash(self, terms: Terms) -> Tensor:
-        """(N+1, B, V): the deflated cash from stopping at each date, less the martingale."""
-        return terms.deflator * self._exercise - terms.hedged
-
     def _ranked(self, terms: Terms) -> Tensor:
-        """`_hedged_cash`, signed so that the best date that is allowed has the most."""
-        cash = self.features.problem.exercise.sign * self._hedged_cash(terms)
+        """`Terms.hedged_cash`, signed so that the best date that is allowed has the most."""
+        cash = self.features.problem.exercise.sign * terms.hedged_cash(self._exercise)
         return cash.where(self._dates, -torch.inf)

@@ -26,7 +26,7 @@ from lightning_fbsde.contracts.menus import (
 from lightning_fbsde.dates.grid import evenly
 from lightning_fbsde.model.recursion import Terms
 from lightning_fbsde.model.strategies import mode_loss
-from lightning_fbsde.model.strategies.base import Continuation, Course, Strategy, Units
+from lightning_fbsde.model.strategies.base import Continuation, Course, Regression, Strategy
 from lightning_fbsde.model.strategies.mode_sums import summed_through, with_ends
 from lightning_fbsde.model.strategies.walk import Walk
 from lightning_fbsde.sampling.readings import Readings
@@ -126,8 +126,8 @@ class Switching(Strategy):
         weights = weights * (scale.max() * reciprocal_or_zero(scale)).square()
         return (errors.square().mean(1) * weights).sum(1).mean(0, keepdim=True)
 
-    def regression_loss(self, errors: Tensor, held: Tensor, units: Units) -> Tensor:
-        return mode_loss.regression_loss(self.features, errors, held, units)
+    def regression_loss(self, fit: Regression) -> Tensor:
+        return mode_loss.regression_loss(self.features, fit)
 
     # From values to picks
 
