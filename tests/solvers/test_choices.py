@@ -209,3 +209,11 @@ def test_a_run_lists_its_choices_and_is_repriced_with_another_strike(capsys):
         assert 0.3 < float(next(csv.DictReader(file))["holder_chance"]) < 0.9
     changed = {"weights_from": "out", "problem.payoff.state.strike": 90}
     assert run(None, "again", **changed)["ci95"][0] > first["ci95"][1]
+
+
+def test_a_payment_that_waits_is_discounted_for_longer_in_rho_and_scenarios():
+    sheet = problem(stock(100, 0.2, 0.05), choices.script((1, "pay(100, after='6M')")))
+    asked = {"greeks": ["rho"], "scenarios": [{"rate": 0.1}]}
+    estimate = solved(sheet, 0, 200, evaluation=asked).estimate
+    assert estimate.greeks["rho"]["value"] == pytest.approx(-150 * math.exp(-0.075), rel=1e-3)
+    assert estimate.scenarios[0]["y0"] == pytest.approx(100 * math.exp(-0.15))
