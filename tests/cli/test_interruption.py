@@ -61,6 +61,7 @@ def test_a_run_killed_from_outside_resumes_to_the_same_weights():
         ("lookback", signal.SIGTERM, 1000, 12),
     ],
 )
+@pytest.mark.slow
 def test_a_run_stopped_within_a_step_resumes_to_the_same_weights(config, number, every, saved):
     given = arguments(config, {**SETTINGS, "checkpoint_every": every})
     ended = run_signalled(given, number, step=12)

@@ -74,6 +74,7 @@ def test_a_fee_makes_it_right_to_exercise_for_nothing(fee):
 
 
 @pytest.mark.parametrize("fee", FEES)
+@pytest.mark.slow
 def test_the_paths_of_the_price_show_a_fee_that_the_trial_missed(fee):
     problem = FEES[fee]()
     problem = problem.believing(Traits(problem).amended(nonnegative=True))

@@ -115,6 +115,7 @@ def test_the_jump_term_has_mean_zero_whatever_the_weights():
     assert_mean((term * batch.increments.dw).transpose(0, 1), 0)
 
 
+@pytest.mark.slow
 def test_the_hedge_takes_out_the_jumps():
     own = Problem(Merton(100, 0.15, 0.05, **CRASHES), Vanilla(), maturity=0.25)
     estimate = lightning_fbsde.solve(own, progress=False, hedge_paths=0).estimate

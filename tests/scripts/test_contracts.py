@@ -218,6 +218,7 @@ def test_greeks_leave_the_state_fixed_and_an_event_today_strikes_again():
         assert error < 0.1 * abs(torch.tensor(exact).item())
 
 
+@pytest.mark.slow
 def test_a_script_with_everything_at_once_repeats_from_its_folder():
     config = yaml.safe_load((GALLERY / "window_barrier.yaml").read_text())
     config["problem"] |= {"today": "2027-01-04", "holidays": "XNYS", "exercise_dates": 4}

@@ -49,6 +49,7 @@ def test_a_path_dependent_driver_matches_its_closed_form():
 
 
 @pytest.mark.parametrize(("kind", "rate"), [("call", 0.08), ("put", 0.01)])
+@pytest.mark.slow
 def test_a_call_is_funded_at_the_borrowing_rate_and_a_put_at_the_lending_rate(kind, rate):
     problem = Problem(BlackScholes(100, 0.3, 0.01), Vanilla(kind), FundingRates(0.08))
     estimate = solve(problem, ForwardSigSolver, 150, hedge_paths=10_000, steps=20).estimate
@@ -105,6 +106,7 @@ def test_a_strong_driver_that_is_half_learned_says_so(strength, iterations):
     assert estimate.ci95[0] < exact < estimate.ci95[1]
 
 
+@pytest.mark.slow
 def test_funding_a_minimum_variance_hedge_also_moves_hestons_variance():
     market = Heston(100, 0.02, v0=0.09, kappa=2, theta=0.09, xi=0.3, rho=-0.7)
     model = {"optimiser": "soap", "learning_rate": 0.05}

@@ -60,6 +60,7 @@ def test_a_constant_tangent_is_integrated_exactly_on_few_steps(name):
     ],
     ids=["jump", "branch", "pulse", "a wave for each step", "income in x", "slope in x"],
 )
+@pytest.mark.slow
 def test_a_driver_that_moves_within_a_step_is_measured_on_finer_ones(f, exact):
     estimate = solve(stated(W, square, f), 30, tolerance=0.004).estimate
     assert_holds(estimate, exact, width=0.03, unhedged=None)
@@ -113,6 +114,7 @@ def double_well(depth, size):
         pytest.param(40, 1, False, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_rare_region_that_makes_the_price_is_found(depth, size, hidden):
     problem = stated(DoubleWell(depth), lambda x: size * square(x - 1), QuadraticDriver(1))
     estimate, exact = (
@@ -162,6 +164,7 @@ def test_errors_that_a_stiff_penalty_compounds_are_not_trusted(iterations):
 
 
 @pytest.mark.parametrize("name", [pytest.param("bounded", marks=pytest.mark.slow), "fisher_kpp"])
+@pytest.mark.slow
 def test_training_does_not_run_away_under_a_driver_of_fast_growth(name):
     problem, exact, *_ = from_gallery(name)
     estimate = solve(problem, 150, 150 if name == "bounded" else 40, max_paths=4000).estimate
@@ -204,6 +207,7 @@ def pair(x):
 @pytest.mark.parametrize(
     "method", ["BackwardSigSolver", pytest.param("ForwardSigSolver", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_a_system_whose_matrices_do_not_commute(method):
     """For f = A y + B z, u = p x^2 + q x + r follows a linear ODE."""
     a, b = np.array([[0, 1], [-1, -0.3]]), np.array([[0.2, -0.5], [0.4, 0]])
@@ -222,6 +226,7 @@ def test_a_system_whose_matrices_do_not_commute(method):
 @pytest.mark.parametrize(
     ("iterations", "trusted"), [(0, False), pytest.param(80, True, marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_a_nonlinear_system_is_trusted_once_it_is_learned(iterations, trusted):
     def u(t, x):
         return torch.cat([2 + (x + t).sin(), 2 + (x - t).cos()], 1)

@@ -106,6 +106,7 @@ def test_a_correlated_max_call_matches_quantlib_in_price_and_deltas():
     assert estimate.delta == pytest.approx(deltas, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_interval_covers_the_price_95_times_in_100():
     # Ten trainings, each evaluated on ten sets of fresh paths.
     covered, runner = 0, trainer()
