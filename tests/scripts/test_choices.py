@@ -124,6 +124,8 @@ def test_what_cannot_see_a_decision_is_refused():
     events = [{"dates": 4, "do": USE}]
     with pytest.raises(SettingError, match=r"Doubled\.terminal cannot see what is decided"):
         Problem(MARKET, Doubled(events, {"left": 2}))
+    with pytest.raises(SettingError, match=r"Doubled\.terminal cannot see .* paid later"):
+        Problem(MARKET, Doubled([{"dates": 1, "do": "pay(S, after=1)"}]), fbsde.CreditRisk(0.05))
     resets = Script([*events, touch("left = 0", low=80)], {"left": 2})
     with pytest.raises(SettingError, match="a touch that reads or changes a mode"):
         Problem(MARKET, resets, fbsde.CreditRisk(0.02))

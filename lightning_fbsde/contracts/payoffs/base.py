@@ -127,7 +127,7 @@ class Payoff(Component):
         return None
 
     def lags(self) -> Lags | None:
-        """The waits of its payments, if it can say which of them wait."""
+        """The waits of its payments, if any are made after the date that fixes them."""
         return None
 
     def lagged_flows(self, paths: Paths) -> Lagged | None:

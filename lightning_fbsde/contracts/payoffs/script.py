@@ -86,10 +86,10 @@ class Script(Payoff):
         )
         twin._compiled = Compiled(contract)
         twin._lags = Lags(contract.lags, problem.calendar, problem.accrual_rate)
-        if contract.choices and (own := sorted(_PAYING & self.overridden)):
+        if (contract.choices or contract.lags) and (own := sorted(_PAYING & self.overridden)):
             raise SettingError(
-                f"{type(self).__name__}.{own[0]} cannot see what is decided, so a script with "
-                "choices cannot override it: write that payment in the script"
+                f"{type(self).__name__}.{own[0]} cannot see what is decided or paid later, so a "
+                "script with choices or after= cannot override it: write that payment in the script"
             )
         if twin._compiled.between_dates and problem.discount_rate is None:
             raise SettingError(
@@ -158,7 +158,7 @@ class Script(Payoff):
             raise SettingError(self._compiled.contract.explained(mark, time))
 
     def lags(self) -> Lags | None:
-        return self._lags if self._lags.waits and not _PAYING & self.overridden else None
+        return self._lags if self._lags.waits else None
 
     def lagged_flows(self, paths: Paths) -> Lagged | None:
         return None if self.lags() is None else Lagged(self._lags, self._results(paths)["lagged"])
