@@ -27,6 +27,8 @@ from lightning_fbsde.markets.base import Market, Process
 from lightning_fbsde.markets.bates import Bates
 from lightning_fbsde.markets.black_scholes import BlackScholes
 from lightning_fbsde.markets.brownian import BrownianMotion
+from lightning_fbsde.markets.controlled import ControlledSDE
+from lightning_fbsde.markets.coupled import CoupledSDE
 from lightning_fbsde.markets.fractional import FractionalBrownianMotion
 from lightning_fbsde.markets.heston import Heston
 from lightning_fbsde.markets.jumps import Jumps
@@ -34,6 +36,7 @@ from lightning_fbsde.markets.local_volatility import LocalVolatility
 from lightning_fbsde.markets.merton import Merton
 from lightning_fbsde.markets.rough_bergomi import RoughBergomi
 from lightning_fbsde.markets.sde import SDE
+from lightning_fbsde.markets.uncertain_volatility import UncertainVolatility
 from lightning_fbsde.model.schemes.base import Scheme
 from lightning_fbsde.model.settings import ModelSettings
 from lightning_fbsde.problems.drivers import (
@@ -56,6 +59,7 @@ from lightning_fbsde.reporting.figures import (
     value_figure,
 )
 from lightning_fbsde.reporting.hedging import HedgedHistory
+from lightning_fbsde.reporting.policy import policy_figure
 from lightning_fbsde.risk.prediction import Prediction
 from lightning_fbsde.risk.solution import Solution
 from lightning_fbsde.sampling.batch import Batch
@@ -64,7 +68,9 @@ from lightning_fbsde.shortcut import solve
 from lightning_fbsde.solvers.backward import BackwardSigSolver
 from lightning_fbsde.solvers.base import Fit, SigSolver
 from lightning_fbsde.solvers.evaluate import evaluate
+from lightning_fbsde.solvers.feedback import FeedbackSolver
 from lightning_fbsde.solvers.forward import ForwardSigSolver
+from lightning_fbsde.solvers.solver import Solver
 
 __all__ = [
     "SDE",
@@ -78,12 +84,15 @@ __all__ = [
     "BlackScholes",
     "Bound",
     "BrownianMotion",
+    "ControlledSDE",
     "ConvergenceFigure",
+    "CoupledSDE",
     "CreditRisk",
     "Discounting",
     "Driver",
     "Estimate",
     "Evaluation",
+    "FeedbackSolver",
     "Fit",
     "FixedLookback",
     "FloatingLookback",
@@ -122,9 +131,11 @@ __all__ = [
     "SettingError",
     "SigSolver",
     "Solution",
+    "Solver",
     "SquaredIntegral",
     "StateValue",
     "TimeGrid",
+    "UncertainVolatility",
     "UntrustedResult",
     "Vanilla",
     "Y0Trajectory",
@@ -134,6 +145,7 @@ __all__ = [
     "evaluate",
     "exposure_figure",
     "history_figure",
+    "policy_figure",
     "reference",
     "smile_figure",
     "solve",

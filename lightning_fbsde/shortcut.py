@@ -21,9 +21,9 @@ from lightning_fbsde.launch import accelerator
 from lightning_fbsde.parts.component import import_class
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import Interrupted, SettingError, did_you_mean
-from lightning_fbsde.solvers.base import SigSolver
 from lightning_fbsde.solvers.keywords import keywords_of
 from lightning_fbsde.solvers.presets import presets
+from lightning_fbsde.solvers.solver import Solver
 
 
 def solve(
@@ -35,7 +35,7 @@ def solve(
     model: Mapping[str, Any] | None = None,
     data: Mapping[str, Any] | None = None,
     **evaluation: Any,
-) -> SigSolver:
+) -> Any:
     """Train and evaluate with the choices that the command makes. It writes no file.
 
     Args:
@@ -50,15 +50,18 @@ def solve(
         evaluation: any other argument of `Evaluation`, such as `greeks`.
 
     Returns:
-        The trained solver, whose `estimate` is set.
+        The trained solver, whose `estimate` is set: a `SigSolver`, or a `FeedbackSolver` if the
+        process reads the solution.
     """
     model, data = _section("model", model), _section("data", data)
     chosen = presets(problem, data, model, bool(evaluation.get("path_values")))
     method = model.pop("class_path", chosen["model"]["class_path"])
     if isinstance(method, str):
-        method = import_class(method if "." in method else f"{__package__}.{method}", SigSolver)
-    if not (isinstance(method, type) and issubclass(method, SigSolver)):
-        raise SettingError(f"model.class_path must be a SigSolver, got {method!r:.60}")
+        method = import_class(method if "." in method else f"{__package__}.{method}", Solver)
+    if not (isinstance(method, type) and issubclass(method, Solver)):
+        raise SettingError(
+            f"model.class_path must be a SigSolver or FeedbackSolver, got {method!r:.60}"
+        )
     fixed = {"evaluation": Evaluation(tolerance, **evaluation), "seed": seed}
     paths = _built("data", PathDataModule, problem, chosen["data"] | data, **fixed)
     solver = _built("model", method, problem, chosen["model"]["init_args"] | model)

@@ -18,6 +18,7 @@ LAYERS = [
     "solvers",
     "data",
     "reporting",
+    "feedback",
     "risk",
     "estimation",
     "model",

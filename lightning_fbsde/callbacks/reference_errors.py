@@ -1,6 +1,6 @@
 """Errors against a reference, for the logs alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -68,7 +68,10 @@ class ReferenceErrors(Callback):
             errors["error/y0_validation"] = abs(
                 outputs[:, Column.Y0, 0].mean().item() / self.y0 - 1
             )
-        if self.solution is not None:
+        if self.solution is not None and pl_module.problem.has_feedback:
+            rollout, *learned = pl_module.learned(batch)
+            errors |= _relative(learned, along_paths(self.solution, rollout.features))
+        elif self.solution is not None:
             if pl_module.source.sampler.drift is not None:
                 own = replace(
                     pl_module.source, sampler=replace(pl_module.source.sampler, drift=None)
@@ -95,7 +98,11 @@ def errors_along_paths(
     """exact: Y (N, B, V), and Z (N, B, V, noise) if it is known."""
     inputs = model.inputs(features)
     y = advice(features, model.value(inputs, features)).y[:-1]
-    pairs = zip(("error/y_t", "error/z_t"), (y, model.z(inputs, features)), exact, strict=True)
+    return _relative((y, model.z(inputs, features)), exact)
+
+
+def _relative(learned: Sequence[Tensor], exact: tuple[Tensor, Tensor | None]) -> dict[str, float]:
+    pairs = zip(("error/y_t", "error/z_t"), learned, exact, strict=True)
     return {
         name: ((ours - true).norm() / true.norm()).item()
         for name, ours, true in pairs

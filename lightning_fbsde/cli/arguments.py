@@ -28,12 +28,14 @@ class Arguments:
         name: the first config's name, for the default run folder.
         import_paths: folders that hold the user's own classes.
         sections: those that a config or checkpoint states.
+        names_solver: whether one of them has a `model.class_path`.
     """
 
     argv: list[str] = field(default_factory=list)
     name: str = "run"
     import_paths: list[str] = field(default_factory=list)
     sections: set[str] = field(default_factory=set)
+    names_solver: bool = False
     _checkpoints: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def checkpoint(self, setting: str, path: str) -> dict[str, Any]:
@@ -96,6 +98,8 @@ class Arguments:
             self._make_importable(config, folder)
         config = with_quote_paths("", config, folder)
         self.sections |= {str(key).partition(".")[0] for key in config}
+        model = config.get("model", {})
+        self.names_solver |= not isinstance(model, dict) or "class_path" in model
         if config:
             self.argv.append(f"--config={yaml.dump(config, Dumper=SafeDumper, sort_keys=False)}")
 

@@ -14,14 +14,14 @@ from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.launch import accelerator, launched
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.solvers.base import SigSolver
+from lightning_fbsde.solvers.solver import Solver
 
 # Settings that hold a class, with the kind that it is of.
 CLASS_SETTINGS = {
     "problem.process": "Process",
     "problem.payoff": "Payoff",
     "problem.driver": "Driver",
-    "model": "SigSolver",
+    "model": "Solver",
 }
 _PLAIN: tuple[tuple[str, Any, Any, str], ...] = (
     ("seed_everything", bool | int, 0, "Fixes the weights and the paths; true picks a seed."),
@@ -79,7 +79,7 @@ def settings_parser() -> LightningArgumentParser:
     parser.add_class_arguments(Problem, "problem")
     parser.add_class_arguments(PathDataModule, "data", skip={"seed"})
     parser.add_subclass_arguments(
-        SigSolver, "model", default={"class_path": "lightning_fbsde.BackwardSigSolver"}
+        Solver, "model", default={"class_path": "lightning_fbsde.BackwardSigSolver"}
     )
     parser.add_class_arguments(Evaluation, "evaluation")
     parser.add_lightning_class_args(Trainer, "trainer")

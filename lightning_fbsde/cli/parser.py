@@ -19,8 +19,8 @@ from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.launch import accelerator
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError, count
-from lightning_fbsde.solvers.base import SigSolver
 from lightning_fbsde.solvers.presets import presets
+from lightning_fbsde.solvers.solver import Solver
 
 
 class SolverCLI(LightningCLI):
@@ -29,13 +29,13 @@ class SolverCLI(LightningCLI):
     parser: a `settings_parser` to use again, since building one takes a while.
     """
 
-    model: SigSolver
+    model: Solver
     datamodule: PathDataModule
 
     def __init__(self, arguments: Arguments, parser: LightningArgumentParser | None = None) -> None:
         self.arguments, self.parser = arguments, parser or settings_parser()
         super().__init__(
-            SigSolver,
+            Solver,
             PathDataModule,
             save_config_callback=None,
             trainer_defaults=trainer_defaults(),
@@ -67,7 +67,7 @@ class SolverCLI(LightningCLI):
         """The sections that no config states. They depend on the problem, so they take a pass of
         their own, and they yield to any flag."""
         argv, unstated = self.arguments.argv, {"data", "model"} - self.arguments.sections
-        if not unstated:
+        if not unstated and self.arguments.names_solver:
             return {}
         given = self._parse([item for item in argv if not item.startswith("--print_config")])
         data = {
@@ -77,8 +77,12 @@ class SolverCLI(LightningCLI):
             or any(item.startswith(f"--data.{key}") for item in argv)
         }
         model, path_values = vars(given.model.init_args), given.evaluation.path_values
-        chosen = presets(self._problem(given), data, model, path_values)
-        return {section: chosen[section] for section in unstated}
+        chosen = presets(problem := self._problem(given), data, model, path_values)
+        # The default solver would refuse it.
+        solver = (
+            {"model": {"class_path": chosen["model"]["class_path"]}} if problem.has_feedback else {}
+        )
+        return solver | {section: chosen[section] for section in unstated}
 
     def _parse(self, argv: list[str]) -> Any:
         try:

@@ -12,7 +12,7 @@ from lightning_fbsde.references.lookup import reference
 from lightning_fbsde.reporting.contract import contract
 from lightning_fbsde.reporting.results import Result, with_relative_error
 from lightning_fbsde.signatures.backend import load_backend
-from lightning_fbsde.solvers.base import SigSolver
+from lightning_fbsde.solvers.solver import Solver
 
 FORMAT = 1
 # They have files of their own.
@@ -20,7 +20,7 @@ _TABLES = ("exposure", "cash_flows")
 
 
 def single_result(
-    solver: SigSolver,
+    solver: Solver,
     steps: int,
     seconds: dict[str, float],
     kernels: bool,

@@ -37,6 +37,7 @@ from lightning_fbsde.reporting.figures import (
     save_figure,
     smile_figure,
 )
+from lightning_fbsde.reporting.policy import policy_figure
 from lightning_fbsde.reporting.results import Result
 from lightning_fbsde.reporting.tables import (
     cash_flow_columns,
@@ -45,12 +46,12 @@ from lightning_fbsde.reporting.tables import (
 )
 from lightning_fbsde.risk.dated_states import DatedStates, dated_states
 from lightning_fbsde.settings import SettingError
-from lightning_fbsde.solvers.base import SigSolver
 from lightning_fbsde.solvers.checkpoint import (
     description,
     is_finished,
     require_same,
 )
+from lightning_fbsde.solvers.solver import Solver
 
 _INTERVALS = ("val_check_interval", "log_every_n_steps")
 
@@ -160,7 +161,7 @@ class Run:
             self._save(folder, self.result)
             return self.result
 
-        def save_price(solver: SigSolver) -> None:
+        def save_price(solver: Solver) -> None:
             save(solver.data.evaluation.risk)
             if not self.brief:
                 say_price(solver)
@@ -173,6 +174,9 @@ class Run:
         if trainer.is_global_zero:
             if not self.brief:
                 log_picture(loggers, "convergence", figure.draw(cli.model), steps)
+                if cli.model.problem.has_control:
+                    png = save_figure(policy_figure(cli.model), join(folder, "policy.png"))
+                    log_picture(loggers, "policy", png, steps)
                 if cli.model.problem.process.calibrations():
                     save_figure(smile_figure(cli.model.problem), join(folder, "smile.png"))
             assert cli.model.estimate is not None
@@ -206,7 +210,7 @@ class Run:
         )
         return dated_states(given, problem)
 
-    def _write_tables(self, solver: SigSolver, folder: Location) -> None:
+    def _write_tables(self, solver: Solver, folder: Location) -> None:
         def save(name: str, columns: dict[str, Any], draw: Callable[..., Any], of: Any) -> None:
             write_table(join(folder, f"{name}.csv"), columns)  # First, in case the figure fails.
             save_figure(draw(of), join(folder, f"{name}.png"))

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.model.schemes.driver_steps import DriverSteps, per_unit
 from lightning_fbsde.problems.adapted import require_separate
 from lightning_fbsde.problems.checks import driver_at, require_adapted_parts
 from lightning_fbsde.problems.dependence import reads_fine_dates
 from lightning_fbsde.problems.driver_form import Point, couples, defects
+from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.statement import STEPS, SUBSTEPS
 from lightning_fbsde.problems.traits import Traits, retraces
 from lightning_fbsde.problems.trial import Trial
@@ -73,22 +75,7 @@ class Audit:
         return self._amended(seen)
 
     def remarks_on_dates(self) -> tuple[list[str], bool]:
-        """A sentence if the grid is part of a user's contract, and whether to trust the price."""
-        problem, grid = self._context.problem, self._context.sampler.grid
-        traits, stands_in = problem.traits, problem.exercise.any_time
-        # Under American exercise every step date is named, so the paths alone cannot show it.
-        if not (self._fine_dates or (stands_in and traits.reads_steps)):
-            return [], True
-        owner = problem.driver if problem.payoff.as_shipped else problem.payoff
-        text = (
-            f"{type(owner).__name__} reads the path on the grid's {grid.fine_steps:,} dates, so "
-            "this is the price of the contract on those dates, and not of a continuous one: "
-        )
-        if traits.reads_fine_dates or traits.reads_steps or grid == problem.grid(STEPS, SUBSTEPS):
-            return [
-                text + "set data.steps and data.substeps, or keep its dates in a Schedule"
-            ], True
-        return [text + "no trial path showed that in time, so keep its dates in a Schedule"], False
+        return remarks_on_dates(self._context.problem, self._context.sampler.grid, self._fine_dates)
 
     def _amended(self, seen: Seen) -> tuple[Traits, list[str]]:
         problem = self._context.problem
@@ -185,3 +172,22 @@ def _of_driver(features: PathFeatures, learned: Point, realised: Tensor) -> Seen
         not_concave=bool((bends > 0).any()),
         coupled=couples(f, learned, others[0]),
     )
+
+
+def remarks_on_dates(problem: Problem, grid: TimeGrid, seen: bool) -> tuple[list[str], bool]:
+    """A sentence if the grid is part of a user's contract, and whether to trust the price.
+
+    seen: whether the price's paths showed a payment to depend on dates that nobody named.
+    """
+    traits, stands_in = problem.traits, problem.exercise.any_time
+    # Under American exercise every step date is named, so the paths alone cannot show it.
+    if not (seen or (stands_in and traits.reads_steps)):
+        return [], True
+    owner = problem.driver if problem.payoff.as_shipped else problem.payoff
+    text = (
+        f"{type(owner).__name__} reads the path on the grid's {grid.fine_steps:,} dates, so "
+        "this is the price of the contract on those dates, and not of a continuous one: "
+    )
+    if traits.reads_fine_dates or traits.reads_steps or grid == problem.grid(STEPS, SUBSTEPS):
+        return [text + "set data.steps and data.substeps, or keep its dates in a Schedule"], True
+    return [text + "no trial path showed that in time, so keep its dates in a Schedule"], False

@@ -20,7 +20,7 @@ _LARGEST_DRIVER_BIAS = 0.02
 # The widest that an interval may be, to each side, in standard errors of the size asked for.
 WIDEST = 8
 # Or this share of the value, if that is a driver's bias and there is no early exercise.
-_NARROW = 0.01
+NARROW = 0.01
 
 
 class UntrustedResult(UserWarning):
@@ -144,7 +144,7 @@ def width_diagnostics(price: Price) -> tuple[list[str], bool]:
     if not ((half > allowed) & (allowed > 0)).any():
         return [], True
     worst = (half / allowed.clamp(min=1e-300)).argmax()
-    narrow = bool((half <= torch.maximum(allowed, _NARROW * least)).all())
+    narrow = bool((half <= torch.maximum(allowed, NARROW * least)).all())
     causes = [
         (
             gap_between(price.measured) / 2,

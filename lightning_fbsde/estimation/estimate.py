@@ -47,7 +47,7 @@ class Estimate:
     """Y at time 0, from fresh paths and frozen weights. For a vector Y, values are lists.
 
     Attributes:
-        y0: the estimate; with early exercise, the midpoint of `lower` and `upper`.
+        y0: the estimate; with early exercise or a control, the midpoint of `lower` and `upper`.
         stderr: its standard error.
         ci95: [low, high], widened by `bias`; with early exercise it spans both bounds.
         lower: the value of the learned exercise rule; for an issuer, the dual bound.
@@ -67,7 +67,7 @@ class Estimate:
         warnings: sentences on anything that is in doubt.
         refinement: how many steps the process took for each fine step, at the finest.
         driver_bound: with no early exercise, a one-sided bound if the driver is convex or concave.
-        dual_bound: with early exercise, max_projection or nested.
+        dual_bound: with early exercise, max_projection or nested; for a convex control, pathwise.
         greeks: for each one asked for, its `value` and `stderr`; None where it has none.
         scenarios: for each, its `changes`, and its own estimate's main fields.
         exposure: `t`, and the value's `mean`, `mean_positive` and quantiles at those dates.
@@ -77,6 +77,8 @@ class Estimate:
         delta_stderr: the standard error of `delta`; None if it is the network's own.
         solution_error: with `path_values`, the relative root mean square errors of the networks'
             `y` and `z` along paths.
+        proven: for a problem with feedback, which of lower and upper are bounds by theory. With a
+            control, the policy's side always is. The others are estimates.
     """
 
     y0: Values
@@ -107,6 +109,7 @@ class Estimate:
     cash_flows: dict[str, Any] | None = None
     delta_stderr: Rows | None = None
     solution_error: dict[str, Values] | None = None
+    proven: list[str] | None = None
 
     @staticmethod
     def pooled(runs: "Sequence[Estimate]") -> "Estimate":

@@ -31,6 +31,8 @@ def pooled_fields(runs: Sequence[Any]) -> dict[str, Any]:
         fields["greek_bias"] = {name: bias for name, (_, bias) in both.items()}
     if all(errors := column("solution_error")):
         fields["solution_error"] = {key: _mean([each[key] for each in errors]) for key in "yz"}
+    if runs[0].proven is not None:
+        fields["proven"] = [s for s in runs[0].proven if all(s in run.proven for run in runs)]
     if runs[0].scenarios:
         fields["scenarios"] = list(map(_scenario, zip(*column("scenarios"), strict=True)))
     return fields | {

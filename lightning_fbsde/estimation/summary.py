@@ -23,8 +23,10 @@ def rows_of(fields: Mapping[str, Any]) -> dict[str, str]:
         + (", trusted" if fields["trusted"] else " NOT TRUSTED: see the warnings below"),
     }
     if fields["lower"] is not None:
-        kind = "bound" if fields["bounds_hold"] else "estimate"
-        rows |= {f"{side} {kind}": with_error(**fields[side]) for side in ("lower", "upper")}
+        for side in ("lower", "upper"):
+            proven = fields["bounds_hold"] or side in (fields.get("proven") or ())
+            rows[f"{side} {'bound' if proven else 'estimate'}"] = with_error(**fields[side])
+    if fields["lower"] is not None and fields["dual_bound"]:
         rows["dual bound"] = fields["dual_bound"].replace("_", "-")
     if bound := fields["driver_bound"]:
         rows[f"{bound['side']} bound"] = with_error(bound["value"], bound["stderr"])

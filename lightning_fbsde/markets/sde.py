@@ -19,24 +19,13 @@ from lightning_fbsde.tensors import Constant
 _MOST_GROWTH = 4
 
 
-class SDE(Process):
-    """dX = f(t, X) dt + g(t, X) dW by Euler-Maruyama on the fine grid, in torchsde's convention.
-
-    Prices converge at first order in the fine step; a run measures that bias, and refines.
-    Subclass it, define `f` and `g`, and declare `noise_type`. With a `jump_noise`, each step
-    ends with its jumps, and `f` must hold any compensation for them.
-
-    Args:
-        start: the state at time 0.
-        noise_size: how many Brownian motions; needed for general noise.
-        rate: the interest rate, or curve, at which the default driver discounts.
-        assets: how many leading components are traded prices, for which holdings are reported.
-    """
+class Equation(Process):
+    """What the classes that a user states by `f` and `g` share: a start, and a kind of noise."""
 
     noise_type: str = "diagonal"
     sde_type: str = "ito"
     steps_in_python = True
-    markovian = True
+    _fewest_noises = 1
 
     def __init__(
         self,
@@ -54,10 +43,33 @@ class SDE(Process):
         if self.noise_type == "diagonal":
             noise_size = len(values) if noise_size is None else noise_size
             choice(f"with diagonal noise, {name}'s noise_size", noise_size, (len(values),))
-        self.noise_size = count(f"{name}'s noise_size", noise_size)
+        self.noise_size = count(f"{name}'s noise_size", noise_size, self._fewest_noises)
         self.rate = rate_or_curve("problem.process.rate", rate)
         self.assets = count("problem.process.assets", assets, 0, len(values))
         self.start = Constant(values)
+
+    def require_start(self) -> Tensor:
+        """(state,) the start, or an error if the subclass never called our `__init__`."""
+        if not isinstance(getattr(self, "start", None), Constant):
+            raise SettingError(f"{type(self).__name__}.__init__ must call super().__init__(start)")
+        return self.start.values
+
+
+class SDE(Equation):
+    """dX = f(t, X) dt + g(t, X) dW by Euler-Maruyama on the fine grid, in torchsde's convention.
+
+    Prices converge at first order in the fine step; a run measures that bias, and refines.
+    Subclass it, define `f` and `g`, and declare `noise_type`. With a `jump_noise`, each step
+    ends with its jumps, and `f` must hold any compensation for them.
+
+    Args:
+        start: the state at time 0.
+        noise_size: how many Brownian motions; needed for general noise.
+        rate: the interest rate, or curve, at which the default driver discounts.
+        assets: how many leading components are traded prices, for which holdings are reported.
+    """
+
+    markovian = True
 
     @abstractmethod
     def f(self, t: Tensor, x: Tensor) -> Tensor:
@@ -128,12 +140,6 @@ class SDE(Process):
     def _matrix(self, t: Tensor, x: Tensor) -> Tensor:
         g = self.g(t, x)
         return g.diag_embed() if self.noise_type == "diagonal" else g
-
-    def require_start(self) -> Tensor:
-        """(state,) the start, or an error if the subclass never called `SDE.__init__`."""
-        if not isinstance(getattr(self, "start", None), Constant):
-            raise SettingError(f"{type(self).__name__}.__init__ must call super().__init__(start)")
-        return self.start.values
 
 
 @dataclass(frozen=True)

@@ -59,6 +59,10 @@ class StepNetworks(nn.Module):
 
     def forward(self, x: Tensor, steps: Steps = slice(None)) -> Tensor:
         """(N, B, inputs) -> (N, B, outputs), or the same for some of the steps."""
+        return perceptrons(x, self.of_steps(steps), self.activation)
+
+    def of_steps(self, steps: Steps = slice(None)) -> list[tuple[Tensor, Tensor]]:
+        """The weight and the bias of each layer, as `perceptrons` takes them."""
         layers = []
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             if self.clock_weight is None:
@@ -68,7 +72,7 @@ class StepNetworks(nn.Module):
                 bias = torch.add(self.common[layer], bias, alpha=self.own_bias)
                 bias = bias if layer else bias + self.clock @ self.clock_weight
             layers.append((weight, bias[steps]))
-        return perceptrons(x, layers, self.activation)
+        return layers
 
     def along(self, inputs: Tensor, steps: Steps = slice(None)) -> Tensor:
         """The inputs of all steps (N, B, inputs) -> the outputs of some."""

@@ -11,6 +11,7 @@ from lightning_fbsde.model.embedding import EmbeddingKind
 from lightning_fbsde.model.networks import Activation
 from lightning_fbsde.model.own_network import Network, described
 from lightning_fbsde.problems.checks import check_problem
+from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.sampling.footprint import Footprint
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.settings import SettingError, as_list, choice, count, flag, positive
@@ -105,7 +106,7 @@ class ModelSettings:
             elif each.type is int:
                 count(name, value, low=0)
             elif each.type == Sequence[int]:
-                setattr(self, each.name, _widths(name, value))
+                setattr(self, each.name, widths(name, value))
             elif each.type in (Activation, Schedule, Optimiser):
                 choice(name, value, get_args(each.type))
             elif each.name in NETWORKS:
@@ -126,6 +127,7 @@ class ModelSettings:
 
     def adapt(self, sampler: Sampler) -> Sampler:
         """The same paths: ranked, or left unsigned if the model embeds them first."""
+        require_no_feedback(sampler.problem)
         sampler = replace(sampler, no_touch=self.no_touch, raw_path=sampler.raw_path or self.paper)
         if self.ranks:
             unsigned = ExpandingSignature(0, backend=sampler.signature.backend)
@@ -179,7 +181,15 @@ class ModelSettings:
         )
 
 
-def _widths(name: str, value: Any) -> list[int]:
+def require_no_feedback(problem: Problem) -> None:
+    if problem.has_feedback:
+        raise SettingError(
+            f"the paths of {type(problem.process).__name__} depend on the solution, so its solver "
+            "(model.class_path) must be lightning_fbsde.FeedbackSolver"
+        )
+
+
+def widths(name: str, value: Any) -> list[int]:
     items = as_list(value)
     if items is None:
         raise SettingError(f"{name} must be a list of layer widths, got {value!r}")

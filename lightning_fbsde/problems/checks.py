@@ -1,9 +1,8 @@
 """Running a problem's parts, to catch faults in users' classes before training and after it."""
 
 import math
-import traceback
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -21,7 +20,9 @@ from lightning_fbsde.problems.adapted import (
     require_any_batch,
     require_separate,
 )
+from lightning_fbsde.problems.calls import Shape, called, method_name
 from lightning_fbsde.problems.driver_form import has_its_slopes
+from lightning_fbsde.problems.feedback_checks import check_trial_feedback
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.statement import Statement
 from lightning_fbsde.problems.trial import Trial
@@ -33,9 +34,6 @@ _PATHS = 61
 # Paths on which to try each date, and the most rounds to spend on that.
 _TRIES, _ROUNDS = 16, 12
 _PATHS_FOR_GAINS = 2**13
-
-# A string is any size, and None allows None.
-Shape = tuple[int | str, ...] | None
 
 
 def check_problem(problem: Problem, grid: TimeGrid, like: Tensor) -> int:
@@ -79,8 +77,8 @@ def driver_at(problem: Statement, t: Tensor) -> Callable[..., Series]:
 
     def each(*series: Tensor) -> Series:
         by_date = (values.transpose(0, 1).contiguous() for values in series)
-        f = partial(_call, problem.driver, "f", [tuple(series[1][:, 0].shape)], finite=False)
-        return {_name(problem.driver, "f"): torch.stack(list(map(f, t, *by_date)), 1)}
+        f = partial(called, problem.driver, "f", [tuple(series[1][:, 0].shape)], finite=False)
+        return {method_name(problem.driver, "f"): torch.stack(list(map(f, t, *by_date)), 1)}
 
     return each
 
@@ -89,11 +87,11 @@ def _simulated(trial: Trial, dw: Tensor, jumps: Tensor | None) -> Series:
     process, grid = trial.problem.process, trial.grid
     noise = {"dw": dw} if jumps is None else {"dw": dw, "jumps": jumps}
     given = [each.clone() for each in noise.values()]
-    x = _call(process, "simulate", [(len(dw), grid.fine_steps + 1, "state")], grid, *given)
+    x = called(process, "simulate", [(len(dw), grid.fine_steps + 1, "state")], grid, *given)
     for (name, before), after in zip(noise.items(), given, strict=True):
         if not torch.equal(before, after):
-            raise SettingError(f"{_name(process, 'simulate')} must leave {name} unchanged")
-    return {_name(process, "simulate"): x[:, :: grid.substeps]}
+            raise SettingError(f"{method_name(process, 'simulate')} must leave {name} unchanged")
+    return {method_name(process, "simulate"): x[:, :: grid.substeps]}
 
 
 def _read(
@@ -106,9 +104,9 @@ def _read(
     steps, fine = (size, grid.steps + 1), (size, grid.fine_steps + 1)
 
     def read(owner: object, method: str, *shapes: Shape, given: Any = paths) -> None:
-        if (value := _call(owner, method, shapes, given, finite=finite)) is not None:
+        if (value := called(owner, method, shapes, given, finite=finite)) is not None:
             by_date = shapes[0] == fine and method in ("cash_flows", "terminates")
-            found[_name(owner, method)] = (
+            found[method_name(owner, method)] = (
                 paths.at_steps(value.to(x).cumsum(1)) if by_date else value
             )
 
@@ -119,14 +117,16 @@ def _read(
     read(problem.driver, "state", (*steps, "k"))
     read(payoff, "cash_flows", fine, (*fine, "values"), None)
     read(payoff, "terminates", fine, None)
-    terminal = _call(payoff, "terminal", [(size,), (size, "values")], paths, finite=finite)
+    terminal = called(payoff, "terminal", [(size,), (size, "values")], paths, finite=finite)
     last = torch.arange(grid.steps + 1, device=x.device)[:, None] == grid.steps
-    found[_name(payoff, "terminal")] = terminal.reshape(size, 1, -1).where(last, 0)
+    found[method_name(payoff, "terminal")] = terminal.reshape(size, 1, -1).where(last, 0)
     if "ranking" in payoff.overridden and (ranking := type(payoff).ranking(payoff, paths)):
-        found[_name(payoff, "ranking")] = torch.cat([s for s in ranking if s is not None], 2)
+        found[method_name(payoff, "ranking")] = torch.cat([s for s in ranking if s is not None], 2)
     if isinstance(process, Market) and not process.as_shipped:
         units = states.new_ones(*steps, process.assets)
-        found[_name(process, "exposure")] = process.exposure_at(paths.t[:, None], states, units)
+        found[method_name(process, "exposure")] = process.exposure_at(
+            paths.t[:, None], states, units
+        )
     return found
 
 
@@ -134,26 +134,28 @@ def _check_shapes(trial: Trial) -> Paths:
     problem, process = trial.problem, trial.problem.process
     if isinstance(process, SDE):
         _check_coefficients(process, process.require_start().to(trial.dw).repeat(len(trial.dw), 1))
+    if problem.has_feedback:
+        check_trial_feedback(trial)
     _simulated(trial, trial.dw, trial.jumps)
     problem.payoff.require_defined(paths := trial.paths())
     if isinstance(process, SDE):
         _check_coefficients(process, paths.x[:, -1].contiguous())
-    if process.jump_noise is not None:
+    if process.jump_noise is not None and not problem.has_feedback:
         _check_jumps(process, paths, trial.dw)
     found = _read(trial, paths.x, trial.uniform, trial.jumps, finite=True)
     stops = problem.exercise.early and problem.exercise.modes is None
-    if stops and (name := _name(problem.payoff, "exercise")) not in found:
+    if stops and (name := method_name(problem.payoff, "exercise")) not in found:
         raise SettingError(f"problem.exercise_dates needs {name}, which is not defined")
     return paths
 
 
 def _check_driver(problem: Problem, trial: Trial, paths: Paths) -> None:
-    driver, name = trial.problem.driver, _name(problem.driver, "f")
+    driver, name = trial.problem.driver, method_name(problem.driver, "f")
     state, y = driver.state(paths), trial.problem.payoff.terminal(paths).reshape(len(paths.x), -1)
     z = torch.randn(*y.shape, trial.dw.shape[2], generator=torch.Generator().manual_seed(0))
     y, z = y.to(paths.x), z.to(paths.x)
     for n in (0, -1):
-        _call(driver, "f", [tuple(y.shape)], paths.t[n], state[:, n].contiguous(), y, z)
+        called(driver, "f", [tuple(y.shape)], paths.t[n], state[:, n].contiguous(), y, z)
     if not driver.as_shipped:
         points = (each[:, None].expand(-1, len(paths.t), *each.shape[1:]) for each in (y, z))
         f, given = driver_at(trial.problem, paths.t), (state, *points)
@@ -166,11 +168,11 @@ def _check_driver(problem: Problem, trial: Trial, paths: Paths) -> None:
             )
     claim, form = driver.convexity, problem.traits.driver_form
     if claim not in (-1, 0, 1):
-        raise SettingError(f"{_name(driver, 'convexity')} must be -1, 0 or 1, got {claim!r}")
+        raise SettingError(f"{method_name(driver, 'convexity')} must be -1, 0 or 1, got {claim!r}")
     if claim and not (form.convex if claim > 0 else form.concave):
         shape, side = ("convex", "above") if claim > 0 else ("concave", "below")
         raise SettingError(
-            f"{_name(driver, 'convexity')} says that {name} is {shape} in (y, z), but "
+            f"{method_name(driver, 'convexity')} says that {name} is {shape} in (y, z), but "
             f"between two random points it lies {side} their chord: correct it, or set it to 0"
         )
 
@@ -184,7 +186,7 @@ def _check_gains(trial: Trial, market: Market) -> None:
     mean = excess.mean(0)
     if len(x) >= _PATHS and (mean.abs() > 6 * excess.std(0) / len(x) ** 0.5 + 1e-5).any():
         warnings.warn(
-            f"{_name(market, 'simulate')} does not grow at the rate that `carry` states: the "
+            f"{method_name(market, 'simulate')} does not grow at the rate that `carry` states: the "
             f"discounted gains have a mean of {mean.flatten()[mean.abs().argmax()]:.2%} of the "
             "spot. The price is that of the simulated paths, hedged with dW",
             stacklevel=2,
@@ -200,7 +202,9 @@ def _check_jumps(process: Process, paths: Paths, dw: Tensor) -> None:
     which = torch.arange(law.sources, device=dw.device).repeat(len(dw))
 
     def sized(marks: Tensor, which: Tensor) -> Series:
-        return {_name(law, "size"): _call(law, "size", [(len(marks),)], marks, which)[:, None]}
+        return {
+            method_name(law, "size"): called(law, "size", [(len(marks),)], marks, which)[:, None]
+        }
 
     require_any_batch(sized, (marks, which))
     if paths.uniform is None:
@@ -210,12 +214,12 @@ def _check_jumps(process: Process, paths: Paths, dw: Tensor) -> None:
     before = driven(process.simulate, grid, dw, jumps)[:, 1, 0]
     jumps[:, 0] = sizes
     after = driven(process.simulate, grid, dw, jumps)[:, 1]
-    undone = _call(process, "after_jump", [tuple(state.shape)], after, -sizes)[:, 0]
+    undone = called(process, "after_jump", [tuple(state.shape)], after, -sizes)[:, 0]
     close = (undone - before).abs().max() <= 1e-4 * before.abs().max() + 1e-6
     if not (close or 1 in grid.positions(process.jump_times)):  # A dividend may end that step too.
         raise SettingError(
-            f"{_name(process, 'after_jump')} with the opposite sizes does not undo the jumps that "
-            "end a step of `simulate`, as continuous monitoring needs: define it to match"
+            f"{method_name(process, 'after_jump')} with the opposite sizes does not undo the jumps "
+            "that end a step of `simulate`, as continuous monitoring needs: define it to match"
         )
 
 
@@ -224,60 +228,10 @@ def _check_coefficients(sde: SDE, x: Tensor) -> None:
         noise = () if sde.noise_type == "diagonal" else (sde.noise_size,)
         shapes = {"f": tuple(x.shape), "g": (*x.shape, *noise)}
         return {
-            _name(sde, name): _call(sde, name, [shape], x.new_zeros(()), x, finite=False)[:, None]
+            method_name(sde, name): called(sde, name, [shape], x.new_zeros(()), x, finite=False)[
+                :, None
+            ]
             for name, shape in shapes.items()
         }
 
     require_separate(both, [x])
-
-
-def _name(owner: object, method: str) -> str:
-    return f"{type(owner).__name__}.{method}"
-
-
-def _call(
-    owner: object, method: str, shapes: Sequence[Shape], *args: Any, finite: bool = True
-) -> Any:
-    """Call a method, and check its result against the shapes that it may have."""
-    name = _name(owner, method)
-    try:
-        # Through the class if it must, since an attribute of that name would hide the method.
-        own = getattr(owner, method)
-        value = own(*args) if callable(own) else getattr(type(owner), method)(owner, *args)
-    except SettingError:
-        raise
-    except Exception as error:
-        frame = traceback.extract_tb(error.__traceback__)[-1]
-        raise SettingError(
-            f"{name} raised {type(error).__name__}: {error} ({frame.filename}:{frame.lineno})"
-        ) from error
-    if value is None and None in shapes:
-        return None
-    expected = [shape for shape in shapes if shape is not None]
-    if not (isinstance(value, Tensor) and any(_fits(value, shape) for shape in expected)):
-        wanted = " or ".join(str(shape).replace("'", "") for shape in expected)
-        got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
-        raise SettingError(f"{name} must return a tensor of shape {wanted}, got {got}")
-    if not (value.is_floating_point() or (method == "terminates" and value.dtype == torch.bool)):
-        raise SettingError(f"{name} must return floating-point numbers, got {value.dtype}")
-    if finite and not value.isfinite().all():
-        if isinstance(owner, SDE) and method == "simulate":
-            _blame_coefficients(owner, args[0], value)
-        raise SettingError(f"{name} returned a non-finite value")
-    return value
-
-
-def _blame_coefficients(sde: SDE, grid: TimeGrid, x: Tensor) -> None:
-    """Name `f` or `g` if one of them broke the path x (B, F+1, state)."""
-    last = int(x.isfinite().all(2).all(0).sum()) - 1
-    t = grid.fine_times(x)[last]
-    for method in ("f", "g"):
-        if not getattr(sde, method)(t, x[:, last]).isfinite().all():
-            raise SettingError(f"{_name(sde, method)} returned a non-finite value at t = {t:g}")
-
-
-def _fits(value: Tensor, shape: tuple[int | str, ...]) -> bool:
-    return value.ndim == len(shape) and all(
-        isinstance(wanted, str) or wanted == got
-        for wanted, got in zip(shape, value.shape, strict=True)
-    )

@@ -30,7 +30,7 @@ def intrinsic(problem: Statement, x: Tensor) -> Intrinsic:
     grid = TimeGrid(problem.maturity, 1, 1)
     with torch.inference_mode(False), torch.enable_grad(), full_precision(x.device):
         flat = x.flatten(0, 1).clone(memory_format=torch.contiguous_format).requires_grad_()
-        value = _paid(problem, grid, flat)
+        value = paid_now(problem, grid, flat)
         slopes = [
             torch.autograd.grad(each.sum(), flat, retain_graph=True, materialize_grads=True)[0]
             if value.requires_grad
@@ -41,7 +41,7 @@ def intrinsic(problem: Statement, x: Tensor) -> Intrinsic:
     return Intrinsic(*(each.nan_to_num(0, 0, 0).unflatten(0, x.shape[:2]) for each in parts))
 
 
-def _paid(problem: Statement, grid: TimeGrid, x: Tensor) -> Tensor:
-    """x (B, state) -> (B, V)."""
+def paid_now(problem: Statement, grid: TimeGrid, x: Tensor) -> Tensor:
+    """x (B, state) -> (B, V). grid: one step, to the maturity."""
     still = Paths(problem.process, grid, torch.stack([x.detach(), x], 1))
     return problem.payoff.terminal(still).reshape(len(x), -1).to(x.dtype)

@@ -12,8 +12,10 @@ from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.dates.layout import build_grid
 from lightning_fbsde.dates.schedule import Times, dated_in, resolved
 from lightning_fbsde.markets.base import Process
+from lightning_fbsde.markets.feedback import FeedbackProcess
 from lightning_fbsde.markets.jumps import Jumps
 from lightning_fbsde.problems.drivers import Discounting, Driver
+from lightning_fbsde.problems.feedback import on_calendar, with_feedback
 from lightning_fbsde.problems.region import Region
 from lightning_fbsde.problems.statement import STEPS, SUBSTEPS, Statement
 from lightning_fbsde.problems.traits import Traits
@@ -72,7 +74,7 @@ class Problem(Statement):
         self.exercise = exercise_right(exercise_dates, exercised_by, calendar)
         self.exercise_dates, self.exercised_by = exercise_dates, self.exercise.by
         self.traits = Traits(self)
-        self.process = resolved(process, calendar)
+        self.process = on_calendar(process, calendar)
         self.driver = copy.copy(resolved(driver, calendar))
         self.driver.process = self.process
         self.payoff = resolved(payoff, calendar)
@@ -87,10 +89,15 @@ class Problem(Statement):
         if region is not None:
             self.region = Region(region, self.process, len(self.start_state))
             self.require_restartable("problem.region")
+        if isinstance(self.process, FeedbackProcess):
+            self.process = self.driver.process = with_feedback(self, self.process)
+            self.traits = Traits(self)
 
     def require_restartable(self, setting: str) -> None:
         """Raise `SettingError` unless the process can be started from any state."""
         traits = self.traits
+        if self.has_feedback:
+            raise self.feedback_refusal(setting)
         if not (self.process.markovian and traits.continues_quickly and traits.forgets_its_noise):
             raise SettingError(
                 f"{setting}: {type(self.process).__name__} cannot be continued from its last state "

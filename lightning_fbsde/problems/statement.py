@@ -12,9 +12,12 @@ from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.dates.layout import build_grid
 from lightning_fbsde.dates.schedule import Dated, Schedule, dated_in
 from lightning_fbsde.markets.base import Process
+from lightning_fbsde.markets.controlled import ControlledProcess
+from lightning_fbsde.markets.feedback import FeedbackProcess
 from lightning_fbsde.parts.component import Component
 from lightning_fbsde.problems.drivers import Discounting, Driver
 from lightning_fbsde.problems.region import Region
+from lightning_fbsde.settings import SettingError
 
 # The default grid. A contract that reads the grid means these dates, unless a user sets others.
 STEPS, SUBSTEPS = 20, 5
@@ -73,6 +76,8 @@ class Statement(Component):
 
     def grid(self, steps: int, substeps: int) -> TimeGrid:
         """A grid of at least that many steps and substeps, which contains every date."""
+        if isinstance(self.process, FeedbackProcess) and self.process.steps:
+            return self._own_grid(self.process.steps)
         jumps = self.process.jump_times
         before = [time - MOMENT * self.maturity for time in jumps]
         decisions, steps = self.exercise.decisions(
@@ -86,6 +91,30 @@ class Statement(Component):
         return self.exercise.instants(
             grid, [*self.payoff.value_jump_times(), *self.process.jump_times]
         )
+
+    def _own_grid(self, steps: int) -> TimeGrid:
+        """That of a process which is its own scheme. Its dates must hold all others."""
+        grid = TimeGrid(self.maturity, steps, 1)
+        events = [*self.exercise.times, *self.process.jump_times]
+        for time in [*events, *(time for each in self.schedules for time in each.times)]:
+            if abs(grid.dates - time).min() > 2 * SAME_TIME * self.maturity:
+                raise SettingError(
+                    f"problem.process.steps: the date {time:.6g} is not one of {steps} equal steps"
+                )
+        return grid
+
+    @property
+    def has_feedback(self) -> bool:
+        """Whether X depends on a control, or on Y and Z."""
+        return isinstance(self.process, FeedbackProcess)
+
+    @property
+    def has_control(self) -> bool:
+        return isinstance(self.process, ControlledProcess)
+
+    def feedback_refusal(self, setting: str) -> SettingError:
+        name = type(self.process).__name__
+        return SettingError(f"{setting} cannot be combined with {name}, whose paths have feedback")
 
     def _dated(self) -> Iterator[Dated]:
         for part in (self.process, self.payoff, self.driver):

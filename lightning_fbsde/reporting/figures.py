@@ -7,6 +7,7 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from lightning_fbsde.estimation.estimate import Estimate
 from lightning_fbsde.estimation.summary import with_error
@@ -18,6 +19,7 @@ from lightning_fbsde.reporting.hedging import HedgedHistory
 from lightning_fbsde.reporting.tables import profile_columns
 from lightning_fbsde.risk.prediction import misses_own_paths
 from lightning_fbsde.sampling.seeds import Purpose
+from lightning_fbsde.sampling.source import Source
 from lightning_fbsde.settings import SettingError, count
 
 _MOST_LINES, _MOST_PANELS = 8, 6
@@ -40,10 +42,10 @@ def convergence_figure(solver: Any, trajectory: Any = None) -> Any:
         )
     series, estimate, problem = trajectory.series, solver.estimate, solver.problem
     known = reference(problem, solver.grid)
-    figure = _figure(figsize=(8, 4))
+    figure = blank_figure(figsize=(8, 4))
     # Fixed margins: a layout engine would draw everything twice.
     axes = figure.add_axes((0.11, 0.12, 0.87, 0.8))
-    names = {"_upper": "upper, ", "_lower": "lower, "} if estimate.lower else {"": ""}
+    names = {"_upper": "upper, ", "_lower": "lower, "} if problem.exercise.early else {"": ""}
     shown = []
     for (suffix, label), colour in zip(names.items(), ("C0", "C1"), strict=False):
         for source, legend, alpha, width in (
@@ -83,14 +85,11 @@ def value_figure(solver: Any, asset: int = 0, mode: Mapping[str, float] | None =
         asset: whose price and holding to show. Of a vector Y, the first value is shown.
         mode: for a script with choices, that in which it comes to each date; by default today's.
     """
-    source, grid, right = solver.source, solver.grid, solver.problem.exercise
-    region, state = solver.problem.region, len(solver.problem.start_state)
-    sampler = source.sampler.on(source.like)
-    if not misses_own_paths(sampler):
-        sampler = replace(sampler, drift=None, covers=True)
+    grid, right, region = solver.grid, solver.problem.exercise, solver.problem.region
     count("asset", asset, 0, len(solver.problem.start_prices) - 1)
+    state = len(solver.problem.start_state)
     size = max(min(_PATHS, _MOST_PRICES // (grid.fine_steps * state)), 100)
-    x = sampler.simulate(sampler.noise(size, source.seeds(Purpose.PILOT, 3)[0], source.like)).x
+    x = solver.simulate(size) if solver.problem.has_feedback else _seen_paths(solver.source, size)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "a history leaves")  # These are the paths that it saw.
         along = solver.predict(x, {} if mode is None and right.modes else mode)
@@ -100,7 +99,7 @@ def value_figure(solver: Any, asset: int = 0, mode: Mapping[str, float] | None =
     if along.holdings is not None:
         panels["holding"] = along.holdings[..., asset]
     early = right.early
-    figure = _figure(figsize=(3.8 * (len(panels) + early), 3.4), layout="constrained")
+    figure = blank_figure(figsize=(3.8 * (len(panels) + early), 3.4), layout="constrained")
     row = figure.subplots(1, len(panels) + early, squeeze=False)[0]
     shares = (0.25, 0.6, 0.9) if region is None else (0, 0.25, 0.6, 0.9)
     steps = sorted({min(round(share * grid.steps), grid.steps - 1) for share in shares})
@@ -130,6 +129,14 @@ def value_figure(solver: Any, asset: int = 0, mode: Mapping[str, float] | None =
     return figure
 
 
+def _seen_paths(source: Source, size: int) -> Tensor:
+    """(B, F+1, state) from all that training covered."""
+    sampler = source.sampler.on(source.like)
+    if not misses_own_paths(sampler):
+        sampler = replace(sampler, drift=None, covers=True)
+    return sampler.simulate(sampler.noise(size, source.seeds(Purpose.PILOT, 3)[0], source.like)).x
+
+
 def _draw_choices(axes: Any, price: np.ndarray, t: np.ndarray, taken: dict[str, Any]) -> None:
     """price, and each of those that are taken: (B, n) on the dates t."""
     when, idle = np.broadcast_to(t, price.shape), ~np.any([*taken.values()], 0)
@@ -142,7 +149,7 @@ def _draw_choices(axes: Any, price: np.ndarray, t: np.ndarray, taken: dict[str, 
 def exposure_figure(estimate: Estimate) -> Any:
     """The mean and the quantiles of the value by date. It needs `evaluation.exposure`."""
     columns = _asked_for(estimate, "exposure")
-    figure = _figure(figsize=(8, 4), layout="constrained")
+    figure = blank_figure(figsize=(8, 4), layout="constrained")
     axes, t = figure.subplots(), columns["t"]
     axes.fill_between(
         t, columns["quantile_2.5"], columns["quantile_97.5"], alpha=0.25, label="2.5% to 97.5%"
@@ -157,7 +164,7 @@ def exposure_figure(estimate: Estimate) -> Any:
 def cash_flow_figure(estimate: Estimate) -> Any:
     """The mean payment and the chance of ending by date. It needs `evaluation.cash_flows`."""
     columns = _asked_for(estimate, "cash_flows")
-    figure, t = _figure(figsize=(8, 5), layout="constrained"), np.array(columns["t"])
+    figure, t = blank_figure(figsize=(8, 5), layout="constrained"), np.array(columns["t"])
     money, chance = figure.subplots(2, sharex=True, height_ratios=(2, 1))
     width = min(0.7 * np.diff(t).min(initial=t[-1] or 1), t[-1] / 25 or 0.04)
     width = max(width, t[-1] / 400)
@@ -182,7 +189,7 @@ def cash_flow_figure(estimate: Estimate) -> Any:
 def history_figure(hedged: HedgedHistory) -> Any:
     """The prices, value, holdings and profit and loss that a solver's `hedge_along` gave."""
     columns = hedged.to_dict()
-    figure = _figure(figsize=(8, 7), layout="constrained")
+    figure = blank_figure(figsize=(8, 7), layout="constrained")
     panels = {"price": "price", "value": "value", "holding": "holding"}
     panels["pnl"] = "hedged profit and loss"
     days, signals = np.array(columns["date"]), hedged.choices or {"exercise": columns["exercise"]}
@@ -203,7 +210,7 @@ def smile_figure(problem: Problem) -> Any:
     if not (fits := problem.process.calibrations()):
         raise SettingError("smile_figure needs a problem whose process has quotes")
     shown = sorted(range(len(fits)), key=lambda i: -fits[i].distances()["rms"])[:_MOST_PANELS]
-    figure = _figure(figsize=(8, 3.6 * len(shown)), layout="constrained")
+    figure = blank_figure(figsize=(8, 3.6 * len(shown)), layout="constrained")
     for axes, asset in zip(figure.subplots(len(shown), squeeze=False), sorted(shown), strict=True):
         _draw_smile(axes[0], fits[asset])
     return figure
@@ -236,7 +243,7 @@ def _asked_for(estimate: Estimate, name: str) -> dict[str, Any]:
     return profile_columns(table)
 
 
-def _figure(**options: Any) -> Any:
+def blank_figure(**options: Any) -> Any:
     from lightning_fbsde.reporting.canvas import Canvas
 
     return Canvas(**options)

@@ -68,7 +68,7 @@ def misses_own_paths(sampler: Sampler) -> bool:
 def _predict(model: Model, sampler: Sampler, histories: Any, mode: int | None) -> Prediction:
     grid, process = sampler.grid, sampler.problem.process
     start = model.start.new_tensor(sampler.problem.start_state)
-    x = _checked(histories, start, grid.fine_steps + 1, sampler.problem)
+    x = checked_histories(histories, start, grid.fine_steps + 1, sampler.problem)
     warn_if_unseen(sampler, x, grid.fine_times(x)[: x.shape[1]])
     if misses_own_paths(sampler):
         warnings.warn(steered_elsewhere(sampler.problem), stacklevel=2)
@@ -97,7 +97,7 @@ def _predict(model: Model, sampler: Sampler, histories: Any, mode: int | None) -
     return Prediction(t, shaped(y), shaped(z), holdings, shaped(exercise), choices, modes)
 
 
-def _checked(histories: Any, start: Tensor, most: int, problem: Problem) -> Tensor:
+def checked_histories(histories: Any, start: Tensor, most: int, problem: Problem) -> Tensor:
     """(B, points, state), with the device and dtype of `start`."""
     x = torch.as_tensor(histories, dtype=start.dtype, device=start.device)
     given, state = tuple(x.shape), len(start)

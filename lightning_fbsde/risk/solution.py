@@ -44,7 +44,7 @@ def solution(model: Model, sampler: Sampler, t: Any, x: Any) -> Solution:
     t = t.item() if isinstance(t, Tensor) and t.numel() == 1 else t
     t, x = (
         number("solution's t", t, 0, grid.maturity * (1 + SAME_TIME)),
-        _checked(x, model, problem),
+        checked_states(x, model.start, problem),
     )
     step = (
         min(
@@ -112,9 +112,9 @@ def _at(model: Model, sampler: Sampler, t: float, step: int, x: Tensor) -> Solut
     return Solution(value, torch.lerp(z[step], z[min(step + 1, grid.steps - 1)], share))
 
 
-def _checked(given: Any, model: Model, problem: Problem) -> Tensor:
-    """(B, state), with the device and dtype of the model."""
-    x, state = torch.as_tensor(given).detach().to(model.start), len(model.start)
+def checked_states(given: Any, start: Tensor, problem: Problem) -> Tensor:
+    """(B, state), with the device and dtype of the `start`."""
+    x, state = torch.as_tensor(given).detach().to(start), len(start)
     shape = tuple(x.shape)
     if x.ndim < 2:
         x = x.reshape(-1, 1) if state == 1 else x.reshape(1, -1)

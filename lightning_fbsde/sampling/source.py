@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
@@ -60,7 +61,7 @@ class Request:
         enough: whether evaluation needs no more batches.
     """
 
-    draw: Callable[[Purpose, int, int], Batch]
+    draw: Callable[[Purpose, int, int], Any]
     size: int
     first: int = 0
     enough: Callable[[], bool] = lambda: False

@@ -97,6 +97,11 @@ class FadingSignature(ExpandingSignature):
             parts.append(each[..., dimension + 1 :].flatten(2))
         return joined(parts, 2)
 
+    def variation(self, dimension: int) -> tuple[int, int]:
+        """Where the faded quadratic variation starts among the features, and where it ends."""
+        first = super().size(dimension) + len(self.memory) * dimension
+        return first, first + len(self.memory) * dimension
+
     def _parts(self, dimension: int) -> list[int]:
         """The sizes of the four parts of a state."""
         each, scales = super().terms(dimension), len(self.memory)

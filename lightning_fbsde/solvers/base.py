@@ -1,26 +1,21 @@
 """What the forward and backward solvers share: the hooks that train and evaluate."""
 
 import math
-import signal
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
-from pytorch_lightning.utilities import rank_zero_warn
 from torch import Tensor
 from torch.nn.utils import clip_grad_norm_
 
-from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.estimation.context import EvaluationContext
-from lightning_fbsde.estimation.diagnostics import UntrustedResult
-from lightning_fbsde.estimation.estimate import Column
 from lightning_fbsde.estimation.estimator import Estimator
 from lightning_fbsde.estimation.pathwise import columns, pathwise
 from lightning_fbsde.model.nested import Nested
 from lightning_fbsde.model.schemes.base import Scheme
-from lightning_fbsde.model.settings import ModelSettings
+from lightning_fbsde.model.settings import ModelSettings, require_no_feedback
 from lightning_fbsde.model.strategies import foresight
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.reporting.hedging import HedgedHistory
@@ -32,11 +27,11 @@ from lightning_fbsde.risk.solution import Solution, solution
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.source import Request, Source
-from lightning_fbsde.settings import Interrupted, NonFiniteError, SettingError
+from lightning_fbsde.settings import NonFiniteError
 from lightning_fbsde.solvers.backtracking import Backtracking
 from lightning_fbsde.solvers.budget import TrainingBudget, squares_wait
+from lightning_fbsde.solvers.building import ModelBuilder
 from lightning_fbsde.solvers.optimiser import optimiser, scheduled
-from lightning_fbsde.solvers.stored import StoredModel
 from lightning_fbsde.tensors import reciprocal_or_zero
 
 
@@ -58,7 +53,7 @@ class Fit(NamedTuple):
     bounds: Tensor | None = None
 
 
-class SigSolver(StoredModel, ABC):
+class SigSolver(ModelBuilder):
     """Learns Z from signatures of the path so far. `trainer.test` then sets `estimate`.
 
     Args:
@@ -71,6 +66,7 @@ class SigSolver(StoredModel, ABC):
         self.learning_rate = self.architecture.learning_rate  # Lightning's tuner sets it.
         self.schedule, self.optimiser = self.architecture.schedule, self.architecture.optimiser
         self._estimator: Estimator | None = None
+        require_no_feedback(problem)
         self.accept(problem)
 
     # The method
@@ -164,28 +160,14 @@ class SigSolver(StoredModel, ABC):
         return Request(draw, self._size, self._drawn, lambda: bool(estimator and estimator.done))
 
     def setup(self, stage: str) -> None:
-        data, self._estimator = getattr(self.trainer, "datamodule", None), None
-        if stage == "predict":
-            if data is not None or self._data is None:
-                raise SettingError(
-                    "trainer.predict takes a trained solver and a dataloader of histories; for a "
-                    "price use trainer.test"
-                )
-            return
-        if not isinstance(data, PathDataModule):
-            raise SettingError("give the trainer a PathDataModule, as in trainer.fit(solver, data)")
-        if stage == "fit" and self.trainer.global_step == 0:
-            untrained = self._earlier is None and self._data is None
-            self.backtracking = Backtracking()
-            self.training_budget = TrainingBudget(
-                peak=1.0 if untrained else 0.3, optimiser=self.optimiser
-            )
-        self.attach(data)
+        self._estimator = None
+        super().setup(stage)
 
     # Training
 
-    def on_fit_start(self) -> None:
-        self.estimate = None
+    def _begin_training(self, untrained: bool) -> None:
+        self.backtracking = Backtracking()
+        self.training_budget = TrainingBudget(1.0 if untrained else 0.3, optimiser=self.optimiser)
 
     def training_step(self, batch: Batch, batch_idx: int = 0) -> dict[str, Any]:
         model = self.model
@@ -233,14 +215,6 @@ class SigSolver(StoredModel, ABC):
                 "payoff and driver on extreme paths"
             )
 
-    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
-        self._stop_at_the_end()
-        every = max(getattr(self.trainer, "log_every_n_steps", 1), 1)
-        # Logging costs a tenth of a small step, so a paced run logs only what will be written.
-        if self.trainer.max_steps >= 0 or self.global_step % every == 0 or batch_idx == 0:
-            self.log("loss", outputs["residual"], prog_bar=True, batch_size=batch.size)
-            self.log("y0", outputs["y0"][0], prog_bar=True, logger=False, batch_size=batch.size)
-
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         budget, step, last = self.training_budget, self.global_step, self.trainer.max_steps
         if last < 0 and budget.due(step):
@@ -257,11 +231,6 @@ class SigSolver(StoredModel, ABC):
         ]
         self._stop_at_the_end()
 
-    def _stop_at_the_end(self) -> None:
-        self.trainer.should_stop |= self.trainer.max_steps < 0 and self.training_budget.over(
-            self.global_step
-        )
-
     def configure_optimizers(self) -> Any:
         # Under mixed precision, Lightning will not clip for a fused optimiser.
         fused = self.device.type in ("cpu", "cuda") and "mixed" not in self.trainer.precision
@@ -276,18 +245,6 @@ class SigSolver(StoredModel, ABC):
 
     # Evaluation
 
-    def validation_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
-        samples = self.samples(batch)
-        y0 = samples[:, Column.Y0]
-        metrics = {"loss/validation": y0.var(0).mean(), "y0/validation": y0[:, 0].mean()}
-        self.log_dict(metrics, batch_size=batch.size, sync_dist=True)
-        return samples
-
-    def predict_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Any]:
-        """The fields of `predict`, for a batch of histories."""
-        whole = isinstance(batch, list | tuple) and len(batch) == 1  # As a TensorDataset gives.
-        return vars(self.predict(batch[0] if whole else batch))
-
     def on_test_start(self) -> None:
         self.estimate = None
         self._estimator = Estimator(replace(self._context(), tick=self._tick))
@@ -296,22 +253,6 @@ class SigSolver(StoredModel, ABC):
         return EvaluationContext(
             self.model, self.source, self.data.evaluation, self._size, self.trained_y0
         )
-
-    def _tick(self, task: str) -> None:
-        """Let callbacks follow, and stop, the parts of an estimate that lie outside the loop."""
-        self._notify("on_side_batch_end", task)
-        self._stop_if_terminated()
-
-    def _notify(self, hook: str, *args: Any) -> None:
-        for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
-            if hasattr(callback, hook):
-                getattr(callback, hook)(self.trainer, *args)
-
-    def _stop_if_terminated(self) -> None:
-        """Lightning notes a SIGTERM, but acts on it only between the batches of its own loops."""
-        trainer = self.trainer
-        if trainer.strategy.reduce_boolean_decision(trainer.received_sigterm, all=False):
-            raise Interrupted(128 + signal.SIGTERM)
 
     def test_step(self, batch: Batch, batch_idx: int = 0) -> dict[str, Any]:
         assert self._estimator is not None
@@ -325,12 +266,4 @@ class SigSolver(StoredModel, ABC):
         self.estimate = estimator.result()
         if self.data.evaluation.risk:
             self._notify("on_price", self)
-        self.estimate = with_risk(self.estimate, estimator)
-        self._stop_if_terminated()
-        for text in self.estimate.warnings:
-            rank_zero_warn(text, category=UntrustedResult)
-        for name in ("y0", "stderr"):
-            # A process group takes tensors on its own device alone.
-            values = self.model.start.double().new_tensor(getattr(self.estimate, name))
-            for i, value in enumerate(values.reshape(-1)):
-                self.log(f"{name}_{i}" if i else name, value, sync_dist=True, reduce_fx="max")
+        self._report(with_risk(self.estimate, estimator))

@@ -1,31 +1,25 @@
 """The part of a solver that builds its model for a data module."""
 
-import copy
 from dataclasses import replace
 from typing import Any
 
 import torch
-from pytorch_lightning import LightningModule
-from pytorch_lightning.utilities import rank_zero_warn
 from torch import Tensor
 
 from lightning_fbsde.data import PathDataModule
-from lightning_fbsde.dates.grid import TimeGrid
-from lightning_fbsde.estimation.estimate import Estimate
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.model.settings import ModelSettings
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.problems.shifts import with_terms
 from lightning_fbsde.risk.requested import scenario_samplers
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.footprint import Footprint
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.source import Source
-from lightning_fbsde.settings import SettingError
 from lightning_fbsde.solvers import checkpoint as checkpoints
 from lightning_fbsde.solvers import reuse
 from lightning_fbsde.solvers.backtracking import Backtracking
 from lightning_fbsde.solvers.budget import TrainingBudget
+from lightning_fbsde.solvers.solver import Solver
 from lightning_fbsde.tensors import full_precision
 
 _STEERING_PATHS = 512
@@ -33,24 +27,19 @@ _STEERING_PATHS = 512
 _STEERING_PILOT = 16
 
 
-class ModelBuilder(LightningModule):
-    """A model that is built once the data's shapes are known."""
+class ModelBuilder(Solver):
+    """A solver with a `Model`."""
 
     model: Model
+    training_budget: TrainingBudget
     tighten: bool = True
 
     def __init__(self, problem: Problem, architecture: ModelSettings) -> None:
-        super().__init__()
-        self.problem, self.architecture = problem, architecture
-        self.estimate: Estimate | None = None
+        super().__init__(problem)
+        self.architecture = architecture
         self.training_budget, self.backtracking = TrainingBudget(), Backtracking()
-        self._data: PathDataModule | None = None
         self._adapted: tuple[Any, Any] = (None, None)  # A sampler, and its form for the model.
         self._checked: tuple[object, Footprint] | None = None
-        self._earlier: dict[str, Any] | None = None
-        self.kept_terms: dict[str, Any] = {}
-        self._as_given = problem
-        self._drawn = 0  # Training batches so far, over every fit.
 
     # Building
 
@@ -60,41 +49,10 @@ class ModelBuilder(LightningModule):
     def moved_to(self, y0: Tensor) -> None:
         """Called when the sampling drift has changed, with the new pilot's estimate (V,)."""
 
-    def start_from(self, path: Any) -> None:
-        """Take the first weights from a checkpoint, whose market, terms or maturity may differ.
-
-        Terms that it took from its own market, such as a note's initial levels, stay as they were
-        unless `problem` states them. They are put in `kept_terms`, and `problem` is replaced.
-
-        Args:
-            path: a run folder or a checkpoint; or its content, if that is read already.
-        """
-        if self._data is not None:
-            raise SettingError("weights_from needs a solver that has no networks yet")
-        read = isinstance(path, dict)
-        self._earlier = path if read else checkpoints.read_checkpoint(path, "weights_from")
-        self.kept_terms = reuse.kept_terms(self._earlier, self.problem)
-        if self.kept_terms:
-            self._as_given, self.problem = self.problem, with_terms(self.problem, self.kept_terms)
-        for name, value in self.kept_terms.items():
-            rank_zero_warn(
-                f"problem.payoff.{name} stays at {value}, as in weights_from: set it to change that"
-            )
-
     @property
     def pace(self) -> TrainingBudget:
         """`training_budget`, by the name that users' callbacks know."""
         return self.training_budget
-
-    @property
-    def data(self) -> PathDataModule:
-        if self._data is None:
-            raise SettingError("this solver has no networks yet: fit it, or load a checkpoint")
-        return self._data
-
-    @property
-    def grid(self) -> TimeGrid:
-        return self.data.sampler.grid
 
     @property
     def source(self) -> Source:
@@ -120,12 +78,7 @@ class ModelBuilder(LightningModule):
     def check(self, data: PathDataModule) -> Footprint:
         """The memory that a path takes, or a `SettingError` if `data` does not suit the model."""
         data = self._with_kept_terms(data)
-        if data.sampler.problem.describe() != self.problem.describe():
-            raise SettingError("the solver and the data module were given different problems")
-        if data.trainer and getattr(data.trainer.strategy, "_start_method", "popen") != "popen":
-            raise SettingError(
-                "trainer.strategy: use ddp; a spawned process cannot return its model"
-            )
+        self._require_own_problem(data)
         sampler = self.architecture.adapt(data.sampler)
         # The trial run is the same before `fit` and before `test`.
         key = (data.sampler, data.batch_size, data.like.device, data.like.dtype)
@@ -142,29 +95,16 @@ class ModelBuilder(LightningModule):
         return footprint
 
     def attach(self, data: PathDataModule, pilot: bool = True) -> None:
-        """Take paths from `data`. The first time, build the model and scale it on a pilot batch."""
         data = self._with_kept_terms(data)
         footprint = self.check(data)
-        if not self.problem.traits.runs:  # The data module has probed it on its own grid.
-            self.problem = data.sampler.problem
-        if self._data is not None:
-            checkpoints.require_same(self.describe(self._data), self.describe(data), "the solver")
-        else:
-            for remark in self.problem.payoff.remarks(self.problem):
-                rank_zero_warn(remark)
+        self._greet(data)
+        if self._data is None:
             size = footprint.comfortable_size(
                 data.batch_size, data.evaluation.pilot_paths, data.like
             )
             self._build(_covering(self._source_of(data), data), size if pilot else 0)
         self._data, self._adapted = data, (data.sampler, self.model.adapt(data.sampler))
         self._size = data.evaluation.size(footprint, data.batch_size, data.like)
-
-    def _with_kept_terms(self, data: PathDataModule) -> PathDataModule:
-        if not self.kept_terms or data.sampler.problem.describe() != self._as_given.describe():
-            return data
-        twin = copy.copy(data)
-        twin.sampler = replace(data.sampler, problem=self.problem)
-        return twin
 
     def _blank_model(self, source: Source) -> Model:
         return Model.untrained(source, self.architecture, self.tighten)
@@ -198,15 +138,22 @@ class ModelBuilder(LightningModule):
                 if rescale:
                     self.moved_to(self.model.rescale(pilot(self._covering)))
 
-    # Describing
+    # Saving
 
     def settings(self) -> dict[str, Any]:
-        """The constructor's arguments, but for the problem."""
         return self.architecture.plain()
 
-    def describe(self, data: PathDataModule) -> dict[str, Any]:
-        """Everything needed to rebuild the solver on `data`, as plain values."""
-        return checkpoints.describe(type(self), self.settings(), data)
+    def _progress(self) -> dict[str, Any]:
+        return {"pace": self.training_budget.plain(), "backtracking": dict(vars(self.backtracking))}
+
+    def _resume(self, checkpoint: dict[str, Any], progress: dict[str, Any]) -> None:
+        checkpoints.migrate_weights(checkpoint, self.model.state_dict())
+        self.training_budget = TrainingBudget(**progress.get("pace", {}))
+        self.backtracking = Backtracking(**progress.get("backtracking", {}))
+
+    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        self._adapted = (None, None)
+        return super().load_state_dict(*args, **kwargs)
 
 
 def _covering(source: Source, data: PathDataModule) -> Source:

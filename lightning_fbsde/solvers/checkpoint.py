@@ -31,7 +31,6 @@ from lightning_fbsde.parts.component import (
 from lightning_fbsde.parts.freezing import learned_tensors
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.settings import SettingError
-from lightning_fbsde.solvers.budget import TrainingBudget
 
 FORMAT = 6
 # The checkpoint's entry that describes the solver.
@@ -134,6 +133,8 @@ def require_same(saved: dict[str, Any], current: dict[str, Any], name: str = "ck
     older = {"optimiser": "adam", "paper": False, "intrinsic": False, **dict.fromkeys(NETWORKS)}
     settings = {**older, **saved["model"]["init_args"]}
     settings.setdefault("sampling_drift", not settings["paper"])
+    stated = {*saved["model"]["init_args"], *current["model"]["init_args"]}
+    settings = {key: value for key, value in settings.items() if key in stated}
     data = {"memory": None, **saved["data"]}
     terms = {
         "holidays": None,
@@ -200,6 +201,6 @@ def is_left_over(checkpoint: dict[str, Any], trainer: Trainer, untrained: bool) 
 
 def is_finished(checkpoint: dict[str, Any], max_steps: int) -> bool:
     """Whether resuming it would train no further."""
-    budget = TrainingBudget(**checkpoint.get(PROGRESS_KEY, {}).get("pace", {}))
-    step = checkpoint["global_step"]
-    return budget.over(step) if max_steps < 0 else step >= max_steps
+    end = checkpoint.get(PROGRESS_KEY, {}).get("pace", {}).get("end")
+    last = end if max_steps < 0 else max_steps
+    return last is not None and checkpoint["global_step"] >= last

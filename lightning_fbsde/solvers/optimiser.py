@@ -1,17 +1,25 @@
 """The optimiser and its schedule."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import nn
 
 from lightning_fbsde.model.networks import StepNetworks
 from lightning_fbsde.model.settings import Optimiser, Schedule
-from lightning_fbsde.solvers.budget import TrainingBudget
 from lightning_fbsde.solvers.soap import Soap
 
 _WARM_UP = 0.1
+
+
+class Budget(Protocol):
+    """How long to train, when the user does not say. `end` is the last iteration, once known."""
+
+    def over(self, iteration: int) -> bool: ...
+
+    def rate(self, iteration: int) -> float:
+        """The learning rate, as a share of its peak."""
 
 
 def optimiser(
@@ -28,8 +36,8 @@ def scheduled(
     optimizer: torch.optim.Optimizer,
     schedule: Schedule,
     steps: int,
-    budget: TrainingBudget,
-    share: Callable[[], float],
+    budget: Budget,
+    share: Callable[[], float] = lambda: 1.0,
 ) -> dict[str, Any]:
     """What `configure_optimizers` returns.
 

@@ -61,13 +61,13 @@ def require_same_shapes(
     """Raise unless the checkpoint's weights have the shapes of those that `current` describes."""
     theirs, ours = (
         {k: tuple(v.shape) for k, v in each.items()}
-        for each in (_weights(checkpoint, weights), weights)
+        for each in (weights_of(checkpoint, weights), weights)
     )
     if theirs == ours:
         return
     saved, (there, here) = (
         description(checkpoint),
-        (each["inputs.scaler.mean"] for each in (theirs, ours)),
+        (each.get("inputs.scaler.mean") or each["scaler.mean"] for each in (theirs, ours)),
     )
     found = [
         line for part in ("data", "model") for line in differences(saved[part], current[part], part)
@@ -89,7 +89,7 @@ def best_start(fresh: Model, checkpoint: dict[str, Any], source: Source, size: i
     The first suits a market that has moved a little, and the second a change of units.
     """
     kept = copy.deepcopy(fresh)
-    kept.load_state_dict(_weights(checkpoint, fresh.state_dict()))
+    kept.load_state_dict(weights_of(checkpoint, fresh.state_dict()))
     rescaled = copy.deepcopy(kept)
     own = {name for name, _ in fresh.named_parameters()}
     rescaled.load_state_dict(
@@ -115,8 +115,10 @@ def best_start(fresh: Model, checkpoint: dict[str, Any], source: Source, size: i
     return best
 
 
-def _weights(checkpoint: dict[str, Any], ours: dict[str, Tensor]) -> dict[str, Tensor]:
-    migrate_weights(checkpoint, ours)
+def weights_of(checkpoint: dict[str, Any], ours: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The checkpoint's, by their names in the model. ours: those of the model that takes them."""
+    if "value.mean" in ours and "model.value.mean" in checkpoint["state_dict"]:
+        migrate_weights(checkpoint, ours)
     stored = checkpoint["state_dict"].items()
     return {
         name.removeprefix("model."): value for name, value in stored if name.startswith("model.")

@@ -81,6 +81,15 @@ class Hedged(NamedTuple):
     scale: Tensor
     jumps: Callable[[], Tensor | float]
 
+    @classmethod
+    def by(cls, martingale: Tensor) -> "Hedged":
+        """For plain discounting, which reads nothing else."""
+
+        def unknown() -> Tensor:
+            raise NotImplementedError("only the martingale is known")
+
+        return cls(unknown, martingale, martingale[..., :0], unknown, martingale[0, 0, :0], unknown)
+
 
 class Scheme(ABC):
     """Y_{n+1} = Y_n - f dt + M_n - flows for one batch, with its hedge. A loss is written on it.

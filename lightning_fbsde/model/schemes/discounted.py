@@ -4,8 +4,10 @@ import numpy as np
 from torch import Tensor
 
 from lightning_fbsde.dates.curves import integrated
+from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.model.recursion import Terms, so_far
 from lightning_fbsde.model.schemes.linear import Expected, LinearScheme
+from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.sampling.batch import PathFeatures
 from lightning_fbsde.sampling.inner_paths import Continuations
 
@@ -25,10 +27,14 @@ class DiscountedScheme(LinearScheme):
 
 
 def discount_factors(features: PathFeatures) -> Tensor:
+    return deflator(features.problem, features.grid, features.x)
+
+
+def deflator(problem: Problem, grid: TimeGrid, like: Tensor) -> Tensor:
     """(N+1, 1, 1) at the rate that cash earns, from the grid's first date."""
-    rate, dates = features.problem.accrual_rate, features.grid.step_dates[:, None, None]
+    rate, dates = problem.accrual_rate, grid.step_dates[:, None, None]
 
     def compute() -> np.ndarray:
         return np.exp(integrated(rate, dates[:1]) - integrated(rate, dates))
 
-    return features.grid.constant((rate, "deflator"), compute, features.x)
+    return grid.constant((rate, "deflator"), compute, like)

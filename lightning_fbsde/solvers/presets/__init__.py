@@ -5,6 +5,7 @@ from typing import Any
 
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.solvers.presets.data import data_section
+from lightning_fbsde.solvers.presets.feedback import feedback_sections
 from lightning_fbsde.solvers.presets.kind import Kind
 from lightning_fbsde.solvers.presets.model import model_section
 
@@ -21,6 +22,8 @@ def presets(
     """
     data, model = data or {}, model or {}
     kind = Kind(problem, data, model, path_values)
+    if problem.has_feedback:
+        return feedback_sections(kind)
     chosen = model_section(kind)
     embedded = chosen["init_args"].get("embedding_size", 0)
     return {"data": data_section(kind, embedded), "model": chosen}

@@ -31,7 +31,7 @@ def data_section(kind: Kind, embedded: int) -> dict[str, Any]:
     chosen = chosen_steps(kind)
     dates = {key: kind.data.get(key, value) for key, value in chosen._asdict().items()}
     if kind.remembers:
-        signature = _fading(
+        signature = fading(
             kind.problem, kind.problem.grid(**dates), embedded, kind.data.get("depth")
         )
     else:
@@ -64,7 +64,7 @@ def _batch_size(kind: Kind, steps: int) -> int:
     return size * next(enough, 4)
 
 
-def _fading(problem: Problem, grid: TimeGrid, embedded: int, depth: int | None) -> dict[str, Any]:
+def fading(problem: Problem, grid: TimeGrid, embedded: int, depth: int | None) -> dict[str, Any]:
     """`data.depth` and `data.memory`, whose scales rise evenly in their logarithm from half a step
     to half the maturity. depth: the user's, if it is stated."""
     process = problem.process

@@ -45,7 +45,7 @@ def chosen_steps(kind: Kind) -> Steps:
         return Steps(STEPS, SUBSTEPS)
     shortens = kind.remembers and _bermudan(kind) and not stated
     if fixed:
-        return _on_default_dates(problem, _MOST_STEPS if shortens else _preferred(kind).steps)
+        return on_default_dates(problem, _MOST_STEPS if shortens else _preferred(kind).steps)
     return _short(problem) if shortens else _preferred(kind)
 
 
@@ -111,7 +111,7 @@ def _short(problem: Problem) -> Steps:
     return Steps(steps if exact else max(steps, _BIASED_STEPS // substeps), substeps)
 
 
-def _on_default_dates(problem: Problem, wanted: int) -> Steps:
+def on_default_dates(problem: Problem, wanted: int) -> Steps:
     """The default fine dates, grouped into that many steps or more, as far as they can be."""
     best, default = Steps(STEPS, SUBSTEPS), problem.grid(STEPS, SUBSTEPS)
     for substeps in (2,) if problem.traits.integrates else (2, 1):

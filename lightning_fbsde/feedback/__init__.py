@@ -1,0 +1,1 @@
+"""Problems whose paths read the solution: coupled FBSDEs, and control."""

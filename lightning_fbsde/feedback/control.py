@@ -1,0 +1,190 @@
+"""Control: the actor is the policy, and it climbs the Hamiltonian of the learned expansion."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from lightning_fbsde.estimation.bias.american import thinning_losses
+from lightning_fbsde.feedback.expansion import Expansion
+from lightning_fbsde.feedback.model import FeedbackModel, Outcome
+from lightning_fbsde.feedback.rollout import Decision, Draws, Feedback, Rollout, rolled
+from lightning_fbsde.markets.controlled import ControlledProcess
+from lightning_fbsde.markets.feedback import Motion
+from lightning_fbsde.model.schemes.base import Hedged
+from lightning_fbsde.model.schemes.discounted import DiscountedScheme, deflator
+from lightning_fbsde.model.strategies import foresight
+from lightning_fbsde.model.strategies.base import Strategy
+from lightning_fbsde.sampling.noise import Noise
+from lightning_fbsde.sampling.sampler import Sampler
+from lightning_fbsde.settings import SettingError
+
+# The sizes of the constant controls that are tried first, and the paths for each.
+_SIZES, _PATHS = [2.0**power for power in range(-12, 25)], 16
+# More controls than this are tried together, and share a unit.
+_APART = 6
+
+
+class ControlModel(FeedbackModel):
+    """Attributes:
+    rest: (controls,) the policy before training.
+    """
+
+    rest: Tensor
+
+    def __init__(self, example: Rollout, hidden: Sequence[int]) -> None:
+        process = cast(ControlledProcess, example.process)
+        super().__init__(example, hidden, process.controls)
+        if self.values > 1:
+            raise SettingError(
+                f"problem.payoff has {self.values} values, but {type(process).__name__} needs one: "
+                "each would have a best control of its own"
+            )
+        self.register_buffer("rest", torch.zeros(process.controls))
+
+    # The policy
+
+    def feedback(self, sampler: Sampler, nudge: Tensor | None, steered: Tensor | float) -> Feedback:
+        process = cast(ControlledProcess, sampler.problem.process)
+        actor, within = self._stepwise(self.actor_networks), sampler.simulated.substeps
+
+        def decide(date: int, t: Tensor, x: Tensor, observed: Tensor) -> Decision:
+            inputs = self._inputs_at(date // within, observed)
+            action = self._action(actor(date // within, inputs), inputs)
+            a = process.admissible(torch.addcmul(self.rest, self.unit, action)).contiguous()
+            return Decision(a, a if nudge is None else process.admissible(a + nudge[date]))
+
+        return decide
+
+    @torch.no_grad()
+    def prepare(self, sampler: Sampler, noise: Noise) -> None:
+        """From constant controls of all sizes. The best is the `rest`. The `unit` is its size, or
+        that which moves the result by as much as the noise does, if that is more."""
+        process, like = cast(ControlledProcess, sampler.problem.process), self.start
+        origin, sizes = process.admissible(torch.zeros_like(self.rest)), like.new_tensor(_SIZES)
+        axes = torch.eye(len(origin)) if len(origin) <= _APART else torch.ones(1, len(origin))
+        draws = Draws.of(noise, sampler).mapped(lambda each: each[:_PATHS])
+        base = _under_constants(sampler, draws, origin[None])[0]
+        self.rest.copy_(origin)
+        for axis in axes.to(like):
+            tried = process.admissible(origin + torch.cat([sizes, -sizes])[:, None] * axis)
+            change = process.sign * (_under_constants(sampler, draws, tried) - base)
+            distance = (tried - origin).abs().amax(1)
+            gain = (change.mean(1) - change.std(1) / 2).nan_to_num(-1, -1, -1)
+            # A gain that only an unbounded control would reach is no guide.
+            best = gain.argmax()
+            helps = gain[best] > 0 and distance[best] < sizes[-1]
+            felt = ~(change.square().mean(1).sqrt() <= base.std())
+            unit = distance[felt].min() if felt.any() else distance.max().clamp(max=1)
+            if helps or not base.std():
+                unit = torch.maximum(unit, distance[best]) if helps else unit.new_ones(())
+                self.rest += (tried[best] - origin) / (2 * len(axes)) * helps
+            self.unit.lerp_(unit, axis)
+        half = (process.high.like(like) - process.low.like(like)) / 2
+        self.unit.copy_(torch.minimum(self.unit, half))
+
+    # Values
+
+    def outcome(self, rollout: Rollout, weighted: bool = False) -> Outcome:
+        inputs = self.inputs(rollout.observed)
+        flow = _flows(rollout, rollout.decision.intended)
+        expansion = self.expansion(rollout, inputs)
+        return self._outcome(rollout, inputs, expansion, rollout.intended_motion, flow, weighted)
+
+    def losses(self, rollout: Rollout) -> tuple[Outcome, Tensor]:
+        process, inputs = cast(ControlledProcess, rollout.process), self.inputs(rollout.observed)
+        expansion, a = self.expansion(rollout, inputs), rollout.decision.intended.clone()
+        with torch.enable_grad():
+            motion, flow = rollout.motion_under(a.requires_grad_()), _flows(rollout, a)
+            worth = flow + expansion.mapped(Tensor.detach).mean(
+                motion, motion.drift.detach(), rollout.spans
+            )
+            (uphill,) = slopes(process.sign * worth.sum(), a)
+        # At a bound, only a pull back inside counts.
+        low, high = process.low.like(a), process.high.like(a)
+        uphill = uphill * ((a > low) | (uphill > 0)) * ((a < high) | (uphill < 0))
+        actor = -(uphill * self.action(inputs)).mean(1).sum(0) @ self.unit / self.scale[0]
+        motion = motion.mapped(Tensor.detach)
+        return self._outcome(rollout, inputs, expansion, motion, flow.detach()), actor
+
+    def _outcome(
+        self,
+        rollout: Rollout,
+        inputs: Tensor,
+        expansion: Expansion,
+        motion: Motion,
+        flow: Tensor,
+        weighted: bool = False,
+    ) -> Outcome:
+        features, value = rollout.features, self.continuation(rollout, inputs)
+        hedge = expansion.hedge(rollout.move, motion, rollout.spans)
+        scheme, bare = _scheme(rollout, hedge - flow), _scheme(rollout, -flow)
+        if (strategy := foresight(features)) is None:
+            y0, weight = scheme.price(), _weight(rollout, None) if weighted else None
+            return Outcome(y0, y0, bare.price(), scheme.backward()[:-1], value, weight)
+        rule = strategy.following(value.detach().__getitem__)
+        y = scheme.backward(rule)
+        y0 = scheme.with_today(y[0])
+        return Outcome(
+            y0,
+            scheme.value(strategy),
+            bare.value(rule),
+            scheme.held(y),
+            value,
+            _weight(rollout, rule) if weighted else None,
+            None if rollout.process.steps else thinning_losses(scheme, rule, y0),
+        )
+
+
+def slopes(total: Tensor, *of: Tensor) -> tuple[Tensor, ...]:
+    """Its gradients, which are zero where it does not depend on a tensor."""
+    if not total.requires_grad:
+        return tuple(map(torch.zeros_like, of))
+    return torch.autograd.grad(total, of, retain_graph=True, materialize_grads=True)
+
+
+def flows(process: ControlledProcess, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+    """(n, B, 1) a year, at the times (n,), states (n, B, state) and controls (n, B, controls)."""
+    if "flow" not in process.overridden:
+        return torch.zeros_like(x[..., :1])
+    return torch.stack(list(map(process.flow, t, x, a)))[..., None]
+
+
+def _flows(rollout: Rollout, a: Tensor) -> Tensor:
+    """(F, B, 1) what each fine step pays under the controls (F, B, controls)."""
+    rates = flows(cast(ControlledProcess, rollout.process), rollout.t, rollout.x, a)
+    return rollout.while_alive(rates * rollout.spans)
+
+
+def _scheme(rollout: Rollout, taken: Tensor) -> DiscountedScheme:
+    """taken: (F, B, 1) what each fine step takes from Y, in money at its start."""
+    features, within = rollout.features, rollout.sampler.simulated.substeps
+    if within > 1:
+        worth = _deflator(rollout).unflatten(0, (-1, within))
+        taken = (taken.unflatten(0, (-1, within)) * (worth / worth[:, :1])).sum(1)
+    return DiscountedScheme(features, Hedged.by(taken))
+
+
+def _deflator(rollout: Rollout) -> Tensor:
+    """(F, 1, 1) at the start of each fine step."""
+    sampler = rollout.sampler
+    return deflator(sampler.problem, sampler.simulated.without_substeps, rollout.x)[:-1]
+
+
+def _weight(rollout: Rollout, rule: Strategy | None) -> Tensor:
+    weight = _deflator(rollout).expand(-1, rollout.x.shape[1], -1)
+    if rule is not None:
+        going = rule.course.going[:-1]
+        weight = weight * going.repeat_interleave(rollout.sampler.simulated.substeps, 0)
+    return weight[..., None]
+
+
+def _under_constants(sampler: Sampler, draws: Draws, controls: Tensor) -> Tensor:
+    """(n, controls) -> (n, B) what each pays on the same paths, if it is held to maturity."""
+    a = controls.repeat_interleave(len(draws.dw), 0)
+    repeated = draws.mapped(lambda each: torch.cat([each] * len(controls)))
+    rollout = rolled(sampler, repeated, lambda *_: Decision(a, a))
+    return (
+        _scheme(rollout, -_flows(rollout, rollout.decision.taken)).price().view(len(controls), -1)
+    )

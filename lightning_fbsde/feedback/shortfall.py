@@ -1,0 +1,116 @@
+"""How far the networks' errors leave an estimate from the solution.
+
+A policy's value is exact, but the best policy may gain more. Newton's step leaves terms of second
+order. Both are sums over dates, and both rest on the expansion being right. So that is measured
+too, at some states, on `Continuations` that take nothing from the networks but a control variate.
+"""
+
+import math
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from lightning_fbsde.estimation.moments import Moments
+from lightning_fbsde.feedback.context import FeedbackContext
+from lightning_fbsde.feedback.continuations import Continuations
+from lightning_fbsde.feedback.control import ControlModel
+from lightning_fbsde.feedback.coupling import CoupledModel
+from lightning_fbsde.feedback.improvement import best_gain
+from lightning_fbsde.markets.controlled import ControlledProcess
+from lightning_fbsde.markets.coupled import CoupledSDE
+
+# One step of improvement is measured on the present paths, and the solution's are others.
+SAFETY = 2
+_STATES, _FEWEST_STATES = 512, 96
+_BRANCHES = (8, 32, 128, 512)
+# With this many, a control's nudge lasts for this share of the dates. The effect of a volatility
+# grows with the time, and its noise only with the root of that.
+_MANY_BRANCHES, _HELD = 128, 0.04
+# The most work of one experiment, in `FeedbackContext.numbers`.
+_WORK = 2**31
+# The size of an experiment's nudge, in units of the feedback.
+_NUDGE = 2.0
+
+
+class Shortfall(NamedTuple):
+    """The moments (V,) over the states.
+
+    Attributes:
+        size: the sum over all dates, as each state shows it.
+        noise: what was taken out of that, for the noise of a finite number of continuations.
+    """
+
+    size: Moments
+    noise: Moments
+
+    @property
+    def allowance(self) -> Tensor:
+        """(V,) what the interval leaves for it."""
+        return SAFETY * (self.size.mean.relu() + self.size.stderr)
+
+
+def shortfall(context: FeedbackContext, aim: Tensor, index: int, share: float = 1.0) -> Shortfall:
+    """With more continuations, while their noise matters beside `aim` (V,) and the work allows.
+
+    index: keeps the paths of different calls apart. share: of the usual work.
+    """
+    controls, dates = isinstance(context.model, ControlModel), context.sampler.simulated.fine_steps
+    paths = int(share * _WORK / context.numbers)
+    for level, branches in enumerate(_BRANCHES):
+        states = min(max(paths // (2 * branches), _FEWEST_STATES), _STATES)
+        with torch.inference_mode(False), torch.no_grad():
+            each = max(states // context.source.world_size, 2)
+            held = max(round(_HELD * dates), 1) if controls and branches >= _MANY_BRANCHES else 1
+            tried = Continuations(context, each, branches, held, len(_BRANCHES) * index + level)
+            samples = (_of_policy if controls else _of_newton)(tried)
+        found = Shortfall(*(context.tally().add(each) for each in samples))
+        settled = (found.allowance <= aim) | (found.noise.mean <= found.size.mean / 4)
+        if settled.all() or paths // (8 * branches) < _STATES / 2:
+            break
+    return found
+
+
+def _of_policy(tried: Continuations) -> tuple[Tensor, Tensor]:
+    """What the best control would gain at each state, if the Hamiltonian had the slope that the
+    continuations show. Of several controls, that error's size is measured along one random line."""
+    model, rollout = cast(ControlModel, tried.context.model), tried.rollout
+    process, a = cast(ControlledProcess, rollout.process), tried.at_dates(rollout.decision.intended)
+    signs = 2 * torch.empty_like(a).bernoulli_(generator=tried.generator) - 1
+    nudge = _NUDGE * model.unit * signs
+    halves = tried.surprises(nudge)[..., 0].unflatten(1, (2, -1)).mean(2)
+    unit = model.unit.clamp(min=1e-30)
+    apart = (process.admissible(a + nudge) - process.admissible(a - nudge)) / unit
+    line = math.sqrt(a.shape[1]) * apart / apart.square().sum(1, True).clamp(min=1e-30) / unit
+    errors = torch.cat([halves.mean(1, True), halves], 1)[..., None] * line[:, None]
+    gain = best_gain(tried, errors) * len(rollout.x)
+    # Noise adds to the best gain in proportion to its variance, which is twice as large in a half.
+    noise = (gain[:, 1:].mean(1) - gain[:, 0])[:, None]
+    return gain[:, :1] - noise, noise
+
+
+def _of_newton(tried: Continuations) -> tuple[Tensor, Tensor]:
+    """What Newton's step leaves out at each state, for the errors of y and z that are found there:
+    the curvature of H along them, and the error of its slope."""
+    model, rollout = cast(CoupledModel, tried.context.model), tried.rollout
+    process, spans = cast(CoupledSDE, rollout.process), rollout.spans
+    misses, dw = tried.misses()
+    span = spans[tried.date]
+    error = process.joined(misses.mean(1), (misses[..., None] * dw[:, :, None]).mean(1) / span)
+    # Along the error, but far enough for float32 to show the effect.
+    length = (error / model.unit).square().mean(1, True).sqrt().clamp(min=1e-12) / _NUDGE
+    halves = tried.surprises(error / length).unflatten(1, (2, -1)).mean(2) * length[:, None] / 2
+
+    expansion = model.expansion(rollout, model.inputs(rollout.observed))
+    linear, (dy, dz) = model.linearised(rollout, expansion), process.parted(tried.on_dates(error))
+    tangent = (linear.by_y * dy[:, :, None]).sum(3) + (linear.by_z * dz[:, :, None]).sum((3, 4))
+    before, middle, after = (
+        model.hamiltonian(rollout, expansion, side * dy, side * dz)[0] for side in (-1, 0, 1)
+    )
+    bend = ((after - middle - tangent).abs() + (before - middle + tangent).abs()) * spans / 2
+    weight = model.outcome(rollout, weighted=True).weight
+    assert weight is not None
+    left = tried.at_dates((weight.abs() @ bend[..., None])[..., 0]) + halves.mean(1).abs()
+    # None is taken out, but it says when more continuations would help.
+    noise = halves.diff(dim=1)[:, 0].abs() / 2
+    return left * len(rollout.x), noise * len(rollout.x)
