@@ -40,6 +40,7 @@ accuracy: $(READY)
 	$(BIN)/python -m benchmarks.accuracy.risk
 	$(BIN)/python -m benchmarks.accuracy.calibration
 	$(BIN)/python -m benchmarks.accuracy.equations
+	$(BIN)/python -m benchmarks.accuracy.short_training
 	$(BIN)/python -m benchmarks.accuracy
 
 coverage: $(READY)
@@ -49,6 +50,7 @@ crosscheck: $(READY)
 	$(BIN)/python -m benchmarks.accuracy.crosscheck $(ARGS)
 	$(BIN)/python -m benchmarks.accuracy.crosscheck --choices $(ARGS)
 	$(BIN)/python -m benchmarks.accuracy.random_equations $(ARGS)
+	$(BIN)/python -m benchmarks.accuracy.random_equations --feedback $(ARGS)
 
 bench: signatory
 	$(BIN)/python -m benchmarks.speed

@@ -6,16 +6,30 @@ import os
 import statistics
 import time
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import torch
 
 import lightning_fbsde as fbsde
+from benchmarks.cases.equations import Equation
 from benchmarks.cases.manufactured import Draw, manufactured
+from benchmarks.cases.manufactured_feedback import FeedbackDraw, with_feedback
 from benchmarks.pages import publish, table
 
 TOLERANCE = 0.002
+
+
+class Family(NamedTuple):
+    table: str
+    draws: int
+    equation: Callable[[int], Equation]
+    draw: Callable[[int], Draw]
+
+
+PLAIN = Family("random-equations", 200, manufactured, Draw)
+FEEDBACK = Family("random-feedback", 40, with_feedback, FeedbackDraw)
 
 
 class Outcome(NamedTuple):
@@ -31,10 +45,10 @@ class Outcome(NamedTuple):
     text: str
 
 
-def compared(seed: int, tolerance: float = TOLERANCE) -> Outcome:
+def compared(seed: int, tolerance: float = TOLERANCE, family: Family = PLAIN) -> Outcome:
     """A value near zero is asked for to the tolerance of a tenth of the solution's size."""
-    (problem, true, *_), draw, started = manufactured(seed), Draw(seed), time.process_time()
-    least = draw.size / 10
+    (problem, true, *_), draw = family.equation(seed), family.draw(seed)
+    least, started = draw.size / 10, time.process_time()
     with warnings.catch_warnings(action="ignore"):
         options = {"hedge_paths": 0, "absolute_tolerance": tolerance * least}
         estimate = fbsde.solve(problem, tolerance, seed, progress=False, **options).estimate
@@ -51,17 +65,19 @@ def compared(seed: int, tolerance: float = TOLERANCE) -> Outcome:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=200)
+    parser.add_argument("--draws", type=int, help="200, or 40 with feedback")
+    parser.add_argument("--feedback", action="store_true", help="draw couplings and controls")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--tolerance", type=float, default=TOLERANCE)
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs side by side")
     options, context, outcomes = parser.parse_args(), multiprocessing.get_context("spawn"), []
-    seeds = range(options.first, options.first + options.draws)
+    family = FEEDBACK if options.feedback else PLAIN
+    seeds = range(options.first, options.first + (options.draws or family.draws))
     with ProcessPoolExecutor(options.jobs, context, torch.set_num_threads, (1,)) as pool:
-        runs = [pool.submit(compared, seed, options.tolerance) for seed in seeds]
+        runs = [pool.submit(compared, seed, options.tolerance, family) for seed in seeds]
         for seed, run in zip(seeds, runs, strict=True):
             if error := run.exception():
-                print(f"{seed} failed: {Draw(seed)}: {error!r}", flush=True)
+                print(f"{seed} failed: {family.draw(seed)}: {error!r}", flush=True)
                 continue
             outcomes.append(each := run.result())
             verdict = f"miss {each.miss:.1f}" if each.trusted else f"not trusted ({each.miss:.1f})"
@@ -81,7 +97,7 @@ def main() -> int:
     ]
     text, keys = table(["quantity", "result"], rows), ("draws", "first", "tolerance")
     if all(getattr(options, key) == parser.get_default(key) for key in keys):
-        publish("random-equations", text)
+        publish(family.table, text)
     else:
         print(text)
     sound = len(outcomes) == len(seeds) and held >= 0.93 * len(trusted) and worst <= 1

@@ -18,8 +18,8 @@ from lightning_fbsde.sampling.source import Source
 from lightning_fbsde.sampling.workers import in_parallel
 from lightning_fbsde.tensors import full_precision
 
-# The numbers that one piece of paths may hold, and the most paths that are worth taking at once.
-_PIECE_NUMBERS, _PIECE_PATHS = 2**26, 4096
+# The most paths that are worth taking at once, and the fewest that are worth sharing out.
+_PIECE_PATHS = 4096
 _WORTH_SHARING = 2048
 
 
@@ -64,8 +64,7 @@ class FeedbackContext:
     @property
     def piece(self) -> int:
         """Paths at a time on each core."""
-        most = self.evaluation.batch_size or _PIECE_PATHS
-        return max(min(_PIECE_NUMBERS // self.numbers, most), 2)
+        return min(self.model.piece(self.sampler), self.evaluation.batch_size or _PIECE_PATHS)
 
     @property
     def size(self) -> int:

@@ -1,6 +1,6 @@
 """Control: the actor is the policy, and it climbs the Hamiltonian of the learned expansion."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import torch
@@ -8,8 +8,10 @@ from torch import Tensor
 
 from lightning_fbsde.estimation.bias.american import thinning_losses
 from lightning_fbsde.feedback.expansion import Expansion
+from lightning_fbsde.feedback.first_control import first_control
 from lightning_fbsde.feedback.model import FeedbackModel, Outcome
 from lightning_fbsde.feedback.rollout import Decision, Draws, Feedback, Rollout, rolled
+from lightning_fbsde.feedback.trust_region import TrustRegion
 from lightning_fbsde.markets.controlled import ControlledProcess
 from lightning_fbsde.markets.feedback import Motion
 from lightning_fbsde.model.schemes.base import Hedged
@@ -19,11 +21,7 @@ from lightning_fbsde.model.strategies.base import Strategy
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.settings import SettingError
-
-# The sizes of the constant controls that are tried first, and the paths for each.
-_SIZES, _PATHS = [2.0**power for power in range(-12, 25)], 16
-# More controls than this are tried together, and share a unit.
-_APART = 6
+from lightning_fbsde.tensors import reciprocal_or_zero
 
 
 class ControlModel(FeedbackModel):
@@ -42,6 +40,7 @@ class ControlModel(FeedbackModel):
                 "each would have a best control of its own"
             )
         self.register_buffer("rest", torch.zeros(process.controls))
+        self.region = TrustRegion()
 
     # The policy
 
@@ -51,7 +50,7 @@ class ControlModel(FeedbackModel):
 
         def decide(date: int, t: Tensor, x: Tensor, observed: Tensor) -> Decision:
             inputs = self._inputs_at(date // within, observed)
-            action = self._action(actor(date // within, inputs), inputs)
+            action = self.region(self._action(actor(date // within, inputs), inputs))
             a = process.admissible(torch.addcmul(self.rest, self.unit, action)).contiguous()
             return Decision(a, a if nudge is None else process.admissible(a + nudge[date]))
 
@@ -59,30 +58,21 @@ class ControlModel(FeedbackModel):
 
     @torch.no_grad()
     def prepare(self, sampler: Sampler, noise: Noise) -> None:
-        """From constant controls of all sizes. The best is the `rest`. The `unit` is its size, or
-        that which moves the result by as much as the noise does, if that is more."""
-        process, like = cast(ControlledProcess, sampler.problem.process), self.start
-        origin, sizes = process.admissible(torch.zeros_like(self.rest)), like.new_tensor(_SIZES)
-        axes = torch.eye(len(origin)) if len(origin) <= _APART else torch.ones(1, len(origin))
-        draws = Draws.of(noise, sampler).mapped(lambda each: each[:_PATHS])
-        base = _under_constants(sampler, draws, origin[None])[0]
-        self.rest.copy_(origin)
-        for axis in axes.to(like):
-            tried = process.admissible(origin + torch.cat([sizes, -sizes])[:, None] * axis)
-            change = process.sign * (_under_constants(sampler, draws, tried) - base)
-            distance = (tried - origin).abs().amax(1)
-            gain = (change.mean(1) - change.std(1) / 2).nan_to_num(-1, -1, -1)
-            # A gain that only an unbounded control would reach is no guide.
-            best = gain.argmax()
-            helps = gain[best] > 0 and distance[best] < sizes[-1]
-            felt = ~(change.square().mean(1).sqrt() <= base.std())
-            unit = distance[felt].min() if felt.any() else distance.max().clamp(max=1)
-            if helps or not base.std():
-                unit = torch.maximum(unit, distance[best]) if helps else unit.new_ones(())
-                self.rest += (tried[best] - origin) / (2 * len(axes)) * helps
-            self.unit.lerp_(unit, axis)
-        half = (process.high.like(like) - process.low.like(like)) / 2
-        self.unit.copy_(torch.minimum(self.unit, half))
+        def value(draws: Draws, a: Tensor) -> Tensor:
+            rollout = rolled(sampler, draws, lambda *_: Decision(a, a))
+            return _scheme(rollout, -_flows(rollout, rollout.decision.taken)).price()[:, 0]
+
+        process, draws = cast(ControlledProcess, sampler.problem.process), Draws.of(noise, sampler)
+        rest, unit = first_control(process, draws, value, self.piece(sampler))
+        self.rest.copy_(rest)
+        self.unit.copy_(unit)
+
+    @torch.no_grad()
+    def adjust(self, rollout: Rollout, outcome: Outcome, mean: Callable[[Tensor], Tensor]) -> None:
+        super().adjust(rollout, outcome, mean)
+        miss = (outcome.y0 - outcome.y0.mean()).abs().mean()
+        action = (rollout.decision.intended - self.rest) * reciprocal_or_zero(self.unit)
+        self.region.update(*mean(torch.stack([miss, action.abs().max()])))
 
     # Values
 
@@ -102,9 +92,11 @@ class ControlModel(FeedbackModel):
             )
             (uphill,) = slopes(process.sign * worth.sum(), a)
         # At a bound, only a pull back inside counts.
-        low, high = process.low.like(a), process.high.like(a)
-        uphill = uphill * ((a > low) | (uphill > 0)) * ((a < high) | (uphill < 0))
-        actor = -(uphill * self.action(inputs)).mean(1).sum(0) @ self.unit / self.scale[0]
+        action, edge = self.action(inputs), self.region.radius
+        lowest = (a <= process.low.like(a)) | (action <= -edge)
+        highest = (a >= process.high.like(a)) | (action >= edge)
+        uphill = uphill * ~(lowest & (uphill < 0) | highest & (uphill > 0))
+        actor = -(uphill * action).mean(1).sum(0) @ self.unit / self.scale[0]
         motion = motion.mapped(Tensor.detach)
         return self._outcome(rollout, inputs, expansion, motion, flow.detach()), actor
 
@@ -118,7 +110,7 @@ class ControlModel(FeedbackModel):
         weighted: bool = False,
     ) -> Outcome:
         features, value = rollout.features, self.continuation(rollout, inputs)
-        hedge = expansion.hedge(rollout.move, motion, rollout.spans)
+        hedge = expansion.hedge(rollout.move, rollout.motion, motion, rollout.spans)
         scheme, bare = _scheme(rollout, hedge - flow), _scheme(rollout, -flow)
         if (strategy := foresight(features)) is None:
             y0, weight = scheme.price(), _weight(rollout, None) if weighted else None
@@ -178,13 +170,3 @@ def _weight(rollout: Rollout, rule: Strategy | None) -> Tensor:
         going = rule.course.going[:-1]
         weight = weight * going.repeat_interleave(rollout.sampler.simulated.substeps, 0)
     return weight[..., None]
-
-
-def _under_constants(sampler: Sampler, draws: Draws, controls: Tensor) -> Tensor:
-    """(n, controls) -> (n, B) what each pays on the same paths, if it is held to maturity."""
-    a = controls.repeat_interleave(len(draws.dw), 0)
-    repeated = draws.mapped(lambda each: torch.cat([each] * len(controls)))
-    rollout = rolled(sampler, repeated, lambda *_: Decision(a, a))
-    return (
-        _scheme(rollout, -_flows(rollout, rollout.decision.taken)).price().view(len(controls), -1)
-    )

@@ -63,7 +63,8 @@ class CoupledModel(FeedbackModel):
 
         def decide(date: int, t: Tensor, x: Tensor, observed: Tensor) -> Decision:
             inputs = self._inputs_at(step := date // within, observed)
-            y = torch.addcmul(self.level[step], self.scale, value(step, inputs)).contiguous()
+            excess = torch.addcmul(self.level[step], self.scale, value(step, inputs))
+            y = self._over_payoff(excess, observed).contiguous()
             slope = self._slope(expansion(step, inputs), inputs)
             u = process.joined(y, process.z_from(t, x, y, slope))
             drift = self._action(actor(step, inputs), inputs) * share
@@ -76,7 +77,7 @@ class CoupledModel(FeedbackModel):
         process = cast(CoupledSDE, sampler.problem.process)
         still = process.trial_feedback(self.level, self.start[None], self.start.new_zeros(1, 1))
         paid = process.parted(still)[0][0]
-        self.level.copy_(paid)
+        self.level.copy_(paid * (not self._pays_now))
         self.scale.copy_(0.1 * paid.abs().where(paid != 0, 1))
         self._fit_unit(process)
 
@@ -149,10 +150,14 @@ class CoupledModel(FeedbackModel):
     ) -> Outcome:
         """onward: (F, B, V, V) the factor of the next error; None for one."""
         features, spans = rollout.features, rollout.spans
-        value = rollout.while_alive(self.value(inputs))
+        value = self.value(rollout, inputs)
         known = torch.cat([value.detach(), features.terminal[None]])
         income = linear.driver * spans + _paid(rollout)
-        residual = known.diff(dim=0) + income - expansion.hedge(rollout.move, linear.motion, spans)
+        residual = (
+            known.diff(dim=0)
+            + income
+            - expansion.hedge(rollout.move, rollout.motion, linear.motion, spans)
+        )
         if expansion.slope.requires_grad:  # H reads z too, so its slope belongs in the gradient.
             dz = linear.motion.exposure(expansion.slope - expansion.slope.detach())
             residual = residual + (linear.by_z * dz[:, :, None]).sum((3, 4)) * spans

@@ -16,6 +16,10 @@ from lightning_fbsde.feedback.interval import Interval
 # One step of improvement stands for all only if it changes little beside the spread of the paths.
 _NEAR = 0.05
 _TRAIN = "raise trainer.max_steps"
+DISTANT = (
+    "under a far bolder control some paths did much better than the networks foresaw, so the "
+    "policy may be best only among those near it: rely on its own side of the interval alone"
+)
 
 
 def trusted_half_width(context: FeedbackContext, y0: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ own. That keeps each path's problem concave, so that a tangent plane bounds its 
 from typing import cast
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_fbsde.contracts.paths import Paths
@@ -56,10 +57,13 @@ class _Penalised:
         self.worth = deflator(rollout.sampler.problem, rollout.sampler.grid, rollout.x)
         with torch.enable_grad():
             x, a = (s.clone().requires_grad_() for s in (rollout.x, rollout.decision.intended))
-            seen = torch.cat([process.coordinates(x), rollout.observed[..., x.shape[2] :]], 2)
             motion = Motion.stacked(list(map(process.motion, rollout.t, x, a)))
-            move = motion.shock(rollout.dw) + motion.drift * rollout.spans
-            hedge = model.expansion(rollout, model.inputs(seen)).hedge(move, motion, rollout.spans)
+            drift, size = motion.drift * rollout.spans, process.own_size
+            # Another control meets the step's noise from another state: where its drift leads.
+            led = x + F.pad((drift - drift.detach())[..., -size:], (x.shape[2] - size, 0))
+            seen = torch.cat([process.coordinates(led), rollout.observed[..., x.shape[2] :]], 2)
+            expansion = model.expansion(rollout, model.inputs(seen))
+            hedge = expansion.hedge(motion.shock(rollout.dw) + drift, motion, motion, rollout.spans)
             self.by_x, self.by_a = slopes((hedge * self.worth[:-1]).sum(), x, a)
 
     def __call__(self, a: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,8 @@ from lightning_fbsde.estimation.bias.levels import RATIO
 from lightning_fbsde.estimation.diagnostics import sample_diagnostics
 from lightning_fbsde.estimation.estimate import Bound, Estimate
 from lightning_fbsde.feedback.context import FeedbackContext
-from lightning_fbsde.feedback.diagnostics import doubts, trusted_half_width
+from lightning_fbsde.feedback.diagnostics import DISTANT, doubts, trusted_half_width
+from lightning_fbsde.feedback.distant import finds_better
 from lightning_fbsde.feedback.dual import pathwise_gap
 from lightning_fbsde.feedback.interval import Interval
 from lightning_fbsde.feedback.levels import Base, Change, Difference, Holding
@@ -40,7 +41,7 @@ class FeedbackEstimator:
     def __init__(self, context: FeedbackContext) -> None:
         self.context, self._base, self.done = context, Base(context), False
         self._changes: list[Change] = []
-        self._holding: Holding | None = None
+        self._holding: list[Holding] = []
         self._remarks: list[str] = []
         self._precise_at = 0
 
@@ -86,11 +87,16 @@ class FeedbackEstimator:
         process = problem.process
         if isinstance(process, ControlledProcess) and process.convex:
             self._prove(aim, rollout)
+        self._distant = problem.has_control and self._left_error is None and finds_better(context)
         if not rollout.process.steps:
             self._add_change()
         if isinstance(process, ControlledProcess) and not process.steps:
-            self._holding = Holding(context)
-            self._holding.draw(min(_FIRST_PATHS, context.evaluation.max_paths))
+            self._holding = [Holding(context, (1, 2, 4))]
+            self._holding += [Holding(context, (1, RATIO), RATIO)] * (
+                not process.proves("exact_steps")
+            )
+        for each in self._holding:
+            each.draw(min(_FIRST_PATHS, context.evaluation.max_paths))
 
     def _audit(self, rollout: Rollout, draws: Draws) -> None:
         context, problem, fine_dates = self.context, self.context.problem, False
@@ -128,10 +134,8 @@ class FeedbackEstimator:
 
     def _assess(self) -> None:
         changes = [each.moments for each in self._changes]
-        holding, left = (
-            None if self._holding is None else self._holding.thinning,
-            (self._left, self._left_error),
-        )
+        holding = [loss for each in self._holding for loss in each.losses]
+        left = (self._left, self._left_error)
         self.interval = Interval(self._base, changes, holding, *left, self._today)
 
     def _add_change(self) -> None:
@@ -148,12 +152,9 @@ class FeedbackEstimator:
         if self._wants_finer_steps:
             self._add_change()
             self._assess()
-        if (
-            self._holding
-            and (self._holding.moments.stderr > self._allowed).any()
-            and self._allowed.all()
-        ):
-            return self._holding
+        for each in self._holding if self._allowed.all() else ():
+            if (each.moments.stderr > self._allowed).any():
+                return each
         if self._precise or not self._changes:
             return None
 
@@ -188,7 +189,10 @@ class FeedbackEstimator:
             + interval.distance
             + interval.left * (not interval.sign)
         )
-        return torch.maximum(asked, _SHARE * others * (asked > 0))
+        # Noise must not cost the trust of an interval that could have it.
+        limit = trusted_half_width(self.context, interval.y0)
+        enough = _SHARE * others.minimum((others - 2 * limit).maximum(limit / 2))
+        return torch.maximum(asked, enough * (asked > 0))
 
     @property
     def _precise(self) -> bool:
@@ -197,9 +201,7 @@ class FeedbackEstimator:
     @property
     def _affordable(self) -> bool:
         """Whether the finer grids have taken less work than `max_paths` would on the first."""
-        spent = sum(
-            each.cost * each.moments.paths for each in [*self._changes, self._holding] if each
-        )
+        spent = sum(each.cost * each.moments.paths for each in [*self._changes, *self._holding])
         return spent < self.context.evaluation.max_paths
 
     # The result
@@ -212,6 +214,7 @@ class FeedbackEstimator:
         proven = [side for side, own in sides.items() if own or self._left_error is not None]
         dual = "pathwise" if self._left_error is not None else None
         said = doubts(interval, self._precise)
+        said = said or [DISTANT] * self._distant
         fits = problem.process.calibrations()
         misfits = [text for fit in fits for text in fit.warnings(problem.maturity)]
         return Estimate(

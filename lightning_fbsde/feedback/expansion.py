@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_fbsde.feedback.touches import Touches
 from lightning_fbsde.markets.feedback import Motion
 from lightning_fbsde.tensors import dot
 
@@ -23,12 +24,14 @@ class Expansion(NamedTuple):
         slope, curvature: (..., V, D).
         cross: (..., V, K).
         directions: (..., V, K, D).
+        touches: what any barriers add to V.
     """
 
     slope: Tensor
     curvature: Tensor
     cross: Tensor
     directions: Tensor
+    touches: Touches | None = None
 
     def at(self, move: Tensor) -> Tensor:
         """(..., D) -> (..., V)."""
@@ -49,15 +52,20 @@ class Expansion(NamedTuple):
 
     def mean(self, motion: Motion, centre: Tensor, span: Tensor) -> Tensor:
         """(..., V) over a step of length `span`, for moves taken from the drift `centre`."""
-        return self.at((motion.drift - centre) * span) + self.of_noise(motion) * span
+        mean = self.at((motion.drift - centre) * span) + self.of_noise(motion) * span
+        return mean if self.touches is None else mean + self.touches.mean(motion, span)
 
-    def hedge(self, move: Tensor, motion: Motion, span: Tensor) -> Tensor:
+    def hedge(self, move: Tensor, made_by: Motion, motion: Motion, span: Tensor) -> Tensor:
         """(..., V) V of the move, less its mean under `motion`: exactly zero on average if that
         made the move. If another did, it also holds what the other one gained."""
-        return self.at(move - motion.drift * span) - self.of_noise(motion) * span
+        hedge = self.at(move - motion.drift * span) - self.of_noise(motion) * span
+        if self.touches is None:
+            return hedge
+        return hedge + self.touches.at(move, made_by, span) - self.touches.mean(motion, span)
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Expansion":
-        return Expansion(*map(function, self))
+        touches = self.touches and Touches(*map(function, self.touches))
+        return Expansion(*map(function, self[:-1]), touches=touches)  # type: ignore[misc]
 
 
 def direction_count(coordinates: int) -> int:

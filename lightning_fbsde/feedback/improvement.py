@@ -1,5 +1,7 @@
 """One step of policy improvement: a search for the best control at each of some states."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import cast
 
 import torch
@@ -10,11 +12,16 @@ from lightning_fbsde.feedback.control import flows, slopes
 from lightning_fbsde.markets.controlled import ControlledProcess
 from lightning_fbsde.markets.feedback import Motion
 
-# The search starts from the policy, and from the best of this many random controls.
+# Controls (..., m, controls) -> their values (..., m).
+Objective = Callable[[Tensor], Tensor]
+
+# One search starts from the best of this many random controls.
 _RANDOM_STARTS = 32
-# How far it goes from the policy, and its first step, in units of the control.
-_RADIUS, _FIRST_STEP = 8, 0.1
-_ITERATIONS = 20
+# In units of the control: how far a search goes, how far it follows a hill, and its first step.
+_RADIUS, _HILL, _FIRST_STEP = 8, 10_000, 0.1
+_ITERATIONS = 25
+# Half way up to the top of a parabola is three quarters of its height. On a slope it is a half.
+_ROUND = 0.65
 
 
 def best_gain(tried: Continuations, errors: Tensor) -> Tensor:
@@ -46,31 +53,50 @@ def best_gain(tried: Continuations, errors: Tensor) -> Tensor:
         paid = flows(process, *given).unflatten(1, a.shape[1:3]) * alive * span
         foreseen = (paid + expansion.mean(motion, centre, span))[..., 0]
         value = process.sign * (weight * foreseen + (error * (a - own)).sum(3))
-        return value.nan_to_num(-torch.inf)
-
-    def within_reach(a: Tensor) -> Tensor:
-        return process.admissible(a.clamp(own - _RADIUS * unit, own + _RADIUS * unit))
+        return value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
     errors = by_date(errors)[:, :, 0]
-    moves = own.new_empty(*own.shape[:2], _RANDOM_STARTS, len(unit))
-    sizes = torch.linspace(0, _RADIUS / 2, _RANDOM_STARTS).to(own)[:, None]
-    random = within_reach(own + moves.normal_(generator=tried.generator) * sizes * unit)
-    pick = worth(random, errors[:, :, :1])[..., 1:].argmax(2)[..., None, None] + 1
-    starts = torch.cat([own, random.take_along_dim(pick, 2)], 2)
-    a = starts.repeat_interleave(errors.shape[2], 2).requires_grad_()
-    errors = errors.repeat(1, 1, 2, 1)
+    starts = torch.cat(
+        [own, _best_random(tried, own, partial(worth, error=errors[:, :, :1])), own], 2
+    )
+    reach = own.new_tensor([_RADIUS, _RADIUS, _HILL])[:, None] * unit
+    starts, reach = (each.repeat_interleave(errors.shape[2], -2) for each in (starts, reach))
+    before, objective = (
+        worth(own, errors[:, :, :1]),
+        partial(worth, error=errors.repeat(1, 1, 3, 1)),
+    )
+    limits = (process.admissible(own - reach), process.admissible(own + reach))
+    a, best = _climbed(objective, starts, *limits, unit)
+    near, other, far = (best - before).chunk(3, 2)
+    # Far away the expansion is a poor guide, so only a top that it clearly shows counts.
+    hill = (objective((a + own) / 2) - before).chunk(3, 2)[2] >= _ROUND * far
+    return torch.stack([near, other, far.where(hill, 0)]).amax(0).flatten(0, 1)
 
-    # Rprop takes each number by the sign of its own slope, so all the searches run as one.
-    scaled = torch.zeros_like(a, requires_grad=True)
-    optimiser = torch.optim.Rprop([scaled], _FIRST_STEP, etas=(0.5, 1.5), maximize=True)
-    first, best = a.detach(), worth(own, errors[:, :, :1])
-    before = best
+
+def _best_random(tried: Continuations, own: Tensor, objective: Objective) -> Tensor:
+    """(..., 1, controls) -> the same shape."""
+    process, unit = cast(ControlledProcess, tried.rollout.process), tried.context.model.unit
+    moves = own.new_empty(*own.shape[:2], _RANDOM_STARTS, len(unit))
+    sizes = torch.linspace(0.5, _RADIUS / 2, _RANDOM_STARTS).to(own)[:, None]
+    moves = (moves.normal_(generator=tried.generator) * sizes).clamp(-_RADIUS, _RADIUS)
+    random = process.admissible(own + moves * unit)
+    return random.take_along_dim(objective(random).argmax(2)[..., None, None], 2)
+
+
+def _climbed(
+    objective: Objective, start: Tensor, low: Tensor, high: Tensor, unit: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The best controls that are found, and their values. Rprop takes each number by the sign of
+    its own slope, so all the searches run as one."""
+    scaled = torch.zeros_like(start, requires_grad=True)
+    optimiser = torch.optim.Rprop([scaled], _FIRST_STEP, (0.5, 1.7), (0, _HILL), maximize=True)
+    found, best = start, objective(start)
     for _ in range(_ITERATIONS):
+        a = (start + scaled * unit).clamp(low, high)
         with torch.enable_grad():
-            a = within_reach(first + scaled.detach() * unit).requires_grad_()
-            value = worth(a, errors)
+            value = objective(a.requires_grad_())
             scaled.grad = slopes(value.sum(), a)[0].nan_to_num(0)
-        best = torch.maximum(best, value.detach())
-        scaled.copy_((a - first) / unit.clamp(min=1e-30))
+        found, best = a.where((value > best)[..., None], found), torch.maximum(best, value)
+        scaled.copy_((a - start) / unit.clamp(min=1e-30))
         optimiser.step()
-    return (best - before).unflatten(2, (2, -1)).amax(2).flatten(0, 1)
+    return found, best

@@ -9,19 +9,23 @@ from torch import Tensor
 
 from lightning_fbsde.estimation.bias import american
 from lightning_fbsde.estimation.bias.extrapolation import Tail, tail
+from lightning_fbsde.estimation.bias.levels import RATIO
 from lightning_fbsde.estimation.moments import NORMAL_95, Moments
 from lightning_fbsde.feedback.levels import Base
 from lightning_fbsde.markets.controlled import ControlledProcess
 
-# The series of `Holding` gives its limit to within about a tenth, on a lattice.
-_MARGIN = 1.25
+# The series of `Holding` falls short most where the policy itself gains little. So the part that it
+# does not gain counts twice, and this share of the whole is added.
+_MARGIN = 0.15
 
 
 @dataclass(frozen=True)
 class Interval:
     """Attributes:
     changes: (2, V) from each grid to the next, as `Base.moments` has them.
-    holding: that of `Holding`, for a control that may act at any time.
+    holding: for a control that may act at any time, what the policy loses on every second date
+        alone, and further on every fourth; and under Euler's scheme, what it gains on `RATIO`
+        times as many.
     left: (V,) what the networks' errors may still add: a policy's loss, or Newton's remainder.
     left_error: (V,) its standard error, if it is a dual's gap.
     today: (V,) what exercise pays today, if it is allowed.
@@ -29,7 +33,7 @@ class Interval:
 
     base: Base
     changes: Sequence[Moments]
-    holding: american.Thinning[Moments] | None
+    holding: Sequence[Moments]
     left: Tensor
     left_error: Tensor | None
     today: Tensor | None
@@ -59,13 +63,18 @@ class Interval:
 
     @cached_property
     def step_loss(self) -> Tensor:
-        """(V,) what acting at all times gains the best control, beyond what it gains the policy."""
-        if self.holding is None:
+        """(V,) what acting at all times gains the best control, beyond what it gains the policy.
+
+        The first is the series of the policy's losses, continued the other way. A policy that was
+        trained on these dates may gain far less than that on finer ones.
+        """
+        if not self.holding:
             return torch.zeros_like(self.left)
-        # Under Euler's scheme, the policy's own gain cannot be told from the scheme's bias.
-        exact = self.base.context.problem.process.proves("exact_steps")
-        own = self.sign * (self.value.mean - self.base.moments.mean)[0] * exact
-        return (_MARGIN * american.distance(self.holding) - own).relu()
+        best = american.distance(american.Thinning(*self.holding[:2]))
+        own = self.sign * (self.value.mean - self.base.moments.mean)[0]
+        for gain in self.holding[2:]:
+            own = (gain.mean - gain.stderr) * RATIO / (RATIO - 1)
+        return 2 * (best - own).relu() + _MARGIN * best
 
     @property
     def loss(self) -> Tensor:

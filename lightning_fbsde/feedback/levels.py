@@ -8,7 +8,6 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from lightning_fbsde.estimation.bias.american import Thinning
 from lightning_fbsde.estimation.bias.levels import RATIO
 from lightning_fbsde.estimation.moments import Moments, mapped
 from lightning_fbsde.estimation.pathwise import Measured, Samples
@@ -21,8 +20,8 @@ from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
 
-# The batch indices that each change may take up.
-_INDICES = 2**16
+# The batch indices that each difference may take up, and the first number that is no level's.
+_INDICES, _HOLDING = 2**16, 8
 
 
 class Base:
@@ -66,7 +65,7 @@ class Difference(ABC):
         number: keeps its paths apart from those of others.
 
     Attributes:
-        moments: (2, V).
+        moments: (n, V).
     """
 
     moments: Moments
@@ -77,7 +76,7 @@ class Difference(ABC):
 
     @abstractmethod
     def _samples(self, noise: Noise) -> Tensor:
-        """(B, 2, V)."""
+        """(B, n, V)."""
 
     def draw(self, paths: int) -> None:
         """About that many more, over all ranks."""
@@ -111,22 +110,24 @@ class Change(Difference):
 
 
 class Holding(Difference):
-    """What the policy loses if it acts on every second date alone, and then further on every
-    fourth. Continued the other way, that series is what the best control gains by acting at all
-    times. A policy that was trained on these dates may gain far less on finer ones."""
+    """What the policy loses, from each of some strides to the next, if it acts only on every so
+    many fine dates. The scheme is the same for all, so none of Euler's error is in it."""
 
-    def __init__(self, context: FeedbackContext) -> None:
-        super().__init__(context, 3, 0)
+    def __init__(
+        self, context: FeedbackContext, strides: Sequence[int], refinement: int = 1
+    ) -> None:
+        self._strides, cost = strides, refinement * len(strides)
+        super().__init__(context.refined(refinement), cost, _HOLDING + refinement)
 
     @property
-    def thinning(self) -> Thinning[Moments]:
+    def losses(self) -> list[Moments]:
         paths, means, variances = self.moments
-        return Thinning(*(Moments(paths, *each) for each in zip(means, variances, strict=True)))
+        return [Moments(paths, *each) for each in zip(means, variances, strict=True)]
 
     def _samples(self, noise: Noise) -> Tensor:
         model, sampler = self.context.model, self.context.sampler
         draws, values = Draws.of(noise, sampler), []
-        for stride in (1, 2, 4):
+        for stride in self._strides:
             feedback = _held(model.feedback(sampler, None, 1.0), _acting(sampler, stride))
             values.append(model.outcome(rolled(sampler, draws, feedback)).y0)
         return -cast(ControlledProcess, sampler.problem.process).sign * torch.stack(values, 1).diff(

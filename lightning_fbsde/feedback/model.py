@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from lightning_fbsde.estimation.bias.american import Thinning
 from lightning_fbsde.feedback.expansion import FEW, Expansion, direction_count, directions
 from lightning_fbsde.feedback.rollout import Draws, Feedback, Rollout, rolled
+from lightning_fbsde.feedback.touches import COEFFICIENTS, SIDES, Touches
 from lightning_fbsde.kernels.perceptron import perceptrons
 from lightning_fbsde.model.networks import StepNetworks
 from lightning_fbsde.model.scaling import StepScaler, spread
@@ -22,6 +23,11 @@ from lightning_fbsde.tensors import full_precision, reciprocal_or_zero
 # Spreads of the nudges of training, in units of the feedback. Half the paths get a steady one, and
 # a small one anew on each step. The others get one whose mean over the path has this spread.
 _STEADY, _SMALL, _JITTER = 0.5, 0.5, 0.25
+_PIECE_NUMBERS = 2**26
+# The share of its miss by which the value's level moves in an iteration.
+_RECENTRING = 0.3
+# A path has exploded if it goes this many times as far as all but a tenth do.
+_EXPLODED = 30
 
 
 class Outcome(NamedTuple):
@@ -73,6 +79,9 @@ class FeedbackModel(nn.Module, ABC):
         grid, inputs = example.sampler.grid, example.observed.shape[2]
         terminal = example.sampler.problem.payoff.terminal(example.sampler.shown(example.paths))
         self.vector, self.values = terminal.ndim == 2, terminal[0].numel()
+        # It is a fair first y for X to read, and close to the value where exercise is a close call.
+        problem = example.sampler.problem
+        self._pays_now = example.pays_now and (problem.exercise.early or not problem.has_control)
         self.coordinates, self.actions = example.move.shape[2], actions
         # Like components share most of their coefficients, and learn them from all their noise.
         self.pooled = example.process.signal is None and self.coordinates > FEW
@@ -87,9 +96,9 @@ class FeedbackModel(nn.Module, ABC):
         self.numbers = 40 + 3 * inputs + 4 * matrix + self.values * (16 * self.coordinates)
         self.scaler = StepScaler(grid.steps, inputs)
         self.value_networks = networks(self.values)
-        self.expansion_networks = networks(
-            self.values * (2 * each + direction_count(self.coordinates))
-        )
+        self._sizes = [each, each, direction_count(self.coordinates)]
+        self._sizes.append(len(SIDES) * COEFFICIENTS * bool(example.barriers))
+        self.expansion_networks = networks(self.values * sum(self._sizes))
         self.actor_networks = networks(each if actions == self.coordinates else actions)
         self.register_buffer("start", example.x[0, 0].clone())
         self.register_buffer("scale", torch.ones(self.values))
@@ -118,6 +127,10 @@ class FeedbackModel(nn.Module, ABC):
 
     # Paths
 
+    def piece(self, sampler: Sampler) -> int:
+        """How many of its paths one core may hold."""
+        return max(_PIECE_NUMBERS // (self.numbers * sampler.simulated.fine_steps), 2)
+
     def roll(
         self, sampler: Sampler, draws: Draws, nudge: Tensor | None = None, steered: bool = True
     ) -> Rollout:
@@ -143,9 +156,16 @@ class FeedbackModel(nn.Module, ABC):
         jitter = torch.where(places % 2 > 0, _SMALL, _JITTER * math.sqrt(dates))
         nudge = jitter * normal(dates, size) + _STEADY * normal(size) * (places % 2)
         steered = (places % 8 < 6).to(like.dtype)
+        draws, nudge = Draws.of(noise, sampler), nudge * self.unit
         with full_precision(like.device):
-            feedback = self.feedback(sampler, nudge * self.unit, steered)
-            return rolled(sampler, Draws.of(noise, sampler), feedback)
+            rollout = rolled(sampler, draws, self.feedback(sampler, nudge, steered))
+            if (lost := _runaways(rollout)).all() or not lost.any():
+                return rollout
+            # A young feedback can make a few paths explode. Copies of others take their places.
+            kept = (~lost).nonzero()[:, 0]
+            rows = kept[places[:, 0] % len(kept)]
+            feedback = self.feedback(sampler, nudge[:, rows], steered[rows])
+            return rolled(sampler, draws.mapped(lambda each: each[rows]), feedback)
 
     def hedge_today(self, rollout: Rollout) -> tuple[Tensor, Tensor | None]:
         """The networks' Z (V, noise) at time 0, and any holdings (V, assets)."""
@@ -179,10 +199,15 @@ class FeedbackModel(nn.Module, ABC):
         scale = spread(outcome.unhedged, 0)[0]
         scale = scale.where(scale > 0, outcome.unhedged.abs().mean(0))
         self.scale.copy_(scale.where(scale > 0, 1))
-        self.level += self.miss(rollout, self.losses(rollout)[0])
+        self.level += self._miss(rollout, self.losses(rollout)[0])
 
     @torch.no_grad()
-    def miss(self, rollout: Rollout, outcome: Outcome) -> Tensor:
+    def adjust(self, rollout: Rollout, outcome: Outcome, mean: Callable[[Tensor], Tensor]) -> None:
+        """What an iteration changes beside the weights. mean: takes that over the ranks."""
+        miss = mean(self._miss(rollout, outcome).nan_to_num(0))
+        self.level += _RECENTRING * miss.clamp(-self.scale, self.scale)
+
+    def _miss(self, rollout: Rollout, outcome: Outcome) -> Tensor:
         """(N, 1, V) the change of `level` that gives the value the mean that these paths show."""
         miss = self._by_step(outcome.realised - outcome.value).mean(1, keepdim=True)
         alive = rollout.features.alive
@@ -200,45 +225,53 @@ class FeedbackModel(nn.Module, ABC):
     def inputs(self, observed: Tensor) -> Tensor:
         return self.scaler(self._by_step(observed)).view_as(observed)
 
-    def value(self, inputs: Tensor) -> Tensor:
-        """(n, B, V), for a contract that is alive."""
-        value = self.level + self.scale * self.value_networks(self._by_step(inputs))
-        return value.reshape(*inputs.shape[:2], -1)
+    def value(self, rollout: Rollout, inputs: Tensor, dates: slice = slice(None)) -> Tensor:
+        """(n, B, V) that of going on, from all fine dates or some."""
+        shown = inputs[dates]
+        value = self.level + self.scale * self.value_networks(self._by_step(shown))
+        value = self._over_payoff(value.reshape(*shown.shape[:2], -1), rollout.observed[dates])
+        return value if rollout.alive is None else value * rollout.alive[:-1][dates]
 
     def continuation(self, rollout: Rollout, inputs: Tensor) -> Tensor:
-        """(N, B, V) the value of going on from each step date. inputs: those of all fine dates."""
-        features, value = rollout.features, self.value(inputs[:: rollout.paths.grid.substeps])
-        value = value if features.alive is None else value * features.alive[:-1]
-        if features.exercise is None or not features.problem.exercise.early:
-            return value
-        return value + features.exercise[:-1]  # Where the decision is close, the rest is small.
+        """(N, B, V) the same on the step dates. inputs: those of all fine dates."""
+        return self.value(rollout, inputs, slice(None, None, rollout.paths.grid.substeps))
+
+    def _over_payoff(self, excess: Tensor, observed: Tensor) -> Tensor:
+        """The networks learn what the value adds to the payoff now, if that is observed."""
+        if not self._pays_now:
+            return excess
+        return excess + observed[..., len(self.start) : len(self.start) + self.values]
 
     def expansion(self, rollout: Rollout, inputs: Tensor) -> Expansion:
         """Of shape (F, B, ...)."""
-        outputs = self._along(self.expansion_networks, inputs)
-        return self._expansion(rollout.while_alive(outputs), inputs)
+        outputs = rollout.while_alive(self._along(self.expansion_networks, inputs))
+        parts = outputs.unflatten(-1, (self.values, -1)).split(self._sizes, -1)
+        first, second = (self._by_component(part, inputs[..., None, :]) for part in parts[:2])
+        size = self.scale[:, None] / math.sqrt(self.coordinates)
+        return Expansion(
+            first * (size / self.reach),
+            second * (size / self.reach.square()),
+            parts[2] * size,
+            directions(first) / self.reach,
+            self._touches(rollout, parts[3]),
+        )
 
     def action(self, inputs: Tensor) -> Tensor:
         """(n, B, actions), of order one."""
         return self._action(self._along(self.actor_networks, inputs), inputs)
 
-    def _expansion(self, outputs: Tensor, inputs: Tensor) -> Expansion:
-        each = self.coordinates + 2 * self.pooled
-        first, second, cross = outputs.unflatten(-1, (self.values, -1)).tensor_split(
-            [each, 2 * each], -1
-        )
-        first, second = (self._by_component(part, inputs[..., None, :]) for part in (first, second))
-        size = self.scale[:, None] / math.sqrt(self.coordinates)
-        return Expansion(
-            first * (size / self.reach),
-            second * (size / self.reach.square()),
-            cross * size,
-            directions(first) / self.reach,
-        )
+    def _touches(self, rollout: Rollout, outputs: Tensor) -> Touches | None:
+        if not (outputs.shape[-1] and (levels := rollout.barriers)):
+            return None
+        scale, price = rollout.process.bridge_scale, rollout.x[..., :1]
+        gap = torch.stack([scale.inside(price, *each).relu() for each in levels.items()], 3)
+        own = outputs.unflatten(3, (len(SIDES), -1))[:, :, :, list(map(SIDES.index, levels))]
+        amount, slope = (own * self.scale[:, None, None]).unbind(4)
+        return Touches(amount, slope / self.reach[0], gap, gap.new_tensor([*levels]).expand_as(gap))
 
     def _slope(self, outputs: Tensor, inputs: Tensor) -> Tensor:
-        """That part of `_expansion` alone."""
-        first = outputs.unflatten(-1, (self.values, -1))[..., : self.coordinates + 2 * self.pooled]
+        """That part of the `expansion` alone, from its networks' outputs."""
+        first = outputs.unflatten(-1, (self.values, -1))[..., : self._sizes[0]]
         size = self.scale[:, None] / math.sqrt(self.coordinates)
         return self._by_component(first, inputs[..., None, :]) * (size / self.reach)
 
@@ -274,3 +307,10 @@ class FeedbackModel(nn.Module, ABC):
 
     def _inputs_at(self, step: int, observed: Tensor) -> Tensor:
         return self.scaler(observed[None], slice(step, step + 1))[0]
+
+
+def _runaways(rollout: Rollout) -> Tensor:
+    """(B,) whether each path has exploded."""
+    far = rollout.move.abs().amax(0).nan_to_num(math.inf, math.inf)
+    usual = far.kthvalue(math.ceil(0.9 * len(far)), 0).values
+    return ((far > _EXPLODED * usual) & (usual > 0) | far.isinf()).any(1)

@@ -58,6 +58,11 @@ class Observer:
             parts.append(self._own_signature(date, x))
         return torch.cat(parts, 1)
 
+    @property
+    def pays_now(self) -> bool:
+        """Whether the features after the state are what the payoff would pay if it ended now."""
+        return self._memory.pays_now
+
     def _own_signature(self, date: int, x: Tensor) -> Tensor:
         signature = self._sampler.signature
         if date == 0:
@@ -92,7 +97,7 @@ class _Memory:
         self._jumps = None if jumps is None else jumps.unflatten(1, (-1, self._stride)).sum(2)
         self._past: dict[Key, Tensor] | None = None
         self._found: list[Tensor] = []
-        self._silent = False
+        self._silent = self.pays_now = False
 
     def __call__(self, path: list[Tensor], variances: list[Tensor]) -> list[Tensor]:
         """Each (B, k)."""
@@ -101,6 +106,7 @@ class _Memory:
             self._found = self._read(date, path[:: self._stride], variances)
             self._silent = not self._found
         if self._silent and self._problem.traits.has_intrinsic:
+            self.pays_now = True
             return [paid_now(self._problem, TimeGrid(self._grid.maturity, 1, 1), path[-1])]
         return self._found
 
@@ -110,6 +116,7 @@ class _Memory:
         first, last = (0, self._grid.steps) if whole else (max(date - 1, 0), max(date, 1))
         paths = self._paths(first, last, path, variances)
         series = [problem.payoff.exercise(paths), problem.payoff.state(paths)]
+        self.pays_now = series[0] is not None
         series += [problem.driver.state(paths)] if problem.driver.has_state else []
         if problem.continuable:
             running = running_values(paths) or {}

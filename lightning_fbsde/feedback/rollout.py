@@ -71,6 +71,7 @@ class Rollout:
         dw: its noise, without any sampling drift.
         nudged: whether any feedback was taken that was not intended.
         simulated: false for histories, which may be partly made up.
+        pays_now: see `Observer`.
     """
 
     sampler: Sampler
@@ -83,6 +84,7 @@ class Rollout:
     dw: Tensor
     nudged: bool
     simulated: bool
+    pays_now: bool
 
     @property
     def process(self) -> FeedbackProcess:
@@ -120,6 +122,12 @@ class Rollout:
             return alive_by_date(problem, self.paths).T[..., None]
         alive = alive_by_date(problem, sampler.shown(self.paths)).T[..., None]
         return alive.repeat_interleave(sampler.refinement, 0)[: len(self.x) + 1]
+
+    @property
+    def barriers(self) -> dict[int, float]:
+        """By side, the levels of the first price whose chance of a touch the contract reads."""
+        _ = self.features  # Reading the paths fills them in.
+        return self.paths.bridge.levels if self.process.signal is None else {}
 
     def while_alive(self, series: Tensor) -> Tensor:
         """(F, B, ...) times the chance that the contract is there at the start of each step."""
@@ -183,4 +191,5 @@ def rolled(
         dw,
         nudged,
         history is None,
+        observer.pays_now,
     )

@@ -38,7 +38,7 @@ class Shortfall(NamedTuple):
 
     Attributes:
         size: the sum over all dates, as each state shows it.
-        noise: what was taken out of that, for the noise of a finite number of continuations.
+        noise: about what the noise of the continuations would show by itself.
     """
 
     size: Moments
@@ -48,6 +48,11 @@ class Shortfall(NamedTuple):
     def allowance(self) -> Tensor:
         """(V,) what the interval leaves for it."""
         return SAFETY * (self.size.mean.relu() + self.size.stderr)
+
+    @property
+    def least(self) -> Tensor:
+        """(V,) the same, with the error of the measurement the other way."""
+        return SAFETY * (self.size.mean - self.size.stderr).relu()
 
 
 def shortfall(context: FeedbackContext, aim: Tensor, index: int, share: float = 1.0) -> Shortfall:
@@ -82,11 +87,12 @@ def _of_policy(tried: Continuations) -> tuple[Tensor, Tensor]:
     unit = model.unit.clamp(min=1e-30)
     apart = (process.admissible(a + nudge) - process.admissible(a - nudge)) / unit
     line = math.sqrt(a.shape[1]) * apart / apart.square().sum(1, True).clamp(min=1e-30) / unit
-    errors = torch.cat([halves.mean(1, True), halves], 1)[..., None] * line[:, None]
-    gain = best_gain(tried, errors) * len(rollout.x)
+    mean, noise = halves.mean(1, True), halves.diff(dim=1) / 2
+    errors = torch.cat([mean, halves, noise, 0 * noise], 1)[..., None] * line[:, None]
+    gains = best_gain(tried, errors) * len(rollout.x)
+    whole, by_half, by_noise, foreseen = gains.split([1, 2, 1, 1], 1)
     # Noise adds to the best gain in proportion to its variance, which is twice as large in a half.
-    noise = (gain[:, 1:].mean(1) - gain[:, 0])[:, None]
-    return gain[:, :1] - noise, noise
+    return 2 * whole - by_half.mean(1, True), by_noise - foreseen
 
 
 def _of_newton(tried: Continuations) -> tuple[Tensor, Tensor]:
@@ -111,6 +117,5 @@ def _of_newton(tried: Continuations) -> tuple[Tensor, Tensor]:
     weight = model.outcome(rollout, weighted=True).weight
     assert weight is not None
     left = tried.at_dates((weight.abs() @ bend[..., None])[..., 0]) + halves.mean(1).abs()
-    # None is taken out, but it says when more continuations would help.
     noise = halves.diff(dim=1)[:, 0].abs() / 2
     return left * len(rollout.x), noise * len(rollout.x)

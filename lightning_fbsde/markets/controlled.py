@@ -106,7 +106,7 @@ class ControlledSDE(ControlledProcess):
         self._bound(low, high)
         self.sign = -1 if flag("problem.process.minimise", minimise) else 1
         self.steps = None if steps is None else count("problem.process.steps", steps)
-        self.signal, self.markovian = signal, signal is None or signal.claims("markovian")
+        self.signal, self.markovian = signal, signal is None or signal.markovian
         if signal is not None:
             self.assets = count("problem.process.assets", assets, 0)
             self.noise_size += signal.noise_size

@@ -7,7 +7,6 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.markets.feedback import FeedbackProcess, Motion
 from lightning_fbsde.tensors import Constant
 
@@ -67,8 +66,3 @@ class CoupledSDE(FeedbackProcess):
         paid = self._paid.like(x)
         change = _SWING * swing * paid.where(paid != 0, 1)
         return self.joined(paid + change, change[..., None].expand(-1, -1, self.noise_size))
-
-    def simulate(self, grid: TimeGrid, dw: Tensor, jumps: Tensor | None = None) -> Tensor:
-        if self._paid is None:  # No payoff has said yet how many values y has.
-            return self.start.like(dw).expand(len(dw), grid.fine_steps + 1, -1)
-        return super().simulate(grid, dw, jumps)

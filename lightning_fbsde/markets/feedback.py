@@ -109,14 +109,21 @@ class FeedbackProcess(Equation):
         return torch.cat([signal, self.start.like(signal).expand(len(signal), -1)], 1)
 
     def simulate(self, grid: TimeGrid, dw: Tensor, jumps: Tensor | None = None) -> Tensor:
-        """Under the trial feedback, which follows the noise so that every component moves."""
+        return self.trial_paths(grid, dw, jumps, self.motion)
+
+    def trial_paths(
+        self, grid: TimeGrid, dw: Tensor, jumps: Tensor | None, motion: Callable[..., Motion]
+    ) -> Tensor:
+        """Under the trial feedback, which follows the noise so that every component moves. A wrong
+        feedback may make a sound problem explode, so no step goes very far."""
         signal = self.signal_path(grid, dw, jumps).transpose(0, 1)
         path, w = [self.first_state(signal[0])], torch.zeros_like(dw[:, 0, :1])
-        spans = np.diff(grid.dates).tolist()
+        spans, most = np.diff(grid.dates).tolist(), 1 + float(self.start.values.abs().max())
         for k, (t, h) in enumerate(zip(grid.fine_times(dw), spans, strict=False)):
             x = path[-1]
-            motion = self.motion(t, x, self.trial_feedback(t, x, (w / grid.maturity**0.5).tanh()))
-            path.append(self.moved(x, motion.shock(dw[:, k]) + h * motion.drift, signal[k + 1]))
+            step = motion(t, x, self.trial_feedback(t, x, (w / grid.maturity**0.5).tanh()))
+            move = (step.shock(dw[:, k]) + h * step.drift).clamp(-most, most)
+            path.append(self.moved(x, move, signal[k + 1]))
             w = w + dw[:, k, :1]
         return torch.stack(path, 1)
 

@@ -26,8 +26,19 @@ def on_calendar(process: Process, calendar: Calendar) -> Process:
     return twin
 
 
+def first_state(trial: Trial) -> list[float]:
+    """That of any process. One with feedback is not run for it, so the checks can name a fault."""
+    process = trial.problem.process
+    if not isinstance(process, FeedbackProcess):
+        return trial.paths().x[0, 0].tolist()
+    process.require_start()
+    signal = process.signal_path(trial.grid, trial.dw, trial.jumps)
+    return process.first_state(signal[:, 0])[0].tolist()
+
+
 def with_feedback(problem: Statement, process: FeedbackProcess) -> FeedbackProcess:
     """The process as it suits the rest of the problem, or a `SettingError` if it cannot."""
+    process.require_start()
     name, coupled = type(process).__name__, isinstance(process, CoupledSDE)
     refusals = {
         "a script with choices": problem.exercise.modes is not None,
@@ -45,7 +56,8 @@ def with_feedback(problem: Statement, process: FeedbackProcess) -> FeedbackProce
         return process
 
     def paid(trial: Trial) -> torch.Tensor:
-        still = Paths(process, trial.grid, trial.paths().x)
+        start = process.start.like(trial.dw)
+        still = Paths(process, trial.grid, start.repeat(2, trial.grid.fine_steps + 1, 1))
         return trial.problem.payoff.terminal(still)[0].reshape(-1).nan_to_num(0, 0, 0)
 
     try:

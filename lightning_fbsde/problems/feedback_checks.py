@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_fbsde.markets.controlled import ControlledSDE
 from lightning_fbsde.markets.coupled import CoupledSDE
-from lightning_fbsde.markets.feedback import FeedbackProcess
+from lightning_fbsde.markets.feedback import FeedbackProcess, Motion
 from lightning_fbsde.problems.adapted import Series, require_any_batch, require_separate
 from lightning_fbsde.problems.calls import Shape, called, method_name
 from lightning_fbsde.problems.statement import Statement
@@ -20,16 +19,16 @@ from lightning_fbsde.settings import SettingError
 def check_trial_feedback(trial: Trial) -> None:
     """`check_feedback` along a trial's paths: in full on two dates, and in part on all."""
     process, grid = cast(FeedbackProcess, trial.problem.process), trial.grid
-    process.require_start()
-    signal = process.signal_path(grid, trial.dw, trial.jumps)
-    x, swing = process.first_state(signal[:, 0]), torch.linspace(-1, 1, len(signal)).to(signal)
-    for k, (t, span) in enumerate(zip(grid.fine_times(x), np.diff(grid.dates), strict=False)):
-        u = process.trial_feedback(t, x, swing[:, None])
-        if k in (0, grid.fine_steps - 1):
-            check_feedback(trial.problem, t, x, u)
-        _methods(process, t)(x, u)
-        motion = process.motion(t, x, u)
-        x = process.moved(x, motion.shock(trial.dw[:, k]) + span * motion.drift, signal[:, k + 1])
+    in_full = grid.fine_times(trial.dw)[[0, -2]]
+
+    def motion(t: Tensor, x: Tensor, u: Tensor) -> Motion:
+        if t in in_full:
+            swing = torch.linspace(-1, 1, len(x)).to(x)[:, None]
+            check_feedback(trial.problem, t, x, process.trial_feedback(t, x, swing))
+        _methods(process, t)(x, u.clone())
+        return process.motion(t, x, u)
+
+    process.trial_paths(grid, trial.dw, trial.jumps, motion)
 
 
 def check_feedback(problem: Statement, t: Tensor, x: Tensor, u: Tensor) -> None:

@@ -15,7 +15,7 @@ from lightning_fbsde.markets.base import Process
 from lightning_fbsde.markets.feedback import FeedbackProcess
 from lightning_fbsde.markets.jumps import Jumps
 from lightning_fbsde.problems.drivers import Discounting, Driver
-from lightning_fbsde.problems.feedback import on_calendar, with_feedback
+from lightning_fbsde.problems.feedback import first_state, on_calendar, with_feedback
 from lightning_fbsde.problems.region import Region
 from lightning_fbsde.problems.statement import STEPS, SUBSTEPS, Statement
 from lightning_fbsde.problems.traits import Traits
@@ -155,7 +155,7 @@ class Problem(Statement):
         times = [dated.times for dated in dated_in(self.process)]
         grids = [build_grid(self.maturity, STEPS, SUBSTEPS, (), times), *self.traits.grids]
         try:
-            return attempted(lambda trial: trial.paths().x[0, 0].tolist(), self, grids, 2)
+            return attempted(first_state, self, grids, 2)
         except Exception as error:
             raise SettingError(
                 f"{type(self.process).__name__}.simulate raised {type(error).__name__}: {error}"

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_fbsde.contracts.paths import Paths
 from lightning_fbsde.dates.calendar import SAME_TIME
+from lightning_fbsde.markets.base import Process
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.problems.settlement import paid_by_date
@@ -69,14 +70,20 @@ def solution(model: Model, sampler: Sampler, t: Any, x: Any) -> Solution:
 
 
 def is_markovian(problem: Problem) -> bool:
-    return problem.process.claims("markovian") and problem.traits.forgets
+    return _declares_markovian(problem.process) and problem.traits.forgets
+
+
+def _declares_markovian(process: Process) -> bool:
+    """Our own scheme stays Markovian whatever a subclass gives it as `f` and `g`."""
+    stepped_by_us = process.markovian and process.overridden <= {"f", "g", "flow"}
+    return stepped_by_us or process.claims("markovian")
 
 
 def require_markovian(problem: Problem) -> None:
     if not is_markovian(problem):
         why = (
             "its payoff or driver reads the path before"
-            if problem.process.claims("markovian")
+            if _declares_markovian(problem.process)
             else f"{type(problem.process).__name__} does not declare markovian = True"
         )
         raise SettingError(

@@ -34,8 +34,6 @@ from lightning_fbsde.tensors import full_precision
 
 # New networks are scaled again before these iterations, since the paths move as they learn.
 _RESCALED = (8, 24)
-# The share of its miss by which the value's level moves in an iteration.
-_RECENTRING = 0.3
 _RATE, _NARROW, _WIDE = 0.04, (32, 32), (64, 64)
 # A review takes this share of the work of the estimate's own measurement.
 _REVIEW = 0.25
@@ -222,8 +220,8 @@ class FeedbackSolver(Solver):
         if last < 0 and budget.due(step):
             budget.review(*self._left(budget.count))
 
-    def _left(self, index: int) -> tuple[float, float]:
-        """What the networks' errors leave, as a multiple of its aim and of what is trusted."""
+    def _left(self, index: int) -> tuple[float, ...]:
+        """What the networks' errors leave: at most, over its aim; and at least, over its limit."""
         context, evaluation = self._context, self.data.evaluation
         base = Base(context)
         base.add(
@@ -231,9 +229,9 @@ class FeedbackSolver(Solver):
         )
         y0, foreseen = base.moments.mean
         aim, limit = evaluation.widest_gap(y0), trusted_half_width(context, y0) / 2
-        left = shortfall(context, aim, index, _REVIEW).allowance + (foreseen - y0).abs()
-        over_aim, over_limit = (left / each.clamp(min=1e-300) for each in (aim, limit))
-        return float(over_aim.max()), float(over_limit.max())
+        found, gap = shortfall(context, aim, index, _REVIEW), (foreseen - y0).abs()
+        pairs = ((found.allowance + gap, aim), (found.least + gap, limit))
+        return tuple(float((left / size.clamp(min=1e-300)).max()) for left, size in pairs)
 
     def training_step(self, batch: NoiseBatch, batch_idx: int = 0) -> dict[str, Any]:
         model = self.model
@@ -241,8 +239,7 @@ class FeedbackSolver(Solver):
             rollout = model.explore(self._context.sampler, batch.pieces[0])
             found, actor = model.losses(rollout)
             loss = model.value_loss(found) + actor
-        miss = self.trainer.strategy.reduce(model.miss(rollout, found).nan_to_num(0))
-        self._recentring = _RECENTRING * miss.clamp(-model.scale, model.scale)
+        model.adjust(rollout, found, self.trainer.strategy.reduce)
         self._drawn += 1
         self._finite = loss.detach().isfinite()
         bounds = torch.stack(self._ordered(found)).detach().mean(1)
@@ -255,7 +252,6 @@ class FeedbackSolver(Solver):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         model = self.model
-        model.level += self._recentring
         for networks in (model.value_networks, model.expansion_networks, model.actor_networks):
             norm = clip_grad_norm_(networks.parameters(), 1.0, foreach=True)
             if self.trainer.precision != "16-mixed":  # Its scaler overflows on purpose.

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 _FIRST, _WARM_UP = 160, 8
 # The share of a round over which the rate falls to zero, and its peak beside the round before.
 _ANNEALING, _SLOWER = 0.6, 0.8
-# The rounds that only the aim asks for, and the most.
-_FOR_THE_AIM, _MOST = 2, 5
+_MOST = 4
 # A round that leaves more than this share of what it found has stalled.
 _STALLED = 0.8
 
@@ -43,9 +42,12 @@ class Rounds:
         return iteration == self.end - 1 and self.count < _MOST
 
     def review(self, over_aim: float, over_trusted: float) -> None:
-        """Given what the networks' errors leave, as a multiple of its aim and of its limit."""
-        stalled = self.count > _FOR_THE_AIM and over_trusted > _STALLED * (self.left or 0)
-        wanted = over_aim > 1 and (self.count < _FOR_THE_AIM or over_trusted > 1)
+        """Given what the networks' errors leave, as a multiple of its aim and of its limit.
+
+        The second round is for the aim. Later ones are dear, and each needs more of a reason.
+        """
+        stalled = self.count > 1 and over_trusted > _STALLED * (self.left or 0)
+        wanted = over_aim > 1 and over_trusted >= self.count - 1
         self.left = over_trusted
         if wanted and not stalled:
             self.start, self.end = self.end, 3 * self.end - 2 * self.start

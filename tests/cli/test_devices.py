@@ -15,6 +15,7 @@ from tests.other_device import run_on_device
 for arguments in json.loads(sys.argv[1]):
     assert run_on_device(arguments) > 10
 """
+FEEDBACK = ROOT / "examples" / "feedback"
 NESTED = {"model.inner_paths": 2, "evaluation.dual_bound": "nested"}
 USE = "if used < 2 and holder_chooses(): used += 1; pay(S - strike, after=0.1)"
 RUNS = {
@@ -60,6 +61,9 @@ RUNS = {
     "smile": {"config": "smile_autocallable", "problem.payoff.observations": 2},
     "jumps": {"config": "merton_put", "model.inner_paths": 4, "evaluation.dual_bound": "nested"},
     "network": {"config": ROOT / "examples" / "networks.yaml", "model.network": "torch.nn.Linear"},
+    "control": {"config": FEEDBACK / "uncertain_barrier.yaml", "problem.exercise_dates": 2},
+    "coupled": {"config": FEEDBACK / "bender_zhang.yaml", "trainer.val_check_interval": 2},
+    "convex": {"config": FEEDBACK / "hedging.yaml"},
     "own": {"config": ROOT / "examples" / "drawdown.yaml", "data.substeps": 2},
 }
 

@@ -106,6 +106,9 @@ def test_ranks_share_weights_decisions_and_side_calculations_but_no_paths():
     game = ROOT / "examples" / "contracts" / "callable_convertible.yaml"
     asked = {"evaluation.max_paths": 4000, "evaluation.cash_flows": "true", "trainer.max_steps": 20}
     runs["choices"] = [f"--config={game}", *flags({**TWO, **asked})]
+    paced = {"trainer.max_steps": -1, "data.steps": 4, "evaluation.max_paths": 4000}
+    investor = ROOT / "examples" / "feedback" / "investor.yaml"
+    runs["control"] = [f"--config={investor}", *flags({**TWO, **paced})]
     for folder in runs:
         Path(folder).mkdir(exist_ok=True)
     path = os.pathsep.join([os.environ.get("PYTHONPATH", str(ROOT)), str(ROOT)])
@@ -123,6 +126,10 @@ def test_ranks_share_weights_decisions_and_side_calculations_but_no_paths():
     assert bond["ci95"][0] - 2 * bond["stderr"] < 106.5975 < bond["ci95"][1] + 2 * bond["stderr"]
     assert bond["ci95"][1] - bond["ci95"][0] < 3
     assert "issuer_chance" in Path("choices/out/cash_flows.csv").read_text()
+
+    best = result("control/out")
+    assert best["ci95"][0] - 2 * best["stderr"] < 2.079125 < best["ci95"][1] + 2 * best["stderr"]
+    assert best["ci95"][1] - best["ci95"][0] < 0.01 and best["world_size"] == 2
 
     call = result("out")
     # With no dividend, a call is worth no more for its early date.

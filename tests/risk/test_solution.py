@@ -12,6 +12,7 @@ import lightning_fbsde as fbsde
 from benchmarks import oracles
 from benchmarks.accuracy.equations import true_errors
 from benchmarks.cases.equations import GALLERY, DoubleWell, from_gallery, stated
+from examples.equations.bounded import Drifting
 from lightning_fbsde import BlackScholes, BrownianMotion, Problem, SettingError, Vanilla
 from lightning_fbsde.risk.unseen import warn_if_unseen
 from lightning_fbsde.sampling.drift import SamplingDrift
@@ -208,3 +209,10 @@ def test_the_gallery_runs_from_its_configs(name):
     ours, exact = run(EQUATIONS / f"{name}.yaml", **brief), from_gallery(name).y0
     assert ours["ci95"][0] - 2 * ours["stderr"] < exact < ours["ci95"][1] + 2 * ours["stderr"]
     assert ours["y0"] == pytest.approx(exact, rel=0.3)
+
+
+@pytest.mark.filterwarnings("ignore::lightning_fbsde.UntrustedResult")
+def test_a_users_sde_is_markovian_without_saying_so():
+    problem = fbsde.Problem(Drifting(), fbsde.StateValue())
+    solver = fbsde.solve(problem, 0.01, progress=False, max_steps=30, path_values=True)
+    assert float(solver.solution(0.5, [1.5]).y) == pytest.approx(1.6, abs=0.1)
