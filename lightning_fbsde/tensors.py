@@ -92,6 +92,13 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return x.movedim(1, -1).sum(-2).movedim(-1, 1) if x.ndim > 2 and x.stride(1) == 1 else x.sum(-1)
 
 
+def slopes(total: Tensor, *of: Tensor) -> tuple[Tensor, ...]:
+    """Its gradients, which are zero where it does not depend on a tensor."""
+    if not total.requires_grad:
+        return tuple(map(torch.zeros_like, of))
+    return torch.autograd.grad(total, of, retain_graph=True, materialize_grads=True)
+
+
 def alike(one: Tensor | None, other: Tensor | None) -> bool:
     """Whether they agree on the whole, as two ways of rounding one formula do."""
     if one is None or other is None:

@@ -10,6 +10,12 @@ from lightning_fbsde.estimation.bias.american import thinning_losses
 from lightning_fbsde.feedback.expansion import Expansion
 from lightning_fbsde.feedback.first_control import first_control
 from lightning_fbsde.feedback.model import FeedbackModel, Outcome
+from lightning_fbsde.feedback.pathwise import (
+    Traced,
+    continuous,
+    differentiated,
+    steers_without_noise,
+)
 from lightning_fbsde.feedback.rollout import Decision, Draws, Feedback, Rollout, rolled
 from lightning_fbsde.feedback.trust_region import TrustRegion
 from lightning_fbsde.markets.controlled import ControlledProcess
@@ -21,15 +27,17 @@ from lightning_fbsde.model.strategies.base import Strategy
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.settings import SettingError
-from lightning_fbsde.tensors import reciprocal_or_zero
+from lightning_fbsde.tensors import reciprocal_or_zero, slopes
 
 
 class ControlModel(FeedbackModel):
     """Attributes:
     rest: (controls,) the policy before training.
+    pathwise: whether the actor climbs the paths' own derivatives, in place of the Hamiltonian.
     """
 
     rest: Tensor
+    pathwise: Tensor
 
     def __init__(self, example: Rollout, hidden: Sequence[int]) -> None:
         process = cast(ControlledProcess, example.process)
@@ -40,6 +48,7 @@ class ControlModel(FeedbackModel):
                 "each would have a best control of its own"
             )
         self.register_buffer("rest", torch.zeros(process.controls))
+        self.register_buffer("pathwise", torch.tensor(False))
         self.region = TrustRegion()
 
     # The policy
@@ -59,13 +68,28 @@ class ControlModel(FeedbackModel):
     @torch.no_grad()
     def prepare(self, sampler: Sampler, noise: Noise) -> None:
         def value(draws: Draws, a: Tensor) -> Tensor:
-            rollout = rolled(sampler, draws, lambda *_: Decision(a, a))
-            return _scheme(rollout, -_flows(rollout, rollout.decision.taken)).price()[:, 0]
+            return _paid(rolled(sampler, draws, lambda *_: Decision(a, a)))
 
         process, draws = cast(ControlledProcess, sampler.problem.process), Draws.of(noise, sampler)
         rest, unit = first_control(process, draws, value, self.piece(sampler))
         self.rest.copy_(rest)
         self.unit.copy_(unit)
+
+    @torch.no_grad()
+    def fit(self, rollout: Rollout) -> None:
+        self.pathwise.fill_(False)
+        super().fit(rollout)
+        if steers_without_noise(rollout) and not rollout.sampler.problem.exercise.early:
+            nudge = rollout.decision.taken - rollout.decision.intended
+            self.pathwise.fill_(continuous(self._traced(rollout), nudge))
+
+    def _traced(self, like: Rollout) -> Traced:
+        def traced(nudge: Tensor) -> tuple[Rollout, Tensor]:
+            feedback = self.feedback(like.sampler, nudge, 0.0)
+            rollout = rolled(like.sampler, like.draws, feedback, traced=True)
+            return rollout, _paid(rollout)
+
+        return traced
 
     @torch.no_grad()
     def adjust(self, rollout: Rollout, outcome: Outcome, mean: Callable[[Tensor], Tensor]) -> None:
@@ -91,14 +115,18 @@ class ControlModel(FeedbackModel):
                 motion, motion.drift.detach(), rollout.spans
             )
             (uphill,) = slopes(process.sign * worth.sum(), a)
+        motion = motion.mapped(Tensor.detach)
+        outcome = self._outcome(rollout, inputs, expansion, motion, flow.detach())
+        if self.pathwise:
+            rollout, _, uphill = differentiated(self._traced(rollout), torch.zeros_like(a))
+            a, inputs = rollout.decision.intended, self.inputs(rollout.observed.detach())
+            uphill = process.sign * uphill.nan_to_num(0, 0, 0)
         # At a bound, only a pull back inside counts.
         action, edge = self.action(inputs), self.region.radius
         lowest = (a <= process.low.like(a)) | (action <= -edge)
         highest = (a >= process.high.like(a)) | (action >= edge)
         uphill = uphill * ~(lowest & (uphill < 0) | highest & (uphill > 0))
-        actor = -(uphill * action).mean(1).sum(0) @ self.unit / self.scale[0]
-        motion = motion.mapped(Tensor.detach)
-        return self._outcome(rollout, inputs, expansion, motion, flow.detach()), actor
+        return outcome, -(uphill * action).mean(1).sum(0) @ self.unit / self.scale[0]
 
     def _outcome(
         self,
@@ -129,13 +157,6 @@ class ControlModel(FeedbackModel):
         )
 
 
-def slopes(total: Tensor, *of: Tensor) -> tuple[Tensor, ...]:
-    """Its gradients, which are zero where it does not depend on a tensor."""
-    if not total.requires_grad:
-        return tuple(map(torch.zeros_like, of))
-    return torch.autograd.grad(total, of, retain_graph=True, materialize_grads=True)
-
-
 def flows(process: ControlledProcess, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
     """(n, B, 1) a year, at the times (n,), states (n, B, state) and controls (n, B, controls)."""
     if "flow" not in process.overridden:
@@ -147,6 +168,11 @@ def _flows(rollout: Rollout, a: Tensor) -> Tensor:
     """(F, B, 1) what each fine step pays under the controls (F, B, controls)."""
     rates = flows(cast(ControlledProcess, rollout.process), rollout.t, rollout.x, a)
     return rollout.while_alive(rates * rollout.spans)
+
+
+def _paid(rollout: Rollout) -> Tensor:
+    """(B,) in today's money, under the controls that were taken, with no hedge and no exercise."""
+    return _scheme(rollout, -_flows(rollout, rollout.decision.taken)).price()[:, 0]
 
 
 def _scheme(rollout: Rollout, taken: Tensor) -> DiscountedScheme:

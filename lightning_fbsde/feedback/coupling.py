@@ -17,7 +17,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_fbsde.feedback.control import slopes
 from lightning_fbsde.feedback.expansion import Expansion
 from lightning_fbsde.feedback.model import FeedbackModel, Outcome
 from lightning_fbsde.feedback.rollout import Decision, Feedback, Rollout
@@ -27,6 +26,7 @@ from lightning_fbsde.problems.settlement import paid_by_date
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.readings import driver_path
 from lightning_fbsde.sampling.sampler import Sampler
+from lightning_fbsde.tensors import slopes
 
 # In training, an error grows by at most this much a year of the maturity, back in time. Young
 # networks can give any slope.

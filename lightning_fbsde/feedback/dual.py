@@ -15,7 +15,7 @@ from torch import Tensor
 from lightning_fbsde.contracts.paths import Paths
 from lightning_fbsde.estimation.moments import Moments
 from lightning_fbsde.feedback.context import FeedbackContext
-from lightning_fbsde.feedback.control import flows, slopes
+from lightning_fbsde.feedback.control import flows
 from lightning_fbsde.feedback.model import FeedbackModel
 from lightning_fbsde.feedback.rollout import Draws, Rollout
 from lightning_fbsde.markets.controlled import ControlledProcess
@@ -23,6 +23,7 @@ from lightning_fbsde.markets.feedback import Motion
 from lightning_fbsde.model.schemes.discounted import deflator
 from lightning_fbsde.problems.settlement import settle
 from lightning_fbsde.sampling.seeds import Purpose
+from lightning_fbsde.tensors import slopes
 
 _PATHS, _ITERATIONS = 512, 100
 # Where a control has no bound, the tangent plane is followed for this many of its units.

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.feedback.continuations import Continuations
-from lightning_fbsde.feedback.control import flows, slopes
+from lightning_fbsde.feedback.control import flows
 from lightning_fbsde.markets.controlled import ControlledProcess
 from lightning_fbsde.markets.feedback import Motion
+from lightning_fbsde.tensors import dot, slopes
 
 # Controls (..., m, controls) -> their values (..., m).
 Objective = Callable[[Tensor], Tensor]
@@ -44,6 +45,9 @@ def best_gain(tried: Continuations, errors: Tensor) -> Tensor:
     centre, t, span = at_states(rollout.motion.drift), rollout.t[dates], rollout.spans[dates, None]
     weight = at_states(cast(Tensor, model.outcome(rollout, weighted=True).weight))[..., 0, 0]
     alive = at_states(rollout.while_alive(torch.ones_like(rollout.x[..., :1])))
+    # Where no noise shows it, the curvature is a guess. In the drift it vanishes with the step, and
+    # a convex problem can only lose by it.
+    tangent = process.convex or not process.steps
 
     def worth(a: Tensor, error: Tensor) -> Tensor:
         """Each (dates, S / dates, m, controls) -> (dates, S / dates, m)."""
@@ -51,7 +55,9 @@ def best_gain(tried: Continuations, errors: Tensor) -> Tensor:
         motion = Motion.stacked(list(map(process.motion, *given)))
         motion = motion.mapped(lambda each: each.unflatten(1, a.shape[1:3]))
         paid = flows(process, *given).unflatten(1, a.shape[1:3]) * alive * span
-        foreseen = (paid + expansion.mean(motion, centre, span))[..., 0]
+        about = motion.drift if tangent else centre
+        shift = dot(expansion.slope, ((about - centre) * span)[..., None, :])
+        foreseen = (paid + shift + expansion.mean(motion, about, span))[..., 0]
         value = process.sign * (weight * foreseen + (error * (a - own)).sum(3))
         return value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 

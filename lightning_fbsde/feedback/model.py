@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import clip_grad_norm_
 
 from lightning_fbsde.estimation.bias.american import Thinning
 from lightning_fbsde.feedback.expansion import FEW, Expansion, direction_count, directions
@@ -28,6 +29,7 @@ _PIECE_NUMBERS = 2**26
 _RECENTRING = 0.3
 # A path has exploded if it goes this many times as far as all but a tenth do.
 _EXPLODED = 30
+_SURGE, _LEAST_NORM = 3, 1e-4
 
 
 class Outcome(NamedTuple):
@@ -63,6 +65,7 @@ class FeedbackModel(nn.Module, ABC):
         reach: (D,) the spread of each coordinate's whole move.
         apart: (D,) if `pooled`, how far each one's mean lies from that of all, in its spreads.
         unit: (size,) a typical change of the feedback.
+        usual_norms: (3,) those of the networks' gradients.
         vector: whether the payoff has an axis of values.
     """
 
@@ -72,6 +75,7 @@ class FeedbackModel(nn.Module, ABC):
     reach: Tensor
     apart: Tensor
     unit: Tensor
+    usual_norms: Tensor
 
     def __init__(self, example: Rollout, hidden: Sequence[int], actions: int) -> None:
         """actions: how many numbers the actor gives."""
@@ -106,6 +110,7 @@ class FeedbackModel(nn.Module, ABC):
         self.register_buffer("reach", torch.ones(self.coordinates))
         self.register_buffer("apart", torch.zeros(self.coordinates))
         self.register_buffer("unit", torch.ones(example.decision.taken.shape[2]))
+        self.register_buffer("usual_norms", torch.ones(3))
 
     # The two kinds
 
@@ -212,6 +217,16 @@ class FeedbackModel(nn.Module, ABC):
         miss = self._by_step(outcome.realised - outcome.value).mean(1, keepdim=True)
         alive = rollout.features.alive
         return miss if alive is None else miss / alive[:-1].mean(1, True).clamp(min=0.05)
+
+    def clip_gradients(self) -> Tensor:
+        """(3,) the networks' norms, before each is cut to a few times its usual one. A single wild
+        path would else move the feedback far enough to make more of them."""
+        every = (self.value_networks, self.expansion_networks, self.actor_networks)
+        limits = (_SURGE * self.usual_norms).clamp(_LEAST_NORM, 1)
+        pairs = zip(every, limits.tolist(), strict=True)
+        norms = torch.stack([clip_grad_norm_(each.parameters(), most) for each, most in pairs])
+        self.usual_norms.lerp_(norms.nan_to_num(1).minimum(limits), 0.1)
+        return norms
 
     def value_loss(self, outcome: Outcome) -> Tensor:
         """The mean square error of the value. Its mean on each date would be only noise to the

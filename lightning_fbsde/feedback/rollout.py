@@ -90,6 +90,10 @@ class Rollout:
     def process(self) -> FeedbackProcess:
         return cast(FeedbackProcess, self.sampler.problem.process)
 
+    @property
+    def draws(self) -> Draws:
+        return Draws(self.dw.transpose(0, 1), self.paths.uniform, self.paths.jumps)
+
     @cached
     def t(self) -> Tensor:
         """(F,)."""
@@ -144,14 +148,23 @@ class Rollout:
         return self.motion_under(self.decision.intended) if self.nudged else self.motion
 
 
-@torch.no_grad()
 def rolled(
-    sampler: Sampler, draws: Draws, feedback: Feedback, history: Tensor | None = None
+    sampler: Sampler,
+    draws: Draws,
+    feedback: Feedback,
+    history: Tensor | None = None,
+    traced: bool = False,
 ) -> Rollout:
     """The paths that these draws drive. The sampler must be `on` their device.
 
     history: (B, F+1, state) paths to follow instead.
+    traced: whether to keep gradients.
     """
+    with torch.set_grad_enabled(traced):
+        return _rolled(sampler, draws, feedback, history)
+
+
+def _rolled(sampler: Sampler, draws: Draws, feedback: Feedback, history: Tensor | None) -> Rollout:
     process, grid = cast(FeedbackProcess, sampler.problem.process), sampler.simulated
     if history is None:
         signal = process.signal_path(grid, draws.dw, draws.jumps)

@@ -6,7 +6,6 @@ from typing import Any, NoReturn, get_args
 
 import torch
 from torch import Tensor
-from torch.nn.utils import clip_grad_norm_
 
 from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.feedback import building, histories
@@ -251,11 +250,9 @@ class FeedbackSolver(Solver):
         }
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        model = self.model
-        for networks in (model.value_networks, model.expansion_networks, model.actor_networks):
-            norm = clip_grad_norm_(networks.parameters(), 1.0, foreach=True)
-            if self.trainer.precision != "16-mixed":  # Its scaler overflows on purpose.
-                self._finite &= norm.isfinite()
+        norms = self.model.clip_gradients()
+        if self.trainer.precision != "16-mixed":  # Its scaler overflows on purpose.
+            self._finite &= norms.isfinite().all()
         if not self.trainer.strategy.reduce_boolean_decision(bool(self._finite)):
             raise NonFiniteError(
                 f"the loss is not finite at step {self.global_step + 1}. Try a lower "
