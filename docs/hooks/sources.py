@@ -15,7 +15,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     pages = {"index.md": readme.replace("](docs/", "](").replace("](CIT", "](examples/CIT")}
     pages["examples/CITATION.cff.md"] = _listing(ROOT / "CITATION.cff")
-    for folder in (ROOT / "examples" / name for name in ("", "contracts", "equations")):
+    for folder in (ROOT / "examples" / name for name in ("", "contracts", "equations", "feedback")):
         shown = sorted(file for file in folder.iterdir() if file.suffix in _LANGUAGES)
         place = folder.relative_to(ROOT).as_posix()
         pages |= {f"{place}/{file.name}.md": _listing(file) for file in shown}

@@ -12,7 +12,7 @@ from lightning_fbsde import ControlledSDE, Payoff, Process
 class Hedger(ControlledSDE):
     convex = True
 
-    def __init__(self, market: Process, premium: float, shares: float = 0.5, cost: float = 0.1):
+    def __init__(self, market: Process, premium: float, shares: float = 0.5, cost: float = 0.5):
         start = [shares, premium - shares * torch.tensor(market.spot).item()]
         super().__init__(start, controls=1, minimise=True, steps=25, signal=market)
         self.cost = cost

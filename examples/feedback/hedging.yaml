@@ -10,3 +10,5 @@ problem:
   payoff:
     class_path: hedging.SquaredError
     init_args: {strike: 100}
+# A squared error has heavy tails, and no hedge removes them in an incomplete market.
+evaluation: {tolerance: 0.005, gap: 0.1}

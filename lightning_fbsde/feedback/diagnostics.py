@@ -29,6 +29,11 @@ def trusted_half_width(context: FeedbackContext, y0: Tensor) -> Tensor:
     return torch.maximum(asked, NARROW * y0.abs())
 
 
+def shortfall_aim(context: FeedbackContext, y0: Tensor) -> Tensor:
+    """(V,) how much of the interval the networks' errors may take, with no more work."""
+    return context.evaluation.widest_gap(y0).minimum(_NEAR * context.model.scale)
+
+
 def doubts(interval: Interval, precise: bool) -> list[str]:
     """Each is a sentence that says what to change. precise: whether the noise met its aim."""
     context, measured = interval.base.context, interval.base.measured

@@ -28,8 +28,8 @@ from lightning_fbsde.tensors import slopes
 _PATHS, _ITERATIONS = 512, 100
 # Where a control has no bound, the tangent plane is followed for this many of its units.
 _RADIUS = 100
-# Concavity is also tried this far from the policy, in those units.
-_TRIED = (0.3, 1, 3, 10)
+# Concavity is also tried this far from the policy, in those units; and rounding this near to it.
+_TRIED, _TINY = (0.3, 1, 3, 10), 1e-5
 # As a share of what the paths pay.
 _ROUNDING = 1e-4
 
@@ -107,6 +107,9 @@ def _searched(objective: _Penalised, generator: torch.Generator | None, slack: f
         refuted.logical_or_(~(there <= plane + rounding + _ROUNDING * there.abs()))
         return there, gradient
 
+    # Where large terms cancel, as shares and cash do, rounding is far coarser. A tiny step shows it.
+    near = process.admissible(own + _TINY * unit)
+    rounding += 4 * (objective(near)[0] - first - (slope * (near - own)).sum((0, 2))).abs().max()
     for size in _TRIED:
         for shape in (own.shape, own.shape[1:]):
             nudge = own.new_empty(shape).normal_(generator=generator) * size * unit

@@ -10,7 +10,7 @@ from lightning_fbsde.estimation.bias.levels import RATIO
 from lightning_fbsde.estimation.diagnostics import sample_diagnostics
 from lightning_fbsde.estimation.estimate import Bound, Estimate
 from lightning_fbsde.feedback.context import FeedbackContext
-from lightning_fbsde.feedback.diagnostics import DISTANT, doubts, trusted_half_width
+from lightning_fbsde.feedback.diagnostics import DISTANT, doubts, shortfall_aim, trusted_half_width
 from lightning_fbsde.feedback.distant import finds_better
 from lightning_fbsde.feedback.dual import pathwise_gap
 from lightning_fbsde.feedback.interval import Interval
@@ -82,12 +82,12 @@ class FeedbackEstimator:
         self._hedge = context.model.hedge_today(rollout)
         self._today = rollout.features.ended_today()[0].double() if problem.exercise.today else None
 
-        aim = context.evaluation.widest_gap(self._base.measured.y0.mean)
+        aim = shortfall_aim(context, self._base.measured.y0.mean)
         self._left, self._left_error = shortfall(context, aim, 0).allowance, None
         process = problem.process
-        if isinstance(process, ControlledProcess) and process.convex:
-            self._prove(aim, rollout)
-        self._distant = problem.has_control and self._left_error is None and finds_better(context)
+        convex = isinstance(process, ControlledProcess) and process.convex
+        convex = convex and self._prove(aim, rollout)
+        self._distant = problem.has_control and not convex and finds_better(context)
         if not rollout.process.steps:
             self._add_change()
         if isinstance(process, ControlledProcess) and not process.steps:
@@ -113,10 +113,11 @@ class FeedbackEstimator:
         said, self._dates_known = remarks_on_dates(problem, context.sampler.grid, own_dates)
         self._remarks += said
 
-    def _prove(self, aim: Tensor, rollout: Rollout) -> None:
-        """Put the dual's gap in the place of the estimate, if it holds and is narrow enough."""
+    def _prove(self, aim: Tensor, rollout: Rollout) -> bool:
+        """Put the dual's gap in the place of the estimate, if it holds and is narrow enough.
+        Returns whether the problem was tried for convexity, and passed."""
         problem, name = self.context.problem, f"{type(rollout.process).__name__}.convex"
-        smooth = rollout.features.alive is None and rollout.paths.uniform is None
+        smooth, gap = rollout.features.alive is None and rollout.paths.uniform is None, None
         if not rollout.process.steps or problem.exercise.early or not smooth:
             why = "needs problem.process.steps, and a contract with no early end and no touch"
         elif (gap := pathwise_gap(self.context, aim)) is None:
@@ -127,8 +128,9 @@ class FeedbackEstimator:
             why = f"gave a dual with too wide a gap, of {float(gap.mean):.2g}"
         else:
             self._left, self._left_error = gap.mean, gap.stderr
-            return
+            return True
         self._remarks.append(f"{name} {why}, so the other bound is an estimate")
+        return gap is not None
 
     # Where the next paths go
 

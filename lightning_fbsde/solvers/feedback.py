@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.feedback import building, histories
 from lightning_fbsde.feedback.context import FeedbackContext, NoiseBatch
-from lightning_fbsde.feedback.diagnostics import trusted_half_width
+from lightning_fbsde.feedback.diagnostics import shortfall_aim, trusted_half_width
 from lightning_fbsde.feedback.estimator import FeedbackEstimator
 from lightning_fbsde.feedback.expansion import FEW
 from lightning_fbsde.feedback.levels import Base, outcome
@@ -227,7 +227,7 @@ class FeedbackSolver(Solver):
             context.noise(Purpose.PILOT_ESTIMATE, index, min(context.size, evaluation.pilot_paths))
         )
         y0, foreseen = base.moments.mean
-        aim, limit = evaluation.widest_gap(y0), trusted_half_width(context, y0) / 2
+        aim, limit = shortfall_aim(context, y0), trusted_half_width(context, y0) / 2
         found, gap = shortfall(context, aim, index, _REVIEW), (foreseen - y0).abs()
         pairs = ((found.allowance + gap, aim), (found.least + gap, limit))
         return tuple(float((left / size.clamp(min=1e-300)).max()) for left, size in pairs)
