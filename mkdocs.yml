@@ -50,6 +50,7 @@ nav:
       - books.md
       - python.md
       - Your own equation: equations.md
+      - Control and coupling: feedback.md
       - Your own classes: extending.md
       - Your own network: networks.md
       - troubleshooting.md
