@@ -14,7 +14,7 @@ import lightning_fbsde as fbsde
 from benchmarks.cases import feedback as cases
 from benchmarks.cases.manufactured_feedback import with_feedback
 from benchmarks.oracles import uncertain_volatility
-from examples.feedback import bender_zhang
+from examples.feedback import bender_zhang, hedging
 from lightning_fbsde.feedback.expansion import Expansion, directions
 from lightning_fbsde.feedback.touches import Touches
 from lightning_fbsde.markets.correlation import Correlation
@@ -150,6 +150,45 @@ def test_a_false_claim_of_convexity_proves_nothing():
     assert estimate.proven == ["upper"] and not estimate.bounds_hold
     assert "Wavy.convex is false" in estimate.warnings[-1]
     assert "lower estimate" in estimate.summary()
+
+
+class ByNumPy(fbsde.Payoff):
+    def terminal(self, paths):
+        return torch.from_numpy(paths.x[:, -1, 0].numpy() ** 2)
+
+
+@pytest.mark.parametrize(
+    "noise, payoff, pathwise",
+    [
+        (0, fbsde.Script(exercise="abs(S - 0.8)"), True),
+        (0, fbsde.Script(exercise="S > 0.8"), False),
+        (0, ByNumPy(), False),
+        (1, NOTHING, False),
+    ],
+)
+def test_paths_are_differentiated_only_with_no_noise_and_no_jump(noise, payoff, pathwise):
+    problem = fbsde.Problem(Steered(noise=noise, steps=5), payoff)
+    solver = fbsde.FeedbackSolver(problem)
+    solver.attach(fbsde.PathDataModule(problem, steps=5, substeps=1, depth=0, seed=0))
+    assert solver.model.pathwise == pathwise
+
+
+@pytest.mark.slow
+def test_a_hedger_with_shares_and_cash_matches_riccati():
+    """A forward on a Brownian price leaves the variance 25 h (1 - shares)^2 on each step."""
+
+    class Forward(hedging.SquaredError):
+        def terminal(self, paths):
+            return (self.state(paths)[:, -1, 0] - paths.x[:, -1, 0] + 100).square()
+
+    market, h, k = fbsde.BrownianMotion(volatility=5, start=100), 1 / 25, 0.0
+    market.spot = 100
+    for _ in range(25):
+        k = 1 / (1 / (k + 25 * h) + h / 0.5)
+    problem = fbsde.Problem(hedging.Hedger(market, 0, shares=0, cost=0.5), Forward(100))
+    estimate = fbsde.solve(problem, 0.005, progress=False, gap=0.05).estimate
+    assert estimate.trusted and estimate.ci95[0] - 2 * estimate.stderr < k
+    assert abs(estimate.upper.value - k) < SIGMAS * estimate.upper.stderr + 0.02 * k
 
 
 @pytest.mark.slow
