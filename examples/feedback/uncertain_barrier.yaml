@@ -6,3 +6,5 @@ problem:
   payoff:
     class_path: lightning_fbsde.KnockOut
     init_args: {kind: call, strike: 100, barrier: 130, direction: up}
+# The worst volatility switches sharply, so the dates alone leave about 1% to each side.
+evaluation: {tolerance: 0.002}
