@@ -23,6 +23,9 @@ CLASS_SETTINGS = {
     "problem.driver": "Driver",
     "model": "Solver",
 }
+# It comes before any other argument. As the parser's own default, it would hand its settings'
+# defaults on to any solver that takes its place.
+DEFAULT_SOLVER = '--config={"model": {"class_path": "lightning_fbsde.BackwardSigSolver"}}'
 _PLAIN: tuple[tuple[str, Any, Any, str], ...] = (
     ("seed_everything", bool | int, 0, "Fixes the weights and the paths; true picks a seed."),
     ("output_dir", str | None, None, "The run folder; by default a new one under runs/."),
@@ -78,9 +81,7 @@ def settings_parser() -> LightningArgumentParser:
         parser.add_argument(f"--{key}", action=action, nargs="?", default=False, help=text)
     parser.add_class_arguments(Problem, "problem")
     parser.add_class_arguments(PathDataModule, "data", skip={"seed"})
-    parser.add_subclass_arguments(
-        Solver, "model", default={"class_path": "lightning_fbsde.BackwardSigSolver"}
-    )
+    parser.add_subclass_arguments(Solver, "model")
     parser.add_class_arguments(Evaluation, "evaluation")
     parser.add_lightning_class_args(Trainer, "trainer")
     parser.set_defaults({f"trainer.{key}": value for key, value in trainer_defaults().items()})

@@ -14,7 +14,7 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.long_values import dumped, parsed
 from lightning_fbsde.cli.messages import explain
-from lightning_fbsde.cli.options import settings_parser, trainer_defaults
+from lightning_fbsde.cli.options import DEFAULT_SOLVER, settings_parser, trainer_defaults
 from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.launch import accelerator
 from lightning_fbsde.problems.problem import Problem
@@ -85,6 +85,7 @@ class SolverCLI(LightningCLI):
         return solver | {section: chosen[section] for section in unstated}
 
     def _parse(self, argv: list[str]) -> Any:
+        argv = [DEFAULT_SOLVER, *argv]
         try:
             if any(item.startswith("--print_config=") for item in argv):
                 return self.parser.parse_args(argv)

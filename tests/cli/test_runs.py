@@ -1,12 +1,14 @@
+import inspect
 import os
 import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from scipy import stats
 
-from lightning_fbsde import reference
+from lightning_fbsde import FeedbackSolver, reference
 from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.main import main
 from lightning_fbsde.cli.parser import SolverCLI
@@ -190,3 +192,15 @@ def test_a_checkpoint_resumes_under_a_shipped_config_that_was_tuned_since():
     folder = ROOT / "tests" / "fixtures" / "format_1" / "embedding"
     settings = {"problem.exercise_dates": 4, "trainer.max_steps": 31}
     assert run("amerasian_d5", ckpt_path=folder / "last.ckpt", **settings)["steps"] == 31
+
+
+@pytest.mark.parametrize("stated", [{}, {"data": {}, "model": {"class_path": "FeedbackSolver"}}])
+def test_a_solver_keeps_its_own_defaults(stated, capsys):
+    market = {"class_path": "UncertainVolatility", "init_args": {"low": 0.1, "high": 0.2}}
+    problem = {"process": market, "payoff": {"class_path": "Vanilla"}}
+    Path("own.yaml").write_text(yaml.safe_dump({"problem": problem, **stated}))
+    with pytest.raises(SystemExit):
+        main(["--config", "own.yaml", "--print_config"])
+    own = inspect.signature(FeedbackSolver).parameters
+    shown = yaml.safe_load(capsys.readouterr().out)["model"]["init_args"]
+    assert shown == {name: own[name].default for name in own if name != "problem"}
