@@ -18,6 +18,7 @@ from lightning_fbsde.markets.coupled import CoupledSDE
 from lightning_fbsde.markets.feedback import FeedbackProcess
 from lightning_fbsde.problems.checks import check_problem
 from lightning_fbsde.sampling.footprint import Footprint
+from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.source import Source
 from lightning_fbsde.settings import NonFiniteError, SettingError
@@ -31,22 +32,26 @@ _FIRST_PILOT = 2
 
 def adapted(source: Source) -> Source:
     """With a sampler for the model, which is `on` the source's device."""
-    sampler, problem = source.sampler, source.sampler.problem
+    return replace(source, sampler=suited(source.sampler).on(source.like))
+
+
+def suited(sampler: Sampler) -> Sampler:
+    """The one that the model takes. Its problem may be a copy, whose traits are tried anew."""
+    problem = sampler.problem
     process = cast(FeedbackProcess, problem.process)
+    signs = process.signal is not None or signs_own_path(problem)
     # Nothing here would check that a user's payments are never negative.
     if not problem.payoff.as_shipped or "flow" in process.overridden:
         problem = problem.believing(problem.traits.amended(nonnegative=False))
     if isinstance(process, CoupledSDE):  # X reads the y of a contract that is alive, or is not.
         problem = problem.with_sampled_touches()
-    signs = process.signal is not None or signs_own_path(problem)
-    sampler = replace(
+    return replace(
         sampler,
         problem=problem,
         signature=sampler.signature if signs else ExpandingSignature(0),
         # Between a contract's own dates its memory stands still. Y must be learnt there too.
         refinement=1 + (isinstance(process, CoupledSDE) and problem.traits.reads_fine_dates),
     )
-    return replace(source, sampler=sampler.on(source.like))
 
 
 def require_suitable(source: Source, evaluation: Evaluation) -> int:

@@ -143,6 +143,7 @@ class FeedbackSolver(Solver):
         self.check(data)
         self._greet(data)
         first, self._data = self._data is None, data
+        self._sampler = building.suited(data.sampler)
         if not first:
             return
         self.model = building.untrained(data.source, self.hidden)
@@ -162,15 +163,15 @@ class FeedbackSolver(Solver):
 
     @property
     def _context(self) -> FeedbackContext:
-        source = building.adapted(self.data.source)
+        source = self.data.source
+        source = replace(source, sampler=self._sampler.on(source.like))
         return FeedbackContext(self.model, source, self.data.evaluation, self._tick)
 
     @property
     def _frozen(self) -> FeedbackContext:
         """With no trainer: on the weights' own device, and the contract's own dates."""
         source = replace(self.data.source, like=self.model.start.new_empty(0), rank=0, world_size=1)
-        source = building.adapted(source)
-        source = replace(source, sampler=replace(source.sampler, refinement=1))
+        source = replace(source, sampler=replace(self._sampler, refinement=1).on(source.like))
         return FeedbackContext(self.model, source, self.data.evaluation)
 
     def request(self) -> Request:
