@@ -101,21 +101,33 @@ def _of_newton(tried: Continuations) -> tuple[Tensor, Tensor]:
     model, rollout = cast(CoupledModel, tried.context.model), tried.rollout
     process, spans = cast(CoupledSDE, rollout.process), rollout.spans
     misses, dw = tried.misses()
-    span = spans[tried.date]
-    error = process.joined(misses.mean(1), (misses[..., None] * dw[:, :, None]).mean(1) / span)
+    each = process.joined(misses, misses[..., None] * (dw / spans[tried.date])[:, :, None])
+    first, second = each.unflatten(1, (2, -1)).mean(2).unbind(1)
+    error = (first + second) / 2
     # Along the error, but far enough for float32 to show the effect.
     length = (error / model.unit).square().mean(1, True).sqrt().clamp(min=1e-12) / _NUDGE
     halves = tried.surprises(error / length).unflatten(1, (2, -1)).mean(2) * length[:, None] / 2
 
     expansion = model.expansion(rollout, model.inputs(rollout.observed))
-    linear, (dy, dz) = model.linearised(rollout, expansion), process.parted(tried.on_dates(error))
-    tangent = (linear.by_y * dy[:, :, None]).sum(3) + (linear.by_z * dz[:, :, None]).sum((3, 4))
-    before, middle, after = (
-        model.hamiltonian(rollout, expansion, side * dy, side * dz)[0] for side in (-1, 0, 1)
-    )
-    bend = ((after - middle - tangent).abs() + (before - middle + tangent).abs()) * spans / 2
-    weight = model.outcome(rollout, weighted=True).weight
+    linear, weight = model.linearised(rollout, expansion), model.outcome(rollout, True).weight
     assert weight is not None
-    left = tried.at_dates((weight.abs() @ bend[..., None])[..., 0]) + halves.mean(1).abs()
-    noise = halves.diff(dim=1)[:, 0].abs() / 2
+
+    def off_tangent(change: Tensor) -> Tensor:
+        """(S, size) -> (F, S, V) H at the changed feedback, less what its slopes add."""
+        dy, dz = process.parted(tried.on_dates(change))
+        tangent = (linear.by_y * dy[:, :, None]).sum(3) + (linear.by_z * dz[:, :, None]).sum((3, 4))
+        return model.hamiltonian(rollout, expansion, dy, dz)[0] - tangent
+
+    def effect(bends: Tensor) -> Tensor:
+        """(2, F, S, V), to each side -> (S, V) on y0."""
+        return tried.at_dates((weight.abs() @ (bends.abs().mean(0) * spans)[..., None])[..., 0])
+
+    # With many noises, the measured error is mostly noise. That bends H as much as the halves'
+    # difference does, which is noise alone.
+    along, by_noise = (
+        torch.stack([off_tangent(change), off_tangent(-change)])
+        for change in (error, (first - second) / 2)
+    )
+    left = effect(along - by_noise) + halves.mean(1).abs()
+    noise = effect(by_noise - off_tangent(0 * error)) + halves.diff(dim=1)[:, 0].abs() / 2
     return left * len(rollout.x), noise * len(rollout.x)
