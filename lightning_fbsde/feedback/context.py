@@ -19,8 +19,9 @@ from lightning_fbsde.sampling.workers import in_parallel
 from lightning_fbsde.tensors import full_precision
 
 # The most paths that are worth taking at once, and the fewest that are worth sharing out.
-_PIECE_PATHS = 4096
+_PIECE_PATHS = 8192
 _WORTH_SHARING = 2048
+_NETWORK_NUMBERS = 32
 
 
 class NoiseBatch:
@@ -58,8 +59,8 @@ class FeedbackContext:
 
     @property
     def numbers(self) -> int:
-        """About what one path holds. Its work is in proportion."""
-        return self.model.numbers * self.sampler.simulated.fine_steps
+        """About the work of one path: the numbers that it holds, and those of the networks."""
+        return (self.model.numbers + _NETWORK_NUMBERS) * self.sampler.simulated.fine_steps
 
     @property
     def piece(self) -> int:

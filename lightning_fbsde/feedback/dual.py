@@ -107,7 +107,7 @@ def _searched(objective: _Penalised, generator: torch.Generator | None, slack: f
         refuted.logical_or_(~(there <= plane + rounding + _ROUNDING * there.abs()))
         return there, gradient
 
-    # Where large terms cancel, as shares and cash do, rounding is far coarser. A tiny step shows it.
+    # Where large terms cancel, as shares and cash do, rounding is coarser. A tiny step shows it.
     near = process.admissible(own + _TINY * unit)
     rounding += 4 * (objective(near)[0] - first - (slope * (near - own)).sum((0, 2))).abs().max()
     for size in _TRIED:

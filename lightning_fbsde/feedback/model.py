@@ -97,7 +97,7 @@ class FeedbackModel(nn.Module, ABC):
 
         matrix = example.motion.diffusion[0, 0].numel()
         # About the numbers that one fine step of a path holds.
-        self.numbers = 40 + 3 * inputs + 4 * matrix + self.values * (16 * self.coordinates)
+        self.numbers = 8 + 3 * inputs + 4 * matrix + self.values * (16 * self.coordinates)
         self.scaler = StepScaler(grid.steps, inputs)
         self.value_networks = networks(self.values)
         self._sizes = [each, each, direction_count(self.coordinates)]

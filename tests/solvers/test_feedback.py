@@ -158,7 +158,7 @@ class ByNumPy(fbsde.Payoff):
 
 
 @pytest.mark.parametrize(
-    "noise, payoff, pathwise",
+    ("noise", "payoff", "pathwise"),
     [
         (0, fbsde.Script(exercise="abs(S - 0.8)"), True),
         (0, fbsde.Script(exercise="S > 0.8"), False),
