@@ -57,11 +57,9 @@ def solve(
     chosen = presets(problem, data, model, bool(evaluation.get("path_values")))
     method = model.pop("class_path", chosen["model"]["class_path"])
     if isinstance(method, str):
-        method = import_class(method if "." in method else f"{__package__}.{method}", Solver)
+        method = import_class(method if "." in method else f"{__package__}.{method}", object)
     if not (isinstance(method, type) and issubclass(method, Solver)):
-        raise SettingError(
-            f"model.class_path must be a SigSolver or FeedbackSolver, got {method!r:.60}"
-        )
+        raise SettingError(f"model.class_path: {method!r:.60} is not a SigSolver or FeedbackSolver")
     fixed = {"evaluation": Evaluation(tolerance, **evaluation), "seed": seed}
     paths = _built("data", PathDataModule, problem, chosen["data"] | data, **fixed)
     solver = _built("model", method, problem, chosen["model"]["init_args"] | model)

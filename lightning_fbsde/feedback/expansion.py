@@ -65,7 +65,8 @@ class Expansion(NamedTuple):
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Expansion":
         touches = self.touches and Touches(*map(function, self.touches))
-        return Expansion(*map(function, self[:-1]), touches=touches)  # type: ignore[misc]
+        slope, curvature, cross, along = map(function, self[:-1])
+        return Expansion(slope, curvature, cross, along, touches)
 
 
 def direction_count(coordinates: int) -> int:

@@ -4,7 +4,6 @@ from typing import Any, cast
 
 from lightning_fbsde.feedback.expansion import FEW
 from lightning_fbsde.feedback.observer import signs_own_path
-from lightning_fbsde.markets.controlled import ControlledProcess
 from lightning_fbsde.markets.feedback import FeedbackProcess
 from lightning_fbsde.problems.statement import STEPS, SUBSTEPS
 from lightning_fbsde.solvers.presets.data import fading
@@ -40,7 +39,7 @@ def feedback_sections(kind: Kind) -> dict[str, dict[str, Any]]:
 
 def _steps(kind: Kind) -> Steps:
     problem, traits = kind.problem, kind.problem.traits
-    wanted = _CONTROL_STEPS if isinstance(problem.process, ControlledProcess) else _COUPLED_STEPS
+    wanted = _CONTROL_STEPS if problem.has_control else _COUPLED_STEPS
     if own := cast(FeedbackProcess, problem.process).steps:
         return Steps(own, 1)
     if traits.reads_steps or (traits.reads_fine_dates and kind.data.keys() & {"steps", "substeps"}):
