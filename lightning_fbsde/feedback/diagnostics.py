@@ -1,5 +1,7 @@
 """Reasons not to believe the interval of a problem with feedback."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ from lightning_fbsde.estimation.diagnostics import (
 )
 from lightning_fbsde.feedback.context import FeedbackContext
 from lightning_fbsde.feedback.interval import Interval
+from lightning_fbsde.markets.feedback import FeedbackProcess
 
 # One step of improvement stands for all only if it changes little beside the spread of the paths.
 _NEAR = 0.05
@@ -31,7 +34,9 @@ def trusted_half_width(context: FeedbackContext, y0: Tensor) -> Tensor:
 
 def shortfall_aim(context: FeedbackContext, y0: Tensor) -> Tensor:
     """(V,) how much of the interval the networks' errors may take, with no more work."""
-    return context.evaluation.widest_gap(y0).minimum(_NEAR * context.model.scale)
+    # A problem on its own steps needs no room for their bias.
+    room = 2 if cast(FeedbackProcess, context.problem.process).steps else 1
+    return (room * context.evaluation.widest_gap(y0)).minimum(_NEAR * context.model.scale)
 
 
 def doubts(interval: Interval, precise: bool) -> list[str]:

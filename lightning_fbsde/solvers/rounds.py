@@ -11,8 +11,6 @@ _FIRST, _WARM_UP = 160, 8
 # The share of a round over which the rate falls to zero, and its peak beside the round before.
 _ANNEALING, _SLOWER = 0.6, 0.8
 _MOST = 4
-# A round triples the time, so the aim must be missed by this factor.
-_WORTH_A_ROUND = 1.5
 # A round that leaves more than this share of what it found has stalled.
 _STALLED = 0.8
 
@@ -47,7 +45,7 @@ class Rounds:
 
     def enough(self, aim: Tensor, limit: Tensor) -> Tensor:
         """What the networks' errors may leave with no further round."""
-        return (_WORTH_A_ROUND * aim).maximum((self.count - 1) * limit)
+        return aim.maximum((self.count - 1) * limit)
 
     def review(self, over_aim: float, over_trusted: float) -> None:
         """Given what the networks' errors leave, as a multiple of its aim and of its limit.
@@ -55,7 +53,7 @@ class Rounds:
         The second round is for the aim. Later ones are dear, and each needs more of a reason.
         """
         stalled = self.count > 1 and over_trusted > _STALLED * (self.left or 0)
-        wanted = over_aim > _WORTH_A_ROUND and over_trusted >= self.count - 1
+        wanted = over_aim > 1 and over_trusted >= self.count - 1
         self.left = over_trusted
         if wanted and not stalled:
             self.start, self.end = self.end, 3 * self.end - 2 * self.start
