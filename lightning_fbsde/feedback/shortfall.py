@@ -50,6 +50,11 @@ class Shortfall(NamedTuple):
         return SAFETY * (self.size.mean.relu() + self.size.stderr)
 
     @property
+    def most(self) -> Tensor:
+        """(V,) the same with two standard errors, so that a lucky sample does not end training."""
+        return self.allowance + SAFETY * self.size.stderr
+
+    @property
     def least(self) -> Tensor:
         """(V,) the same, with the error of the measurement the other way."""
         return SAFETY * (self.size.mean - self.size.stderr).relu()

@@ -229,9 +229,9 @@ class FeedbackSolver(Solver):
         )
         y0, foreseen = base.moments.mean
         aim, limit = shortfall_aim(context, y0), trusted_half_width(context, y0) / 2
-        enough = self.training_budget.enough(aim, limit)
+        enough = self.training_budget.enough(aim / 2, limit)
         found, gap = shortfall(context, enough, index, _REVIEW), (foreseen - y0).abs()
-        pairs = ((found.allowance + gap, aim), (found.least + gap, limit))
+        pairs = ((found.most + gap, aim), (found.least + gap, limit))
         return tuple(float((left / size.clamp(min=1e-300)).max()) for left, size in pairs)
 
     def training_step(self, batch: NoiseBatch, batch_idx: int = 0) -> dict[str, Any]:
