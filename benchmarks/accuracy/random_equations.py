@@ -29,7 +29,7 @@ class Family(NamedTuple):
 
 
 PLAIN = Family("random-equations", 200, manufactured, Draw)
-FEEDBACK = Family("random-feedback", 24, with_feedback, FeedbackDraw)
+FEEDBACK = Family("random-feedback", 40, with_feedback, FeedbackDraw)
 
 
 class Outcome(NamedTuple):
@@ -65,7 +65,7 @@ def compared(seed: int, tolerance: float = TOLERANCE, family: Family = PLAIN) ->
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, help="200, or 24 with feedback")
+    parser.add_argument("--draws", type=int, help="200, or 40 with feedback")
     parser.add_argument("--feedback", action="store_true", help="draw couplings and controls")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--tolerance", type=float, default=TOLERANCE)

@@ -21,7 +21,8 @@ from lightning_fbsde.tensors import full_precision
 # The most paths that are worth taking at once, and the fewest that are worth sharing out.
 _PIECE_PATHS = 8192
 _WORTH_SHARING = 2048
-_NETWORK_NUMBERS = 32
+# What the networks cost on each step of a path, counted as numbers of the path itself.
+_NETWORK_WORK = 32
 
 
 class NoiseBatch:
@@ -60,7 +61,7 @@ class FeedbackContext:
     @property
     def numbers(self) -> int:
         """About the work of one path: the numbers that it holds, and those of the networks."""
-        return (self.model.numbers + _NETWORK_NUMBERS) * self.sampler.simulated.fine_steps
+        return (self.model.numbers + _NETWORK_WORK) * self.sampler.simulated.fine_steps
 
     @property
     def piece(self) -> int:

@@ -229,7 +229,8 @@ class FeedbackSolver(Solver):
         )
         y0, foreseen = base.moments.mean
         aim, limit = shortfall_aim(context, y0), trusted_half_width(context, y0) / 2
-        enough = self.training_budget.enough(aim / 2, limit)
+        # A closer measurement could not change the verdict: `most` is at most twice `allowance`.
+        enough = (aim / 2).maximum(self.training_budget.tolerated * limit)
         found, gap = shortfall(context, enough, index, _REVIEW), (foreseen - y0).abs()
         pairs = ((found.most + gap, aim), (found.least + gap, limit))
         return tuple(float((left / size.clamp(min=1e-300)).max()) for left, size in pairs)

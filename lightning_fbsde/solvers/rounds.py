@@ -5,8 +5,6 @@ It is decided from samples merged over ranks, never from the clock.
 
 from dataclasses import dataclass
 
-from torch import Tensor
-
 _FIRST, _WARM_UP = 160, 8
 # The share of a round over which the rate falls to zero, and its peak beside the round before.
 _ANNEALING, _SLOWER = 0.6, 0.8
@@ -43,17 +41,18 @@ class Rounds:
         """Whether to review: just before an end that may be put off."""
         return iteration == self.end - 1 and self.count < _MOST
 
-    def enough(self, aim: Tensor, limit: Tensor) -> Tensor:
-        """What the networks' errors may leave with no further round."""
-        return aim.maximum((self.count - 1) * limit)
-
-    def review(self, over_aim: float, over_trusted: float) -> None:
-        """Given what the networks' errors leave, as a multiple of its aim and of its limit.
+    @property
+    def tolerated(self) -> int:
+        """What may be left with no further round, as a multiple of the most that is trusted.
 
         The second round is for the aim. Later ones are dear, and each needs more of a reason.
         """
+        return self.count - 1
+
+    def review(self, over_aim: float, over_trusted: float) -> None:
+        """Given what the networks' errors leave, as a multiple of its aim and of its limit."""
         stalled = self.count > 1 and over_trusted > _STALLED * (self.left or 0)
-        wanted = over_aim > 1 and over_trusted >= self.count - 1
+        wanted = over_aim > 1 and over_trusted >= self.tolerated
         self.left = over_trusted
         if wanted and not stalled:
             self.start, self.end = self.end, 3 * self.end - 2 * self.start
