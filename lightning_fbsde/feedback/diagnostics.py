@@ -80,8 +80,10 @@ def _too_wide(interval: Interval) -> list[str]:
         return []
     worst, dates = excess.argmax(), "raise data.steps"
     foresight = interval.value.mean.diff(dim=0)[0].abs()
+    # A coupled equation's networks solve their own scheme, however long they train.
+    nearer = _TRAIN if interval.sign else f"{_TRAIN} or data.steps"
     causes = {
-        f"of how far {_left(interval)}: {_TRAIN}": interval.left,
+        f"of how far {_left(interval)}: {nearer}": interval.left,
         f"the steps leave a bias: {dates}": interval.step_bias + interval.step_loss,
         f"the exercise rule's bounds are far apart: {_TRAIN}": foresight,
         f"the grid has too few exercise dates: {dates}": interval.distance,

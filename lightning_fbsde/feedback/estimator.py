@@ -30,6 +30,8 @@ _SHARE = 0.2
 _FIRST_PATHS, _MOST_FINE_STEPS = 512, 4096
 # While the sample is in doubt, it grows to this many times what the tolerance needs.
 _PATIENCE = 16
+# Keeps the experiment on finer steps apart from the first, and from those of training.
+_FINER = 8
 
 
 class FeedbackEstimator:
@@ -90,6 +92,11 @@ class FeedbackEstimator:
         self._distant = problem.has_control and not convex and finds_better(context)
         if not rollout.process.steps:
             self._add_change()
+            # The networks solve their own scheme, so on finer steps Newton's step has further to
+            # go. What it leaves there is of second order in the change.
+            if not problem.has_control and (self._changes[0].moments.mean.abs() > aim).any():
+                finer = shortfall(context.refined(RATIO), aim, _FINER)
+                self._left = self._left.maximum(finer.allowance)
         if isinstance(process, ControlledProcess) and not process.steps:
             self._holding = [Holding(context, (1, 2, 4))]
             self._holding += [Holding(context, (1, RATIO), RATIO)] * (

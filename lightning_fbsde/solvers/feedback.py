@@ -1,5 +1,6 @@
 """The solver of coupled FBSDEs and of control problems."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any, NoReturn, get_args
@@ -26,6 +27,7 @@ from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.source import Request
 from lightning_fbsde.settings import NonFiniteError, SettingError, choice, count, positive
 from lightning_fbsde.solvers import reuse
+from lightning_fbsde.solvers.backtracking import Backtracking
 from lightning_fbsde.solvers.optimiser import optimiser, scheduled
 from lightning_fbsde.solvers.rounds import Rounds
 from lightning_fbsde.solvers.solver import Solver
@@ -76,7 +78,7 @@ class FeedbackSolver(Solver):
         learning_rate = round(_RATE / size**0.5, 4) if learning_rate is None else learning_rate
         self.hidden, self.optimiser = widths("model.hidden", hidden), optimiser
         self.learning_rate, self.schedule = positive("model.learning_rate", learning_rate), schedule
-        self.training_budget = Rounds()
+        self.training_budget, self.backtracking = Rounds(), Backtracking()
         self._estimator: FeedbackEstimator | None = None
         self._checked: object = None
 
@@ -154,10 +156,11 @@ class FeedbackSolver(Solver):
             building.prepare(self._context)
 
     def _progress(self) -> dict[str, Any]:
-        return {"pace": asdict(self.training_budget)}
+        return {"pace": asdict(self.training_budget), "backtracking": dict(vars(self.backtracking))}
 
     def _resume(self, checkpoint: dict[str, Any], progress: dict[str, Any]) -> None:
         self.training_budget = Rounds(**progress["pace"])
+        self.backtracking = Backtracking(**progress.get("backtracking", {}))
 
     # Paths
 
@@ -208,7 +211,7 @@ class FeedbackSolver(Solver):
         super().setup(stage)
 
     def _begin_training(self, untrained: bool) -> None:
-        self.training_budget = Rounds(1.0 if untrained else 0.3)
+        self.training_budget, self.backtracking = Rounds(1.0 if untrained else 0.3), Backtracking()
 
     def on_train_start(self) -> None:
         self._stop_at_the_end()
@@ -240,10 +243,10 @@ class FeedbackSolver(Solver):
         with full_precision(self.device):
             rollout = model.explore(self._context.sampler, batch.pieces[0])
             found, actor = model.losses(rollout)
-            loss = model.value_loss(found) + actor
+            loss = (value := model.value_loss(found)) + actor
         model.adjust(rollout, found, self.trainer.strategy.reduce)
         self._drawn += 1
-        self._finite = loss.detach().isfinite()
+        self._finite, self._value_loss = loss.detach().isfinite(), value.detach()
         bounds = torch.stack(self._ordered(found)).detach().mean(1)
         return {
             "loss": loss,
@@ -256,7 +259,11 @@ class FeedbackSolver(Solver):
         norms = self.model.clip_gradients()
         if self.trainer.precision != "16-mixed":  # Its scaler overflows on purpose.
             self._finite &= norms.isfinite().all()
-        if not self.trainer.strategy.reduce_boolean_decision(bool(self._finite)):
+        strategy = self.trainer.strategy
+        loss = strategy.reduce(self._value_loss.where(self._finite, math.nan))
+        if self.backtracking.went_back(float(loss), self):
+            return
+        if not strategy.reduce_boolean_decision(bool(self._finite)):
             raise NonFiniteError(
                 f"the loss is not finite at step {self.global_step + 1}. Try a lower "
                 "model.learning_rate or more data.steps, bound any control, and check the "
@@ -265,7 +272,8 @@ class FeedbackSolver(Solver):
 
     def configure_optimizers(self) -> Any:
         chosen = optimiser(self.optimiser, self, self.learning_rate, fused=False)
-        return scheduled(chosen, self.schedule, self.trainer.max_steps, self.training_budget)
+        steps, budget = self.trainer.max_steps, self.training_budget
+        return scheduled(chosen, self.schedule, steps, budget, lambda: self.backtracking.rate)
 
     # Evaluation
 

@@ -394,6 +394,19 @@ def test_random_problems_hold_their_values(seed):
     assert_covers(solved(problem, 160, 20).estimate, true, 0.15, None)
 
 
+@pytest.mark.slow
+def test_newton_s_step_is_checked_on_the_finer_steps_too():
+    """Its scheme's own solution is 18% too high, and the networks learn that one."""
+    problem, true, *_ = with_feedback(20)
+    assert_covers(fbsde.solve(problem, 0.002, 20, False).estimate, true, 0.05, None)
+
+
+@pytest.mark.slow
+def test_training_goes_back_when_a_strong_coupling_runs_away():
+    problem, true, *_ = with_feedback(1)
+    assert_covers(fbsde.solve(problem, 0.002, 1, False).estimate, true, 0.05, None)
+
+
 # What is refused
 
 
