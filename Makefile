@@ -49,6 +49,7 @@ coverage: $(READY)
 crosscheck: $(READY)
 	$(BIN)/python -m benchmarks.accuracy.crosscheck $(ARGS)
 	$(BIN)/python -m benchmarks.accuracy.crosscheck --choices $(ARGS)
+	$(BIN)/python -m benchmarks.accuracy.random_baskets $(ARGS)
 	$(BIN)/python -m benchmarks.accuracy.random_equations $(ARGS)
 	$(BIN)/python -m benchmarks.accuracy.random_equations --feedback $(ARGS)
 

@@ -60,6 +60,7 @@ from lightning_fbsde.reporting.figures import (
 )
 from lightning_fbsde.reporting.hedging import HedgedHistory
 from lightning_fbsde.reporting.policy import policy_figure
+from lightning_fbsde.reporting.risk import vega_figure
 from lightning_fbsde.risk.prediction import Prediction
 from lightning_fbsde.risk.solution import Solution
 from lightning_fbsde.sampling.batch import Batch
@@ -150,4 +151,5 @@ __all__ = [
     "smile_figure",
     "solve",
     "value_figure",
+    "vega_figure",
 ]

@@ -31,7 +31,7 @@ WORST_MISS, WIDEST = 5, 8
 
 class Family(NamedTuple):
     """Attributes:
-    error: the oracle's own: in money, and per unit and squared unit of spot.
+    error: the oracle's own: in money, and in the unit of each Greek that is compared.
     """
 
     table: str
@@ -42,7 +42,9 @@ class Family(NamedTuple):
 
 
 _ERROR = {"price": 2e-4, "delta": 2e-4, "gamma": 1e-4}
-CLASSES = Family("crosscheck", 300, term_sheet, finite_differences.solve, _ERROR)
+# The oracle gives these by solving again, with that argument of a market with no smile moved.
+_BY_BUMPS, _BUMPED, _BUMP = {"vega": 0.02, "dividend": 0.02}, {"vega": "volatility"}, 0.004
+CLASSES = Family("crosscheck", 300, term_sheet, finite_differences.solve, _ERROR | _BY_BUMPS)
 CHOICES = Family("crosscheck-choices", 200, choice_sheet, lattice.solve, _ERROR | {"price": 1e-3})
 
 
@@ -50,7 +52,7 @@ class Outcome(NamedTuple):
     """Attributes:
     miss: how many standard errors the true price lies outside the interval.
     width: half the interval, in tolerances.
-    greeks: by how many of their stated errors delta and gamma miss; empty if they carry a warning.
+    greeks: by how many of their stated errors the Greeks miss; empty if they carry a warning.
     """
 
     trusted: bool
@@ -83,12 +85,15 @@ def compared(seed: int, tolerance: float = TOLERANCE, family: Family = CLASSES) 
     unit = max(tolerance * abs(exact.price), evaluation.absolute_tolerance)
     text = f"true {exact.price:.6g}, ours [{low:.6g}, {high:.6g}]"
 
-    asked = replace(evaluation, greeks=["delta", "gamma"], max_paths=GREEK_PATHS)
+    truth = {"delta": exact.delta, "gamma": exact.gamma}
+    if "quotes" not in sheet["process"]["init_args"]:
+        truth |= {name: _by_bumps(sheet, name) for name in _BY_BUMPS if name in family.error}
+    asked = replace(evaluation, greeks=[*truth], max_paths=GREEK_PATHS)
     with warnings.catch_warnings(action="ignore"):
         risk = fbsde.evaluate(solver.model, solver.data.sampler, asked, seed)
     greeks = {}
     for name, greek in risk.greeks.items():
-        (value,), (stderr,), true = greek["value"], greek["stderr"], getattr(exact, name)
+        (value,), (stderr,), true = greek["value"], greek["stderr"], truth[name]
         text += f"; {name} {true:.4g}, ours {value:.4g} +- {stderr:.1g}"
         greeks[name] = abs(value - true) / math.hypot(stderr, family.error[name])
     doubts = [each for each in risk.warnings if each.startswith("evaluation.greeks")]
@@ -99,6 +104,17 @@ def compared(seed: int, tolerance: float = TOLERANCE, family: Family = CLASSES) 
         {} if doubts else greeks,
         "; ".join([text, f"{time.process_time() - started:.0f} s", *estimate.warnings, *doubts]),
     )
+
+
+def _by_bumps(sheet: dict[str, Any], greek: str) -> float:
+    def price(size: float) -> float:
+        market, name = sheet["process"]["init_args"], _BUMPED.get(greek, greek)
+        own = market[name]
+        moved = {t: x + size for t, x in own.items()} if isinstance(own, dict) else own + size
+        process = {**sheet["process"], "init_args": {**market, name: moved}}
+        return finite_differences.solve({**sheet, "process": process}, points=1200).price
+
+    return (price(_BUMP) - price(-_BUMP)) / (2 * _BUMP)
 
 
 def in_plus_out(seed: int, tolerance: float = TOLERANCE) -> float:
@@ -215,12 +231,10 @@ def main() -> int:
         ("Greeks with no warning", len(stated)),
     ]
     misses = []
-    for name in ("delta", "gamma"):
-        errors = [greeks[name] for greeks in stated]
-        within = sum(error <= 2 for error in errors)
-        rows.append(
-            (f"of those, {name} within two stated errors; worst", f"{within}; {max(errors):.1f}")
-        )
+    for name in (name for name in family.error if name != "price"):
+        errors = [greeks[name] for greeks in stated if name in greeks]
+        within = f"{sum(error <= 2 for error in errors)} of {len(errors)}; {max(errors):.1f}"
+        rows.append((f"of those, {name} within two stated errors; worst", within))
         misses += errors
     for name, errors in broken.items():
         rows.append((f"{name}: breaches in {len(errors)} draws", len(errors) - errors.count(0)))

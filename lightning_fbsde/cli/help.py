@@ -25,8 +25,9 @@ what to price:
 
 what to report:
   --evaluation.tolerance X     the relative standard error to reach (0.0005)
-  --evaluation.greeks LIST     any of [delta,gamma,vega,rho,theta]
-  --evaluation.scenarios LIST  other markets, such as '[{"spot": 90}]'
+  --evaluation.greeks LIST     any of [delta,gamma,vega,rho,theta,dividend,correlation,
+                               cross_gamma,quote_vega]
+  --evaluation.scenarios LIST  other markets, such as '[{"spot": 90}, {"spot": "-10%"}]'
   --evaluation.cash_flows true the expected payments by date
   --evaluation.exposure true   the law of the value by date
   --history FILE               value and hedge along a CSV of dated prices

@@ -24,6 +24,7 @@ from lightning_fbsde.callbacks.threads import CoresByPiece
 from lightning_fbsde.cli.options import trainer_defaults
 from lightning_fbsde.cli.parser import SolverCLI
 from lightning_fbsde.cli.results import pooled_result, single_result, write_result
+from lightning_fbsde.estimation.estimate import Estimate
 from lightning_fbsde.io.files import Location, join, locate, read, write
 from lightning_fbsde.io.prices import read_history
 from lightning_fbsde.io.run_folder import CHECKPOINT, CONFIG, FIGURE, claim_folder
@@ -39,6 +40,7 @@ from lightning_fbsde.reporting.figures import (
 )
 from lightning_fbsde.reporting.policy import policy_figure
 from lightning_fbsde.reporting.results import Result
+from lightning_fbsde.reporting.risk import write_risk
 from lightning_fbsde.reporting.tables import (
     cash_flow_columns,
     profile_columns,
@@ -127,7 +129,9 @@ class Run:
             self.current = join(folder, f"seed_{config.seed_everything}")
             results.append(self._solve())
             estimates.append(self.cli.model.estimate)
-        self._save(folder, result := pooled_result(results, list(filter(None, estimates))))
+        self._save(folder, result := pooled_result(results, found := list(filter(None, estimates))))
+        if found and found[0].greeks:
+            rank_zero_only(write_risk)(Estimate.pooled(found), folder)
         return result
 
     def _solve(self) -> Result:
@@ -215,7 +219,9 @@ class Run:
             write_table(join(folder, f"{name}.csv"), columns)  # First, in case the figure fails.
             save_figure(draw(of), join(folder, f"{name}.png"))
 
-        if (estimate := solver.estimate) and estimate.exposure:
+        if (estimate := solver.estimate) and estimate.greeks:
+            write_risk(estimate, folder)
+        if estimate and estimate.exposure:
             save("exposure", profile_columns(estimate.exposure), exposure_figure, estimate)
         if estimate and estimate.cash_flows:
             columns = cash_flow_columns(estimate.cash_flows, solver.problem)

@@ -27,7 +27,7 @@ class Bridge:
     """Each method gives (B, F+1): one entry for today, then one for the fine step up to each date.
 
     `sign` is +1 for a maximum or a ceiling, and -1 for a minimum or a floor, of the first price.
-    A step with a jump is a bridge up to the price just before it. The first seven attributes are
+    A step with a jump is a bridge up to the price just before it. The first eight attributes are
     those of `Paths`.
 
     Attributes:
@@ -43,6 +43,7 @@ class Bridge:
     opening: Tensor | None = None
     known: int = 0
     jumps: Tensor | None = None
+    stretch: Tensor | None = None
     asked: bool = field(default=False, init=False)
     used: set[str] = field(default_factory=set, init=False)
     levels: dict[int, float] = field(default_factory=dict, init=False)
@@ -58,7 +59,7 @@ class Bridge:
             left = torch.cat([self.opening[:, None], left[:, 1:]], 1)
         # Opposite draws: a step with a deep minimum seldom has a high maximum.
         tail = 1 - self.uniform if sign < 0 else self.uniform.clamp(min=1e-12)
-        spread = -2 * self._unseen(self.process.step_variance(self.grid, self.x)) * tail.log()
+        spread = -2 * self._between(self.process.step_variance(self.grid, self.x)) * tail.log()
         extreme = self.process.bridge_extreme(left, self._ends[..., 0], spread, sign)
         if self.jumps is not None:
             extreme = (torch.maximum if sign > 0 else torch.minimum)(extreme, price[:, 1:])
@@ -149,6 +150,7 @@ class Bridge:
         clear = room(prices)
         ends = clear[:, 1:] if self.jumps is None else room(self._ends[..., : len(levels)])
         variances = self.process.price_variances(self.grid, self.x).clamp(min=1e-30)
+        variances = variances if self.stretch is None else variances * self.stretch
         survival = (-torch.expm1(-2 * ends * clear[:, :-1] / variances)).prod(2)
         draw = self.uniform if sign > 0 else 1 - self.uniform
         return beyond | F.pad(self._unseen(1 - survival) > draw, (1, 0))
@@ -179,7 +181,7 @@ class Bridge:
             left = torch.cat([opening[:, None], left[:, 1:]], 1)
         variance = self.process.crossing_variance(self.grid, self.x, gaps.clamp(min=0).mul_(sign))
         right = gaps[:, 1:] if self.jumps is None else scale.inside(self._ends[..., 0], sign, level)
-        return left, right, self._unseen(variance) + 1e-30
+        return left, right, self._between(variance) + 1e-30
 
     @cached_property
     def _ends(self) -> Tensor:
@@ -188,6 +190,10 @@ class Bridge:
             return self.x[:, 1:]
         jumps = cast(Tensor, self._unseen(self.jumps.mT)).mT
         return self.process.after_jump(self.x[:, 1:], -jumps)
+
+    def _between(self, variance: Tensor | float) -> Tensor | float:
+        """The first price's variance over each fine step, as far as it acts between the dates."""
+        return self._unseen(variance if self.stretch is None else variance * self.stretch[..., 0])
 
     def _unseen(self, series: Tensor | float) -> Tensor | float:
         """A series (..., F), with zeros for the steps that are `known`."""

@@ -48,6 +48,7 @@ class Paths:
         opening: (B,) the first price just after time 0, if it jumps there.
         known: how many of the first fine steps are history, with no extremes between their dates.
         jumps: (B, F, sources) the sizes of the jumps that end each fine step, if there are any.
+        stretch: (B, F, assets) multiplies the variance between dates, for a Greek.
         readings: the running statistics that have been asked for.
     """
 
@@ -58,6 +59,7 @@ class Paths:
     opening: Tensor | None = None
     known: int = field(default=0, kw_only=True)
     jumps: Tensor | None = field(default=None, kw_only=True)
+    stretch: Tensor | None = field(default=None, kw_only=True)
     readings: dict[Key, list[Reading]] = field(default_factory=dict, init=False, repr=False)
     _shared: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -152,7 +154,7 @@ class Paths:
 
     @cached_property
     def bridge(self) -> Bridge:
-        between = (self.uniform, self.opening, self.known, self.jumps)
+        between = (self.uniform, self.opening, self.known, self.jumps, self.stretch)
         return Bridge(self.process, self.grid, self.x, *between)
 
     def extremes(self, sign: int, continuous: bool) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -104,6 +105,13 @@ class EvaluationContext:
             self.size * self.source.world_size,
         )
         return next(self.measure(Purpose.PILOT_ESTIMATE, paths, first=index))
+
+    @cached_property
+    def final_spreads(self) -> list[float]:
+        """Half the range of the middle 68% of each component at maturity."""
+        ends = self.source.batch(Purpose.PILOT, 0, 256).features.x[-1]
+        low, high = ends.quantile(ends.new_tensor([0.16, 0.84]), 0)
+        return ((high - low) / 2).tolist()
 
     def precision(self, y0: Moments) -> Tensor:
         """(V,) the standard error that the final estimate will aim for, or reach at its cap."""

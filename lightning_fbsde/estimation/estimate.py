@@ -69,7 +69,9 @@ class Estimate:
         driver_bound: with no early exercise, a one-sided bound if the driver is convex or concave.
         dual_bound: with early exercise, max_projection or nested; for a convex control, pathwise.
         greeks: for each one asked for, its `value` and `stderr`; None where it has none.
-        scenarios: for each, its `changes`, and its own estimate's main fields.
+            quote_vega also has each entry's `asset`, `expiry` and `strike`.
+        scenarios: for each, its `changes`, its own estimate's main fields, and the `change` of the
+            price with its error.
         exposure: `t`, and the value's `mean`, `mean_positive` and quantiles at those dates.
         greek_bias: for each Greek, the part of its `stderr` that is not sampling noise.
         calibration: for each asset, the `rms` and the `worst` distance from its quotes.

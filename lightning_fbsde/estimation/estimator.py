@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -183,7 +183,7 @@ class Estimator:
             one_sided = DriverBound(**vars(bound(tangent.value)), side=side)
         doubts, hedge_paths = self._diagnostics, context.evaluation.paths_for_hedge(y0.paths)
         wide, as_asked = width_diagnostics(price) if self._precise else ([], True)
-        hedge = initial_hedge(self._for_hedge, hedge_paths)
+        hedge = initial_hedge(self.for_hedge, hedge_paths)
         dual = "max_projection" if self.gap is None else "nested"
         return Estimate(
             y0=listed(y0.mean),
@@ -210,18 +210,32 @@ class Estimator:
             calibration=[fit.distances() for fit in problem.process.calibrations()] or None,
         )
 
-    @property
+    @cached_property
     def once_refined(self) -> EvaluationContext:
         """For hedges and Greeks, which are far less precise than the price."""
         return self.context.refined(min(self.refinement.factor, RATIO))
 
     @property
-    def _for_hedge(self) -> EvaluationContext:
+    def for_hedge(self) -> EvaluationContext:
         """A correction that the price barely shows is lost in the noise of z0."""
-        moved = sum((each.mean.abs() for each in self.refinement.corrections), self.refinement.bias)
         share = _SLIGHT * math.sqrt(self.context.problem.process.noise_size)
-        slight = (moved <= share * self.price.y0.mean.abs()).all()
-        return self.context if slight and self.refinement.own_factor == 1 else self.once_refined
+        return self.context if self._slight(share * self.price.y0.mean.abs()) else self.once_refined
+
+    @property
+    def for_greeks(self) -> tuple[EvaluationContext, Tensor]:
+        """The same for a correction within the tolerance. Then (V,) what that grid leaves out."""
+        if self._slight(self.context.evaluation.largest_error(self.price.y0.mean)):
+            return self.context, self._corrected
+        return self.once_refined, self.refinement.beyond_first + 0 * self._corrected
+
+    @property
+    def _corrected(self) -> Tensor:
+        sizes = (each.mean.abs() for each in self.refinement.corrections)
+        return sum(sizes, 0 * self.refinement.bias)
+
+    def _slight(self, size: Tensor) -> bool:
+        moved = self._corrected + self.refinement.bias
+        return self.refinement.own_factor == 1 and bool((moved <= size).all())
 
     @property
     def _precise(self) -> bool:

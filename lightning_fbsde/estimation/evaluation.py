@@ -9,7 +9,10 @@ from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.sampling.footprint import Footprint
 from lightning_fbsde.settings import SettingError, as_list, choice, count, flag, number, word
 
-GREEKS = ("delta", "gamma", "vega", "rho", "theta")
+GREEKS = (
+    *("delta", "gamma", "vega", "rho", "theta"),
+    *("dividend", "correlation", "cross_gamma", "quote_vega"),
+)
 DualBound = Literal["auto", "max_projection", "nested"]
 _PATHS_AT_ONCE = 4096
 
@@ -32,8 +35,10 @@ class Evaluation:
         gap: the distance between the bounds to aim for, as a fraction of the value; by default,
             four times the tolerance.
         dual_bound: max_projection, nested, or auto for nested where the first is too wide.
-        greeks: any of delta, gamma, vega, rho and theta.
-        scenarios: changes to the process, each priced too, such as [{spot: 90}].
+        greeks: any of delta, gamma, vega, rho, theta, dividend, correlation, cross_gamma and
+            quote_vega.
+        scenarios: changes to the process, each priced too, such as [{spot: 90}] or
+            [{spot: "-10%"}].
         exposure: work out the profile of the value by date.
         path_values: train for Y and Z along paths, not only for today's value, and estimate their
             errors. `exposure` and `problem.region` also train so.

@@ -67,7 +67,8 @@ def _greek(runs: Sequence[Any], name: str) -> tuple[dict[str, Any], Any]:
     biases = np.array([run.greek_bias[name] for run in runs])
     variance = np.maximum((errors**2 - biases**2).mean(0), values.var(0, ddof=1)) / len(runs)
     stderr = np.hypot(variance**0.5, biases.mean(0))
-    return {"value": values.mean(0).tolist(), "stderr": stderr.tolist()}, biases.mean(0).tolist()
+    pooled = {"value": values.mean(0).tolist(), "stderr": stderr.tolist()}
+    return greeks[0] | pooled, biases.mean(0).tolist()
 
 
 def _scenario(runs: tuple[dict[str, Any], ...]) -> dict[str, Any]:
@@ -77,6 +78,12 @@ def _scenario(runs: tuple[dict[str, Any], ...]) -> dict[str, Any]:
     stderr = np.linalg.norm(errors, axis=0) / len(runs)
     ci95 = ci95 + np.multiply.outer(NORMAL_95 * (errors.mean(0) - stderr), [1, -1])
     numbers = {"y0": y0, "stderr": stderr, "ci95": ci95, "bias": bias}
+    if "change" in runs[0]:
+        keys = ("change", "change_stderr", "change_bias")
+        change, errors, biases = (np.array([run[key] for run in runs]) for key in keys)
+        noise = ((errors**2 - biases**2).clip(0).mean(0) / len(runs)) ** 0.5
+        pooled = (change.mean(0), np.hypot(noise, biases.mean(0)), biases.mean(0))
+        numbers |= dict(zip(keys, pooled, strict=True))
     return {
         **runs[0],
         **{k: v.tolist() for k, v in numbers.items()},

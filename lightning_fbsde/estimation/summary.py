@@ -58,13 +58,30 @@ def _risk(fields: Mapping[str, Any]) -> dict[str, str]:
         rows["delta"] += ", ..." * (len(delta) > 3)
     for name, greek in (fields["greeks"] or {}).items():
         if greek["value"] is not None:
-            value, error = np.ravel(greek["value"]), np.ravel(greek["stderr"])
-            rows[f"greek {name}"] = with_error(value[:3], error[:3]) + ", ..." * (len(value) > 3)
+            rows[f"greek {name}" if len(name) < 9 else name] = _greek(name, greek)
     for number, each in enumerate(fields["scenarios"] or [], 1):
         changes = ", ".join(f"{key} {value}" for key, value in in_brief(each["changes"]).items())
         rows[f"scenario {number}"] = f"{with_interval(each['y0'], each['ci95'])} at {changes}"
+        if "change" in each:
+            moved = with_error(each["change"], each["change_stderr"], digits=4)
+            rows[f"scenario {number}"] += f", a change of {moved}"
         rows[f"scenario {number}"] += "" if each["trusted"] else ", NOT TRUSTED"
     return rows
+
+
+def _greek(name: str, greek: Mapping[str, Any]) -> str:
+    """Its first entries. Of a matrix, those are pairs; of quotes, the largest."""
+    value, error = np.array(greek["value"]), np.array(greek["stderr"])
+    if name == "quote_vega":
+        value, error = np.atleast_2d(value)[0], np.atleast_2d(error)[0]
+        i = int(abs(value).argmax())
+        where = f"strike {greek['strike'][i]:g} and {greek['expiry'][i]:.3g} years"
+        return f"{with_error(value[i], error[i])} at {where}, the largest of {len(value)}"
+    if name in ("correlation", "cross_gamma") and value.shape[-1] > 1:
+        pairs = np.triu_indices(value.shape[-1], 1)
+        value, error = value[..., *pairs], error[..., *pairs]
+    value, error = np.ravel(value), np.ravel(error)
+    return with_error(value[:3], error[:3]) + ", ..." * (len(value) > 3)
 
 
 def lines(rows: Iterable[tuple[str, object]]) -> str:

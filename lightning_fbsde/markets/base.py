@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.dates.grid import TimeGrid
+from lightning_fbsde.markets.correlation import Correlation
 from lightning_fbsde.markets.jumps import Jumps
 from lightning_fbsde.markets.risk_factors import Argument, RiskFactor, RootOfArgument
 from lightning_fbsde.markets.scales import LinearScale, LogScale
@@ -39,6 +40,18 @@ class Past(NamedTuple):
     def start(self, branches: int) -> Tensor:
         """(B * branches, state) where the continuations begin."""
         return self.x[:, self.first].repeat_interleave(branches, 0)
+
+
+class StepLaw(NamedTuple):
+    """Over a fine step, the log of a price less its `floor` gains slope Z + bend Z^2, and what
+    makes the mean grow as `Market.log_growth` says. Z is standard normal, with that `correlation`
+    between the assets. Each tensor broadcasts to (F, assets, B).
+    """
+
+    slope: Tensor
+    bend: Tensor
+    floor: Tensor
+    correlation: Correlation
 
 
 class Process(Component):
@@ -138,7 +151,7 @@ class Process(Component):
         return []
 
     def risk_factor_of(self, name: str, asset: int) -> RiskFactor:
-        """An asset's `spot` or `volatility`, or the `rate`, as a Greek moves it.
+        """An asset's `spot`, `volatility` or `dividend`, or the `rate`, as a Greek moves it.
 
         By default it is the constructor's argument of that name. A variance called `v0` or
         `forward_variance` stands for the volatility. Override it for other names.
@@ -249,6 +262,11 @@ class Market(Process):
     def variance_towards(self, x: Tensor, distance: Tensor, years: Tensor) -> Tensor | None:
         """About the first log price's variance a year, over the next `years`, on the paths from
         x (..., state) that move it by `distance` (...). It only shapes a hedge. None if unknown."""
+        return None
+
+    def step_law(self, grid: TimeGrid, prices: Tensor, onwards: float = 0.0) -> StepLaw | None:
+        """That of each fine step from prices (F, assets, B), once their logs have moved `onwards`.
+        None if the steps have no such law. It counts only on our own classes."""
         return None
 
     def log_growth(self, grid: TimeGrid, like: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from lightning_fbsde.dates.curves import (
 )
 from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.kernels.fused import Fused
-from lightning_fbsde.markets.base import Past, accumulate
+from lightning_fbsde.markets.base import Past, StepLaw, accumulate
 from lightning_fbsde.markets.correlation import Correlation
 from lightning_fbsde.markets.equities import Equities, count_assets
 from lightning_fbsde.tensors import NARROW, Constant, reciprocal_or_zero
@@ -114,6 +114,10 @@ class BlackScholes(Equities):
         variance = self._total_variance(grid, x)[:: grid.substeps].diff(dim=0)
         growth = self._correlation.mixed(dw) * (variance / grid.spans(x)[:, None]).sqrt()
         return x[:, :-1] * (growth - variance / 2).expm1()
+
+    def step_law(self, grid: TimeGrid, prices: Tensor, onwards: float = 0.0) -> StepLaw:
+        slope = self.price_variances(grid, prices).sqrt()[..., None]
+        return StepLaw(slope, 0 * slope, 0 * slope, self._correlation)
 
     def step_variance(self, grid: TimeGrid, x: Tensor) -> Tensor | float:
         if grid.uneven is None and not self._curved:

@@ -16,12 +16,14 @@ class Correlation:
 
     Attributes:
         root: R, or None for independent assets.
+        least: the matrix's smallest eigenvalue. An entry can move by that much.
     """
 
     def __init__(self, correlation: Any, assets: int) -> None:
         root = _root(correlation, assets)
         self.root = None if root is None else Constant(root)
         self._inverse = None if root is None else Constant(torch.linalg.pinv(root, atol=1e-6))
+        self.least = 1.0 if root is None else float(torch.linalg.eigvalsh(root)[0]) ** 2
 
     def mixed(self, w: Tensor) -> Tensor:
         """(..., assets) times R."""
@@ -30,6 +32,11 @@ class Correlation:
     def unmixed(self, z: Tensor) -> Tensor:
         """(..., assets) times the pseudo-inverse of R."""
         return z if self._inverse is None else z @ self._inverse.like(z)
+
+    def by_asset(self, series: Tensor, power: int = 1) -> Tensor:
+        """R, or its pseudo-inverse if the power is -1, times (..., assets, B)."""
+        matrix = self.root if power > 0 else self._inverse
+        return series if matrix is None else matrix.like(series) @ series
 
 
 def _root(correlation: Any, assets: int) -> Tensor | None:

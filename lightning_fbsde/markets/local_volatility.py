@@ -1,6 +1,6 @@
 """Dupire's local volatility, fitted to quoted implied volatilities."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -15,7 +15,7 @@ from lightning_fbsde.dates.curves import LastingDividends, Points, typical
 from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.dates.schedule import dated_in
 from lightning_fbsde.kernels.table import Table
-from lightning_fbsde.markets.base import Past
+from lightning_fbsde.markets.base import Past, StepLaw
 from lightning_fbsde.markets.correlation import Correlation
 from lightning_fbsde.markets.equities import Equities, count_assets
 from lightning_fbsde.markets.risk_factors import RiskFactor, rebuilt
@@ -133,6 +133,8 @@ class LocalVolatility(Equities):
         return [floor, np.log(forward - floor)]
 
     def risk_factor_of(self, name: str, asset: int) -> RiskFactor:
+        if name == "dividend" and IMPLIED in self._asked:
+            return rebuilt(self, {}, "evaluation.greeks").risk_factor_of(name, asset)
         return _Level(self, asset) if name == "volatility" else super().risk_factor_of(name, asset)
 
     def simulate(self, grid: TimeGrid, dw: Tensor) -> Tensor:
@@ -180,6 +182,22 @@ class LocalVolatility(Equities):
         onwards = growth[piece] * (starts[piece // self.assets] - t)
         # Not the compiled loop, which cannot serve a driver under `torch.vmap`.
         return steps.looked_up.formula(x, onwards, *(each[piece] for each in where), table)
+
+    def step_law(self, grid: TimeGrid, prices: Tensor, onwards: float = 0.0) -> StepLaw:
+        *rest, a, b = self._tables(grid, prices)
+        where = [each[..., None] for each in rest]
+        slope, bend = steps.coefficients(prices, onwards, *where, Table(a), Table(b))
+        return StepLaw(slope, bend, where[0], self._correlation)
+
+    def moneyness(self, grid: TimeGrid, prices: Tensor) -> Tensor:
+        """(F, assets, B) the log of each pure price over its forward, as the surfaces take it."""
+        floor, log_forward = (each[..., None] for each in self._tables(grid, prices)[:2])
+        return (prices - floor).clamp(min=1e-30).log() - log_forward
+
+    @property
+    def fits(self) -> "list[FittedAsset]":
+        """Each asset's forward, quotes and surface."""
+        return self._fits
 
     def step_variance(self, grid: TimeGrid, x: Tensor) -> Tensor:
         return self._spreads(grid, x[:, :-1, :1], 0.0)[..., 0].square()
@@ -268,6 +286,9 @@ class _Level(RiskFactor):
         return float(self.market.calibrations()[self.asset].quoted.min())
 
     def shifted(self, size: float) -> LocalVolatility:
-        held = self.market.held_fixed()
-        held["quotes"][self.asset] = self.market._fits[self.asset].quotes.plain(size)
+        return self.all_shifted([size * (i == self.asset) for i in range(self.market.assets)])
+
+    def all_shifted(self, sizes: Sequence[float]) -> LocalVolatility:
+        held, pairs = self.market.held_fixed(), zip(self.market.fits, sizes, strict=True)
+        held["quotes"] = [fit.quotes.plain(size) for fit, size in pairs]
         return rebuilt(self.market, held, "evaluation.greeks")

@@ -1,9 +1,13 @@
-"""What a Greek is the derivative in: a market's spot, volatility or rate."""
+"""What a Greek is the derivative in: a market's spot, volatility, dividend, rate or correlation."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from lightning_fbsde.markets.correlation import Correlation
 from lightning_fbsde.parts.component import Component, changed
 from lightning_fbsde.parts.freezing import learned_tensors
 from lightning_fbsde.settings import SettingError, each_asset
@@ -20,6 +24,10 @@ class RiskFactor(ABC):
     @abstractmethod
     def shifted(self, size: float) -> Any:
         """The process with it moved by `size`, in parallel if it is a curve."""
+
+    def all_shifted(self, sizes: Sequence[float]) -> Any:
+        """The process with this factor of every asset moved, each by its own size."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -40,12 +48,15 @@ class Argument(RiskFactor):
         return float(min(value.values()) if isinstance(value, dict) else value)
 
     def shifted(self, size: float) -> Any:
-        def moved(value: Any) -> Any:
-            if isinstance(value, dict):
-                return {time: moved(each) for time, each in value.items()}
-            return self._plus(value, size)
+        return self.all_shifted([size * (self.asset in (None, i)) for i in range(len(self._each))])
 
-        values = [moved(v) if self.asset in (None, i) else v for i, v in enumerate(self._each)]
+    def all_shifted(self, sizes: Sequence[float]) -> Any:
+        def moved(value: Any, size: float) -> Any:
+            if isinstance(value, dict):
+                return {time: moved(each, size) for time, each in value.items()}
+            return self._plus(value, size) if size else value
+
+        values = list(map(moved, self._each, sizes))
         listed = isinstance(self._given, list) or (self.asset is not None and self.assets > 1)
         changes = {self.name: values if listed else values[0]}
         return rebuilt(self.process, changes, "evaluation.greeks")
@@ -71,6 +82,34 @@ class RootOfArgument(Argument):
 
     def _plus(self, value: float, size: float) -> float:
         return (value**0.5 + size) ** 2
+
+
+@dataclass(frozen=True)
+class PairCorrelation(RiskFactor):
+    """One entry of the argument `correlation`, on both sides of the diagonal."""
+
+    process: Component
+    assets: int
+    pair: tuple[int, int]
+
+    @property
+    def level(self) -> float:
+        """How far it can move."""
+        return Correlation(self._matrix.tolist(), self.assets).least
+
+    def shifted(self, size: float) -> Any:
+        matrix = self._matrix
+        matrix[self.pair, self.pair[::-1]] += size
+        return rebuilt(self.process, {"correlation": matrix.tolist()}, "evaluation.greeks")
+
+    @property
+    def _matrix(self) -> np.ndarray:
+        given = self.process.describe()["init_args"].get("correlation")
+        if given is None or np.shape(given) not in ((), (self.assets, self.assets)):
+            raise SettingError(
+                f"{type(self.process).__name__} has no number or matrix called correlation"
+            )
+        return np.where(np.eye(self.assets), 1.0, given)
 
 
 def rebuilt(process: Component, changes: dict[str, Any], setting: str) -> Any:

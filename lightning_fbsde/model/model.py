@@ -1,5 +1,6 @@
 """The networks of a solver, put together."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 
@@ -138,7 +139,11 @@ class Model(nn.Module):
         def held() -> Tensor:
             return (self.value(inputs, features) if continuation is None else continuation).detach()
 
-        increments = self._by_mode(self.martingale(hedge, batch))
+        return self.hedged_by(hedge, batch, held)
+
+    def hedged_by(self, hedge: Hedge, batch: Batch, held: Callable[[], Tensor]) -> Scheme:
+        """`scheme`, from a hedge that is at hand. held: gives the continuation value."""
+        features, increments = batch.features, self._by_mode(self.martingale(hedge, batch))
         z = cache(lambda: self._by_mode(hedge.z))
 
         def jumps() -> Tensor | float:

@@ -1,6 +1,7 @@
 """The same contract in a market that has moved."""
 
 import copy
+import re
 from typing import Any
 
 from lightning_fbsde.dates.schedule import resolved
@@ -8,7 +9,9 @@ from lightning_fbsde.markets.base import Process
 from lightning_fbsde.markets.risk_factors import rebuilt
 from lightning_fbsde.parts.component import changed, plain
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.settings import SettingError
+from lightning_fbsde.settings import SettingError, each_asset, number
+
+_RELATIVE = re.compile(r"([+-](?:\d+\.?\d*|\.\d+))%")
 
 
 def in_market(problem: Problem, process: Process) -> Problem:
@@ -25,7 +28,7 @@ def in_market(problem: Problem, process: Process) -> Problem:
 def scenario(problem: Problem, changes: dict[str, Any]) -> Problem:
     """The problem with some arguments of its process replaced."""
     name, process = "evaluation.scenarios", problem.process
-    moved = rebuilt(process, changes, name)
+    moved = rebuilt(process, _absolute(process, changes), name)
     if (moved.assets, moved.noise_size) != (process.assets, process.noise_size):
         raise SettingError(f"{name} cannot change the number of assets")
     twin = in_market(problem, moved)
@@ -33,13 +36,53 @@ def scenario(problem: Problem, changes: dict[str, Any]) -> Problem:
     return twin
 
 
+def _absolute(process: Process, changes: dict[str, Any]) -> dict[str, Any]:
+    """With today's values, moved, in the place of relative changes such as "-10%"."""
+    if not (relative := [name for name, value in changes.items() if _is_relative(value)]):
+        return changes
+    today = process.describe()["init_args"] | plain(type(process).held_fixed(process, ()))
+    moved = {}
+    for name in (name for name in relative if name in today):
+        setting, change, own = f"evaluation.scenarios: {name}", changes[name], today[name]
+        if isinstance(change, list):
+            pairs = zip(each_asset(setting, own, len(change)), change, strict=True)
+            moved[name] = [_scaled(setting, x, to) if _is_relative(to) else to for x, to in pairs]
+        else:
+            moved[name] = _scaled(setting, own, change)
+    return changes | moved
+
+
+def _is_relative(value: Any) -> bool:
+    if isinstance(value, list):
+        return any(map(_is_relative, value))
+    return isinstance(value, str) and value.strip().endswith("%")
+
+
+def _scaled(setting: str, value: Any, change: Any) -> Any:
+    """Every number of a value, a list or a curve."""
+    if not (found := _RELATIVE.fullmatch(str(change).replace(" ", ""))):
+        raise SettingError(f'{setting}: a relative change has a sign, as in "+10%", got {change!r}')
+    if isinstance(value, dict):
+        return {key: _scaled(setting, each, change) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_scaled(setting, each, change) for each in value]
+    if value is None:
+        return None
+    return number(f"{setting} today", value) * (1 + float(found[1]) / 100)
+
+
 def with_file_contents(problem: Problem, changes: dict[str, Any]) -> dict[str, Any]:
     """A scenario's changes, with what it reads in place of any file that it names."""
     process, kind = problem.process, type(problem.process)
     if kind.file_contents(process).keys().isdisjoint(changes):
         return changes
-    contents = kind.file_contents(rebuilt(process, changes, "evaluation.scenarios"))
-    return {name: contents.get(name, value) for name, value in changes.items()}
+    contents = kind.file_contents(
+        rebuilt(process, _absolute(process, changes), "evaluation.scenarios")
+    )
+    return {
+        k: v if isinstance(v, str) and _is_relative(v) else contents.get(k, v)
+        for k, v in changes.items()
+    }
 
 
 def in_brief(changes: dict[str, Any]) -> dict[str, Any]:

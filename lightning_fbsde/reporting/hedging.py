@@ -27,6 +27,7 @@ class HedgedHistory:
         pnl: (n,) the profit of one who sold at the first value and has hedged since, with interest.
         choices: for each of a script's choices, (n,) whether to take it.
         mode: for each variable that decisions change, (n,) its value after that date's.
+        holdings_stderr: (n, assets) the standard errors of `holdings`.
     """
 
     dates: list[dt.date]
@@ -40,6 +41,7 @@ class HedgedHistory:
     pnl: np.ndarray
     choices: dict[str, np.ndarray] = field(default_factory=dict)
     mode: dict[str, np.ndarray] = field(default_factory=dict)
+    holdings_stderr: np.ndarray | None = None
 
     @classmethod
     def of(cls, rows: DatedStates, along: Hedging, vector: bool) -> "HedgedHistory":
@@ -64,7 +66,11 @@ class HedgedHistory:
             table |= columns(f"holding_{name}", held)
         table |= {f"choice_{name}": taken.astype(int) for name, taken in self.choices.items()}
         table |= {f"mode_{name}": values for name, values in self.mode.items()}
-        return table | columns("exercise", self.exercise.astype(int)) | columns("pnl", self.pnl)
+        table |= columns("exercise", self.exercise.astype(int)) | columns("pnl", self.pnl)
+        errors = [] if self.holdings_stderr is None else np.moveaxis(self.holdings_stderr, -1, 0)
+        for name, error in zip(self.names, errors, strict=False):
+            table |= columns(f"stderr_holding_{name}", error)
+        return table
 
     def __repr__(self) -> str:
         span = f"{len(self.dates)} dates from {self.dates[0]} to {self.dates[-1]}"

@@ -21,7 +21,7 @@ from lightning_fbsde.sampling.sampler import Sampler, Simulated
 class Row(NamedTuple):
     """Attributes:
     held, stderr: (V,) the value of holding on from a fine date.
-    holdings: (V, assets).
+    holdings, holdings_stderr: (V, assets).
     charge: (V,) f + r y, the rate at which the driver adds more than plain discounting does.
     """
 
@@ -29,6 +29,7 @@ class Row(NamedTuple):
     stderr: Tensor
     holdings: Tensor
     charge: Tensor
+    holdings_stderr: Tensor
 
 
 def continued(model: Model, sampler: Sampler, x: Tensor, row: int, pairs: int, seed: int) -> Row:
@@ -36,7 +37,8 @@ def continued(model: Model, sampler: Sampler, x: Tensor, row: int, pairs: int, s
     if row == grid.fine_steps:
         value = settle(problem, Paths(process, grid, x)).terminal[0]
         value = value.repeat(problem.exercise.mode_count)
-        return Row(value, 0 * value, value.new_zeros(len(value), process.assets), 0 * value)
+        none = value.new_zeros(len(value), process.assets)
+        return Row(value, 0 * value, none, 0 * value, none)
     step = row // grid.substeps + 1
     end = step * grid.substeps
     # Every row takes the same noise, so that it cancels in the changes of value. A pair differs
@@ -59,13 +61,16 @@ def continued(model: Model, sampler: Sampler, x: Tensor, row: int, pairs: int, s
     ].sum(1)
     up, down = (y / discount[row]).chunk(2)
     shocks = dw[:pairs, row:end].sum(1)
-    z = torch.linalg.solve(shocks.T @ shocks, shocks.T @ (up - down) / 2).T
-    holdings = process.holdings(grid.fine_times(x)[row], x[:, row], z[None])
-    if holdings is None:
-        holdings = z.new_zeros(1, len(z), process.assets)
+    weights, moves = torch.linalg.solve(shocks.T @ shocks, shocks.T).T, (up - down) / 2
+    z = moves.T @ weights
+    # The holdings are linear in Z, so each pair's miss shows its part of their error.
+    each = torch.cat([z[None], (moves - shocks @ z.T)[..., None] * weights[:, None]])
+    units = process.holdings(grid.fine_times(x)[row], x[:, row].expand(len(each), -1), each)
+    units = z.new_zeros(2, len(z), process.assets) if units is None else units
     held, stderr = ((up + down) / 2).mean(0), ((up + down) / 2).std(0) / pairs**0.5
     charge = _charge(batch.features, step - 1, held, z)
-    return Row(held + charge * (grid.dates[end] - grid.dates[row]), stderr, holdings[0], charge)
+    held = held + charge * (grid.dates[end] - grid.dates[row])
+    return Row(held, stderr, units[0], charge, units[1:].norm(dim=0))
 
 
 def _charge(features: PathFeatures, step: int, y: Tensor, z: Tensor) -> Tensor:

@@ -7,134 +7,132 @@ A nonlinear driver's tangent is optimal to first order too, and is taken anew on
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from lightning_fbsde.estimation.context import EvaluationContext
-from lightning_fbsde.estimation.estimator import Estimator
 from lightning_fbsde.estimation.moments import Moments
-from lightning_fbsde.estimation.pathwise import gap_between
-from lightning_fbsde.problems.shifts import in_market
-from lightning_fbsde.risk.stencils import Derivatives, Stencil, extrapolated, spot_stencil
+from lightning_fbsde.estimation.price import Price
+from lightning_fbsde.risk.factors import Factor, Sensitivity, aged, enough, from_the_gap, sampler_in
+from lightning_fbsde.risk.stencils import (
+    SHARES,
+    Derivatives,
+    Stencil,
+    extrapolated,
+    room,
+    spot_stencil,
+)
 from lightning_fbsde.sampling.noise import Noise
 from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.settings import SettingError
 
-# Shifts, as shares of the scale over which the value changes. The first that sees no kink is used.
-_SHARES = (0.1, 0.025, 0.006, 0.0015)
-# Paths for one kind of shift, shared between the assets, and the fewest for one asset.
-_PATHS, _FEWEST = 330_000, 512
-# By order: the error that is enough, over the scale, in units of the tolerance of the price.
-_LOOSER = {1: 2.4, 2: 16}
+# Paths for one Greek, shared between its entries, and the fewest for one entry.
+PATHS, _FEWEST = 330_000, 512
+# The batch index of a rough look, apart from those of other pilots.
+_ROUGH = 15
 
 Task = Callable[[Sampler, Noise], Derivatives[Tensor]]
 
 
 @dataclass
 class Shift:
-    """One risk factor of one of so many assets, or time.
+    """Differences in one factor, which is one of so many `entries`.
 
     Attributes:
+        exercised: (V,) where the contract is taken to be exercised today.
+        other: a second spot. The second derivative is then the mixed one.
         smooth: false if the value showed a kink even at the smallest shift.
     """
 
-    estimator: Estimator
-    what: str
-    asset: int
-    assets: int
+    factor: Factor
+    price: Price
+    exercised: Tensor
+    entries: int
+    other: Factor | None = None
     smooth: bool = True
 
-    @cached_property
-    def context(self) -> EvaluationContext:
-        return self.estimator.once_refined
+    def __post_init__(self) -> None:
+        self.context, most = self.factor.context, self.factor.context.evaluation.max_paths
+        self.paths = max(min(most, PATHS) // self.entries, min(_FEWEST, most))
 
-    @cached_property
-    def scale(self) -> float:
-        """About how far the quantity must move to change the value by its own size."""
-        problem = self.context.problem
-        if self.what == "time":
-            return problem.maturity
-        level = problem.process.risk_factor_of(self.what, self.asset).level
-        if self.what == "volatility":
-            if not level:
-                raise SettingError("the volatility is zero")
-            return level / 2
-        spread = final_spreads(self.context)[self.asset] / (
-            abs(problem.start_prices[self.asset]) or 1
-        )
-        spread = min(max(spread, 0.01), 0.5)
-        return spread * (abs(level) or 1) if self.what == "spot" else spread / problem.maturity
-
-    def derivatives(self, orders: list[int]) -> Tensor:
-        """(orders, 3, V): each derivative, its error, and the part of that which is not noise."""
-        context, price, scale = self.context, self.estimator.price, self.scale
-        evaluation, most = context.evaluation, context.evaluation.max_paths
-        paths = max(min(most, _PATHS) // self.assets, min(_FEWEST, most))
-        stencil, task = self._chosen(paths)
-        allowed = evaluation.largest_error(price.y0.mean)
-        for measured in context.measure(Purpose.GREEKS, paths, task):
+    def derivatives(self, orders: list[int]) -> list[Sensitivity]:
+        """One (V,) for each order."""
+        (stencil, task), evaluation = self._chosen, self.context.evaluation
+        allowed, scale = evaluation.largest_error(self.price.y0.mean), self.factor.scale
+        scales = {1: scale, 2: scale * (self.other or self.factor).scale}
+        for measured in self.context.measure(Purpose.GREEKS, self.paths, task):
             errors = {k: measured[k - 1].value.stderr[0] for k in orders}
-            precise = all((e <= _LOOSER[k] * allowed / scale**k).all() for k, e in errors.items())
-            if precise and measured.first.value.paths >= evaluation.least_paths / self.assets:
+            precise = all((e <= enough(allowed, k, scales[k])).all() for k, e in errors.items())
+            if precise and measured.first.value.paths >= evaluation.least_paths / self.entries:
                 break
-        # The price's own doubt can change by as much as itself over the scale.
-        doubt = price.bias + gap_between(price.measured) + price.refinement.beyond_first
         found = []
         for k in orders:
             both, correction = measured[k - 1].value, measured[k - 1].correction.mean[0].abs()
-            value, noise, rule = both.mean[0], both.stderr[0], _from_the_gap(both)
-            left = correction * (10 * correction / value.abs().clamp(min=1e-300)).clamp(max=1)
-            rounding = 1e-7 * price.y0.mean.abs() / stencil.step**k
-            bias = torch.stack([left, rule, doubt / scale**k / self.assets**0.5, rounding]).norm(
-                dim=0
+            left = correction * (10 * correction / both.mean[0].abs().clamp(min=1e-300)).clamp(
+                max=1
             )
-            found.append(torch.stack([value, noise.hypot(bias), bias]))
-        return torch.stack(found)
+            rounding = 1e-7 * self.price.y0.mean.abs() / stencil.step**k
+            bias = torch.stack([left, from_the_gap(both.mean, both.stderr)[1], rounding])
+            found.append(Sensitivity(both.mean[0], both.stderr[0], bias.norm(dim=0)))
+        return found
 
-    def sampler(self, size: float) -> Sampler:
-        """That of the market moved by `size`."""
-        context, problem = self.context, self.context.problem
-        moved = in_market(
-            problem, problem.process.risk_factor_of(self.what, self.asset).shifted(size)
-        )
-        return context.model.adapt(replace(context.sampler, problem=moved)).on(context.source.like)
-
-    def _chosen(self, paths: int) -> tuple[Stencil, Task]:
-        stencil = Stencil(_SHARES[0] * self.scale)
-        if self.what == "time":
-            return stencil, self._in_time(stencil)
-        if self.what != "spot":
-            if self.context.problem.exercise.early:
-                # The frozen hedge widens the gap less in a nearer market, but jumps are noisier.
-                sizes = (stencil, Stencil(_SHARES[1] * self.scale))
-                stencil = min(sizes, key=lambda each: self._foreseen_error(each, paths))
-            return stencil, self._in_market(stencil)
-        widest = spot_stencil(self.context.problem, self.asset, stencil.step, self.scale)
-        for attempt, share in enumerate(_SHARES):
-            stencil = widest._replace(step=widest.step * share / _SHARES[0])
+    def variance(self, order: int) -> Tensor:
+        """(V,) that of one path's derivative, roughly: at the widest shift, on a few paths."""
+        factor, stencil = self.factor, Stencil(SHARES[0] * self.factor.scale)
+        if factor.what == "time" or self.other:
+            task = self._chosen[1]
+        elif factor.what == "spot":
+            task = self._in_market(self._widest)
+        else:
             task = self._in_market(stencil)
-            self.smooth = not _sees_kink(self._pilot(task, paths, attempt))
+        found = next(self.context.measure(Purpose.PILOT_ESTIMATE, 2 * _FEWEST, task, _ROUGH))
+        return found[order - 1].value.variance[0]
+
+    @property
+    def _widest(self) -> Stencil:
+        asset, scale = self.factor.asset, self.factor.scale
+        return spot_stencil(self.context.problem, asset, SHARES[0] * scale, scale)
+
+    @cached_property
+    def _chosen(self) -> tuple[Stencil, Task]:
+        factor, problem = self.factor, self.context.problem
+        stencil = Stencil(SHARES[0] * factor.scale)
+        if factor.what == "time":
+            return stencil, self._in_time(stencil)
+        if factor.what != "spot":
+            if problem.exercise.early:
+                # The frozen hedge widens the gap less in a nearer market, but jumps are noisier.
+                sizes = (stencil, Stencil(SHARES[1] * factor.scale))
+                stencil = min(sizes, key=self._foreseen_error)
+            return stencil, self._in_market(stencil)
+        if self.other is not None:
+            return self._in_two_spots(self.other)
+        widest = self._widest
+        for attempt, share in enumerate(SHARES):
+            stencil = widest._replace(step=widest.step * share / SHARES[0])
+            task = self._in_market(stencil)
+            self.smooth = not _sees_kink(self._pilot(task, attempt))
             if self.smooth:
                 break
         return stencil, task
 
-    def _pilot(self, task: Task, paths: int, attempt: int = 0) -> Derivatives[Moments]:
+    def _pilot(self, task: Task, attempt: int = 0) -> Derivatives[Moments]:
         """A first look, on paths that are not reported."""
-        return next(self.context.measure(Purpose.PILOT_ESTIMATE, paths // 4 + 2, task, 8 + attempt))
+        paths = self.paths // 4 + 2
+        return next(self.context.measure(Purpose.PILOT_ESTIMATE, paths, task, 8 + attempt))
 
-    def _foreseen_error(self, stencil: Stencil, paths: int) -> float:
-        """That of the first derivative on so many paths, from pilot paths."""
-        both = self._pilot(self._in_market(stencil), paths).first.value
-        noise = both.stderr[0] * (both.paths / paths) ** 0.5
-        return float(noise.hypot(_from_the_gap(both)).norm())
+    def _foreseen_error(self, stencil: Stencil) -> float:
+        """That of the first derivative, from pilot paths."""
+        both = self._pilot(self._in_market(stencil)).first.value
+        noise = both.stderr[0] * (both.paths / self.paths) ** 0.5
+        return float(noise.hypot(from_the_gap(both.mean, both.stderr)[1]).norm())
 
     def _value(self, sampler: Sampler, noise: Noise) -> Tensor:
         """(B, 2, V): the value under the rule, and the gap between the bounds."""
-        batch, today = sampler.assemble(noise), self.estimator.price.exercised_today
+        batch, today = sampler.assemble(noise), self.exercised
         samples = self.context.samples(batch)
         rule, dual = (each.double() for each in samples.bounds or (samples.y0, samples.y0))
         value, gap = samples.attained.double(), (dual - rule) * ~today
@@ -143,40 +141,49 @@ class Shift:
         return torch.stack([value, gap], 1)
 
     def _in_market(self, stencil: Stencil) -> Task:
-        samplers = {k: self.sampler(k * stencil.step) for k in stencil.multiples}
+        samplers = {k: self.factor.sampler(k * stencil.step) for k in stencil.multiples}
 
         def task(sampler: Sampler, noise: Noise) -> Derivatives[Tensor]:
-            each = {**samplers, 0: sampler} if self.what == "spot" else samplers
+            each = {**samplers, 0: sampler} if self.factor.what == "spot" else samplers
             return stencil.derivatives({k: self._value(s, noise) for k, s in each.items()})
 
         return task
 
-    def _in_time(self, stencil: Stencil) -> Task:
-        base, like = self.context.sampler, self.context.source.like
-        first = base.simulated.dates[1]
-        step = min(stencil.step / 20, first / 3)
-        aged = [
-            replace(base, grid=base.simulated.later(k * step), refinement=1).on(like)
-            for k in (0, 1, 2)
-        ]
+    def _in_two_spots(self, other: Factor) -> tuple[Stencil, Task]:
+        first, problem = self.factor, self.context.problem
+        one, two = (
+            min(
+                spot_stencil(problem, each.asset, SHARES[0] * each.scale, each.scale).step,
+                min(room(problem, each.asset).values()) / 2.2,
+            )
+            for each in (first, other)
+        )
+        if not one * two:
+            raise SettingError("a spot is on a barrier")
+
+        def corner(i: int, j: int) -> Sampler:
+            moved = first.of(problem.process).shifted(i * one)
+            return sampler_in(self.context, other.of(moved).shifted(j * two))
+
+        squares = [{(i, j): corner(i, j) for i in (-k, k) for j in (-k, k)} for k in (1, 2)]
 
         def task(sampler: Sampler, noise: Noise) -> Derivatives[Tensor]:
-            v = [self._value(each, noise.aged(k * step / first)) for k, each in enumerate(aged)]
+            terms = ([self._value(s, noise) / (i * j) for (i, j), s in c.items()] for c in squares)
+            mixed = extrapolated((torch.stack(each).mean(0) / (one * two) for each in terms), 2)
+            return Derivatives(mixed, mixed)
+
+        return Stencil((one * two) ** 0.5), task
+
+    def _in_time(self, stencil: Stencil) -> Task:
+        first = self.context.sampler.simulated.dates[1]
+        step = min(stencil.step / 20, first / 3)
+        later = [aged(self.context, k * step) for k in (0, 1, 2)]
+
+        def task(sampler: Sampler, noise: Noise) -> Derivatives[Tensor]:
+            v = [self._value(each, noise.aged(k * step / first)) for k, each in enumerate(later)]
             return Derivatives(extrapolated(((v[k] - v[0]) / (k * step) for k in (1, 2)), 1))
 
         return task
-
-
-def final_spreads(context: EvaluationContext) -> list[float]:
-    """Half the range of the middle 68% of each component at maturity."""
-    ends = context.source.batch(Purpose.PILOT, 0, 256).features.x[-1]
-    low, high = ends.quantile(ends.new_tensor([0.16, 0.84]), 0)
-    return ((high - low) / 2).tolist()
-
-
-def _from_the_gap(both: Moments) -> Tensor:
-    """(V,) the part of the gap's derivative that is not noise."""
-    return (both.mean.abs() - both.stderr)[1].relu()
 
 
 def _sees_kink(measured: Derivatives[Moments]) -> bool:

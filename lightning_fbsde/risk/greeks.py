@@ -1,34 +1,16 @@
-"""The Greeks that were asked for, and what puts them in doubt."""
+"""The Greeks that were asked for, with their whole errors, and what puts them in doubt."""
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.estimator import Estimator
-from lightning_fbsde.estimation.hedge import SHIFT
 from lightning_fbsde.estimation.pathwise import gap_between
-from lightning_fbsde.risk.differences import Shift, final_spreads
-from lightning_fbsde.risk.stencils import room
-from lightning_fbsde.sampling.noise import Noise
-from lightning_fbsde.sampling.sampler import Sampler
-from lightning_fbsde.sampling.seeds import Purpose
-from lightning_fbsde.settings import SettingError
-
-# What is shifted for each Greek, and the order of the derivative.
-_SHIFTED = {
-    "delta": ("spot", 1),
-    "gamma": ("spot", 2),
-    "vega": ("volatility", 1),
-    "rho": ("rate", 1),
-    "theta": ("time", 1),
-}
-# The grid's exercise boundary lies within one spread of a step's move from the American one, and
-# its effect on the value's curvature fades within this many.
-_BOUNDARY_LAYER = 2
+from lightning_fbsde.risk.boundary import beside_boundary
+from lightning_fbsde.risk.factors import GREEK_OF, Factor
+from lightning_fbsde.risk.methods import Methods
 
 
 @dataclass
@@ -42,83 +24,52 @@ class Greeks:
 
 def greeks(estimator: Estimator) -> Greeks:
     """Those that were asked for, with a sentence for each that is missing or in doubt."""
-    context, asked = estimator.context, estimator.context.evaluation.greeks
-    found = Greeks({name: {"value": None, "stderr": None} for name in asked}, dict.fromkeys(asked))
-    for what in dict.fromkeys(_SHIFTED[name][0] for name in asked):
-        names = [name for name in asked if _SHIFTED[name][0] == what]
-        per_asset = what in ("spot", "volatility")
-        try:
-            if per_asset and not context.problem.process.assets:
-                raise SettingError("the process has no traded asset")
-            assets = context.problem.process.assets if per_asset else 1
-            shifts = [Shift(estimator, what, asset, assets) for asset in range(assets)]
-            each = [shift.derivatives([_SHIFTED[name][1] for name in names]) for shift in shifts]
-        except SettingError as error:
-            found.warnings.append(f"evaluation.greeks: there is no {' or '.join(names)}: {error}")
-            continue
-        if not all(shift.smooth for shift in shifts):
-            found.warnings.append(
-                f"evaluation.greeks: the value jumps or has a corner beside the spot, so "
-                f"{' and '.join(names)} may be wrong by more than the stated error"
-            )
-        for name, parts in zip(names, torch.stack(each, -1), strict=True):
-            value, stderr, bias = map(context.listed, parts if per_asset else parts[..., 0])
-            found.values[name], found.bias[name] = {"value": value, "stderr": stderr}, bias
-    if any(greek["value"] is not None for greek in found.values.values()) and _on_boundary(
-        estimator
-    ):
-        found.warnings.append(
-            "evaluation.greeks: the spot is beside the boundary at which exercise today begins, "
-            "where the Greeks jump, so they may be wrong by more than their stated errors"
+    asked, today = estimator.context.evaluation.greeks, estimator.price.exercised_today
+    listed, own = estimator.context.listed, Methods(estimator, asked, today)
+    result = Greeks({name: {"value": None, "stderr": None} for name in asked}, dict.fromkeys(asked))
+    known = [name for name in asked if name in own.found]
+    beside = beside_boundary(estimator) if known else 0
+    other = Methods(estimator, known, ~today).found if beside else {}
+    for name in known:
+        value, noise, bias = own.found[name]
+        if name != "quote_vega":  # It has its share of vega's.
+            bias = bias.hypot(_from_the_price(estimator, name))
+        if name in other:
+            bias = bias.hypot(beside * (other[name].value - value))
+        result.values[name] = {"value": listed(value), "stderr": listed(noise.hypot(bias))}
+        result.values[name] |= own.quotes if name == "quote_vega" else {}
+        result.bias[name] = listed(bias)
+
+    said = []
+    for why in dict.fromkeys(own.missing[name] for name in asked if name in own.missing):
+        names = " or ".join(name for name in asked if own.missing.get(name) == why)
+        said.append(f"there is no {names}: {why}")
+    if kinked := " and ".join(name for name in asked if name in own.kinked):
+        said.append(
+            f"the value jumps or has a corner beside the spot, so {kinked} may be wrong by more "
+            "than the stated error"
         )
-    return found
+    if beside:
+        said.append(
+            "the spot is beside the boundary at which exercise today begins, where the Greeks "
+            "jump, so their errors are widened to cover both sides"
+        )
+    result.warnings = [f"evaluation.greeks: {text}" for text in said]
+    return result
 
 
-def hedge_warnings(context: EvaluationContext) -> list[str]:
-    """Whether the shift behind `z0` and `delta` can reach an edge."""
-    problem = context.problem
-    rooms = {asset: min(room(problem, asset).values()) for asset in range(problem.process.assets)}
-    near = [asset for asset, free in rooms.items() if math.isfinite(free)]
-    spreads = final_spreads(context) if near else []
-    if not any(rooms[asset] < SHIFT * spreads[asset] for asset in near):
-        return []
-    return [
-        "the spot is so close to a barrier or another corner of the value that z0 and delta mix "
-        "its two sides: take delta from evaluation.greeks"
-    ]
-
-
-def _on_boundary(estimator: Estimator) -> bool:
-    """Whether the decision to exercise today is unclear, or changes within a step's move."""
-    context, price = estimator.context, estimator.price
-    problem, held = context.problem, price.held
-    if price.exercise is None:
-        return False
-    gain = problem.exercise.gain(price.exercise, held.attained.mean)
-    # To hold on is clear from the rule alone. To exercise, it must beat the dual bound too.
-    if (
-        (gain > -2 * held.attained.stderr) & (gain < 2 * held.attained.stderr + gap_between(held))
-    ).any():
-        return True
-    if not problem.exercise.any_time:
-        return False
-
-    def task(sampler: Sampler, noise: Noise) -> Tensor:
-        batch = sampler.assemble(noise)
-        return problem.exercise.gain(batch.features.ended_today(), context.samples(batch).attained)
-
-    first = context.sampler.grid.step_dates[1] / problem.maturity
-    for asset in range(problem.process.assets):
-        shift, free = Shift(estimator, "spot", asset, 1), room(problem, asset)
-        for side in (-1, 1):
-            try:
-                size = min(_BOUNDARY_LAYER * shift.scale * first**0.5, 0.9 * free[side])
-                moved = context.using(shift.sampler(side * size))
-            except SettingError:  # The spot cannot be moved that far, or at all.
-                continue
-            there = next(
-                moved.measure(Purpose.PILOT_ESTIMATE, context.evaluation.pilot_paths, task, 16)
-            )
-            if (there.mean * gain.sign() < 2 * there.stderr).any():
-                return True
-    return False
+def _from_the_price(estimator: Estimator, name: str) -> Tensor:
+    """(V, ...) the price's own doubt can change by as much as itself over a factor's scale. The
+    entries of a Greek share that."""
+    (what, order, axes), (context, left_out) = GREEK_OF[name], estimator.for_greeks
+    doubt = estimator.price.bias + gap_between(estimator.price.measured) + left_out
+    assets = context.problem.process.assets
+    if not axes:
+        return doubt / Factor(context, what).scale
+    if what == "correlation":
+        apart = 1 - torch.eye(assets).to(doubt)
+        scale = Factor(context, what, (0, 1)).scale if assets > 1 else 1
+        return doubt[:, None, None] * apart / (scale * assets)
+    each = doubt.new_tensor([1 / Factor(context, what, (i,)).scale for i in range(assets)])
+    per_unit = each.outer(each) if axes == 2 else each**order
+    return doubt.view(-1, *[1] * axes) * per_unit / assets**0.5

@@ -45,6 +45,7 @@ class Hedging:
         pnl: (n, V) of one who sold at the first value and has hedged since, with interest.
         choices, mode: by name, (n, 1) as in `Advice`. A choice on a date with no row is shown on
             the next row.
+        holdings_stderr: (n, V, assets).
     """
 
     value: Tensor
@@ -54,6 +55,7 @@ class Hedging:
     pnl: Tensor
     choices: dict[str, Tensor] = field(default_factory=dict)
     mode: dict[str, Tensor] = field(default_factory=dict)
+    holdings_stderr: Tensor | None = None
 
 
 _STEERED = (
@@ -114,7 +116,8 @@ def hedge_along(
         ledger = Ledger(problem, paths)
         pnl = _running_pnl(ledger, rows, found._replace(held=value))
         value = value + _owed(ledger, rows)
-    return Hedging(value, found.stderr * ~exercise, found.holdings, exercise, pnl)
+    hedging = Hedging(value, found.stderr * ~exercise, found.holdings, exercise, pnl)
+    return replace(hedging, holdings_stderr=found.holdings_stderr)
 
 
 def _with_named_dates(sampler: Sampler) -> Problem:
@@ -173,6 +176,7 @@ def _with_choices(
         _running_pnl(ledger, rows, after) if mode is None else kept * torch.nan,
         {name: since_last_row(taken) for name, taken in best.choices.items()},
         modes.variables(now, like),
+        after.holdings_stderr,
     )
 
 
@@ -185,7 +189,7 @@ def _running_pnl(ledger: Ledger, rows: list[int], found: Row) -> Tensor:
     """(n, V): the premium and the hedge's gains, less the driver's charges, what was paid and what
     is still owed."""
     problem, grid, x = ledger.problem, ledger.paths.grid, ledger.paths.x
-    value, _, holdings, charge = found
+    value, _, holdings, charge, _ = found
     process, discount = problem.process, discounts(problem, grid, x)[:, None]
     growth = process.log_growth(grid, x) if isinstance(process, Market) else -discount.log()
     prices, cash = (

@@ -3,20 +3,15 @@
 from dataclasses import replace
 from typing import Any
 
-from lightning_fbsde.dates.schedule import dated_in
 from lightning_fbsde.estimation.estimate import Estimate
 from lightning_fbsde.estimation.estimator import Estimator
-from lightning_fbsde.estimation.evaluation import Evaluation
-from lightning_fbsde.parts.component import plain
-from lightning_fbsde.problems.shifts import in_brief, scenario
+from lightning_fbsde.problems.shifts import in_brief
 from lightning_fbsde.risk.cash_flows import cash_flows
 from lightning_fbsde.risk.exposure import exposure
-from lightning_fbsde.risk.greeks import greeks, hedge_warnings
+from lightning_fbsde.risk.greeks import greeks
+from lightning_fbsde.risk.holdings import hedge_warnings, steadier_hedge
+from lightning_fbsde.risk.scenarios import scenarios
 from lightning_fbsde.risk.solution_error import solution_error
-from lightning_fbsde.sampling.sampler import Sampler
-from lightning_fbsde.settings import SettingError
-
-_SCENARIO_FIELDS = ("y0", "stderr", "ci95", "bias", "trusted", "warnings")
 
 
 def with_risk(estimate: Estimate, estimator: Estimator) -> Estimate:
@@ -29,19 +24,12 @@ def with_risk(estimate: Estimate, estimator: Estimator) -> Estimate:
         more |= {"greeks": found.values, "greek_bias": found.bias}
         said += found.warnings
     if estimate.z0_stderr is not None:
+        more |= steadier_hedge(estimate, estimator)
         said += hedge_warnings(context)
-    for changes, sampler in zip(
-        evaluation.scenarios, scenario_samplers(context.sampler, evaluation), strict=True
-    ):
-        moved = context.using(context.model.adapt(sampler))
-        other = Estimator(replace(moved, evaluation=replace(evaluation, hedge_paths=0)))
-        other.run()
-        result = vars(other.result())
-        result["warnings"] = [t for t in result["warnings"] if t not in estimator.remarks]
-        more.setdefault("scenarios", []).append(
-            {"changes": plain(changes), **{key: result[key] for key in _SCENARIO_FIELDS}}
-        )
-        said += [f"in the scenario {in_brief(changes)}, {text}" for text in result["warnings"]]
+    if evaluation.scenarios:
+        more["scenarios"] = scenarios(estimator)
+        for each in more["scenarios"]:
+            said += [f"in the scenario {in_brief(each['changes'])}, {t}" for t in each["warnings"]]
     if evaluation.exposure:
         more["exposure"], stale = exposure(estimator)
         said += stale
@@ -51,20 +39,3 @@ def with_risk(estimate: Estimate, estimator: Estimator) -> Estimate:
         more["cash_flows"], partial = cash_flows(estimator)
         said += partial
     return replace(estimate, warnings=said, **more)
-
-
-def scenario_samplers(sampler: Sampler, evaluation: Evaluation) -> list[Sampler]:
-    """One for each scenario, or a `SettingError`."""
-    problems = [scenario(sampler.problem, changes) for changes in evaluation.scenarios]
-    for problem in problems:
-        try:
-            for dated in dated_in(problem.process):
-                sampler.grid.positions(dated.times)
-            if not set(problem.process.jump_times) <= set(sampler.problem.process.jump_times):
-                raise SettingError("a new dividend date")
-        except SettingError as error:
-            raise SettingError(
-                "evaluation.scenarios cannot add dates to the calendar: use those of "
-                "problem.process, or price it in a run of its own"
-            ) from error
-    return [replace(sampler, problem=problem) for problem in problems]

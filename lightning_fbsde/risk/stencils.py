@@ -12,6 +12,8 @@ from lightning_fbsde.problems.problem import Problem
 # A later edge is smoothed over the price's spread by then. A step of this share of that spread
 # leaves an error of a thousandth, and beyond this many spreads the edge is not felt.
 _SMOOTH, _FELT = 0.35, 3
+# Shifts, as shares of the scale over which the value changes. The first that sees no kink is used.
+SHARES = (0.1, 0.025, 0.006, 0.0015)
 
 
 class Difference(NamedTuple, Generic[Sample]):

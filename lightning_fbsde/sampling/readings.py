@@ -1,6 +1,7 @@
 """What a problem reads off its paths, with time first."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from lightning_fbsde.contracts.menus import Menu, on_steps
 from lightning_fbsde.contracts.paths import Paths
 from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.problems.settlement import proceeds, settle
+from lightning_fbsde.problems.settlement import Settlement, proceeds, settle
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.tensors import packed
 
@@ -61,8 +62,6 @@ def read(problem: Problem, paths: Paths, ranks: int = 0, dates: slice = slice(No
         return None if series is None else time_first(series[:, dates], paths.x)
 
     paid, x = settle(problem, paths), packed(paths.at_steps(paths.x)[:, dates].transpose(0, 1))
-    stops = problem.exercise.early and problem.exercise.modes is None
-    best = proceeds(problem, paths, paid, dates) if stops else None
     state, order = (
         _ranked(problem, paths, ranks, dates)
         if ranks
@@ -70,18 +69,31 @@ def read(problem: Problem, paths: Paths, ranks: int = 0, dates: slice = slice(No
     )
     return Readings(
         x=x if problem.process.as_shipped else x.contiguous(),
-        terminal=paid.terminal.to(x.dtype, copy=True),
+        **_paid(problem, paths, paid, dates),
         exercise=kept(paid.exercise),
-        proceeds=time_first(best, x),
-        menus=on_steps(problem.payoff.choice_menus(paths), range(paths.grid.steps + 1)[dates]),
-        today=None if paid.today is None else paid.today.clone(),
-        flows=time_first(paid.flows, x),
         waiting=time_first(paid.waiting, x),
         alive=kept(paid.alive),
         payoff_state=state,
         driver_state=kept(problem.driver.state(paths)) if problem.driver.has_state else None,
         order=order,
     )
+
+
+def payments(problem: Problem, paths: Paths) -> dict[str, Any]:
+    """The fields of `Readings` that say what is paid, which is all that discounting needs."""
+    return _paid(problem, paths, settle(problem, paths), slice(None))
+
+
+def _paid(problem: Problem, paths: Paths, paid: Settlement, dates: slice) -> dict[str, Any]:
+    stops, x = problem.exercise.early and problem.exercise.modes is None, paths.x
+    menus = problem.payoff.choice_menus(paths)
+    return {
+        "terminal": paid.terminal.to(x.dtype, copy=True),
+        "proceeds": time_first(proceeds(problem, paths, paid, dates) if stops else None, x),
+        "menus": on_steps(menus, range(paths.grid.steps + 1)[dates]),
+        "today": None if paid.today is None else paid.today.clone(),
+        "flows": time_first(paid.flows, x),
+    }
 
 
 def driver_path(problem: Problem, paths: Paths, readings: Readings, pieces: int) -> Tensor:

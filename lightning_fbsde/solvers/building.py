@@ -10,7 +10,7 @@ from lightning_fbsde.data import PathDataModule
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.model.settings import ModelSettings
 from lightning_fbsde.problems.problem import Problem
-from lightning_fbsde.risk.requested import scenario_samplers
+from lightning_fbsde.risk.scenarios import scenario_samplers
 from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.footprint import Footprint
 from lightning_fbsde.sampling.seeds import Purpose

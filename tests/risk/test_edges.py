@@ -92,3 +92,15 @@ def test_a_rule_that_is_worse_at_a_shifted_spot_shows_in_the_error():
         Problem(**rebuild(sheet)), iterations=40, paths=8000, evaluation=SPOT, **options
     ).estimate
     assert_within(estimate, delta=(exact.delta, 0.1), gamma=(exact.gamma, 0.1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spot", [32.6, 33.2, 33.8, 34.6])
+def test_errors_cover_the_truth_on_both_sides_of_the_exercise_boundary(spot):
+    market = sheets.part("BlackScholes", spot=spot, volatility=0.2, rate=0.06, dividend=0.0)
+    put = sheets.part("Vanilla", kind="put", strike=40)
+    sheet = sheets.problem(market, put, 1.0, exercise_dates="american")
+    exact, problem = finite_differences.solve(sheet), Problem(**rebuild(sheet))
+    estimate = solve(problem, paths=8000, steps=20, substeps=1, depth=0, evaluation=SPOT).estimate
+    for name, greek in estimate.greeks.items():
+        assert abs(greek["value"][0] - getattr(exact, name)) <= 2 * greek["stderr"][0] < 0.5

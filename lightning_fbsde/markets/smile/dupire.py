@@ -6,6 +6,7 @@ proportion to its size however far from the money.
 """
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -92,6 +93,49 @@ class ForwardEquation:
             Slopes(np.einsum("an,anp->np", weights[:, quoted], each[..., 1:]), directions)
             for quoted, each, directions in zip(self.periods, there, passed, strict=True)
         ]
+
+    def responses(
+        self, surface: Surface, dates: np.ndarray, bumps: Callable[[int, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """(n, m) what each quoted option's value gains per unit of m bumps of log volatility.
+
+        A simulation on these dates reads its volatility at the start of each step. So there a bump
+        adds the whole step's variance at once. The dates must reach the last expiry that matters.
+        bumps: from a period and y (nodes,), that period's own (nodes, k). They follow one another.
+        """
+        state, found = np.zeros((len(self._y), 1)), []
+        for period, quoted in enumerate(self.periods):
+            start, end = np.append(0, surface.expiries)[period : period + 2]
+            if start >= dates[-1] * (1 - 1e-9):
+                break
+            own = bumps(period, self._y)
+            state = np.hstack([state, 0 * own])
+            per_year = surface.volatility(period, self._y) ** 2 / self._widths
+            for span in np.diff(np.unique(np.append(dates, [start, end]).clip(start, end))):
+                curvature = np.diff(self._links * np.diff(state[:, 0], prepend=0, append=0))
+                curvature[_NODES] += 1
+                state[:, -own.shape[1] :] += (2 * span * per_year * curvature)[:, None] * own
+                state = self._diffused(state, per_year * span)
+            at_nodes = state[self._nodes[:, quoted], 1:]
+            found.append(np.einsum("an,anm->nm", self._shares[:, quoted], at_nodes))
+        widths = ((0, 0), (0, found[-1].shape[1]))
+        rows = np.vstack([np.pad(each, widths)[:, : widths[1][1]] for each in found])
+        return np.pad(rows, ((0, len(self._root) - len(rows)), (0, 0)))
+
+    def _diffused(self, state: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """(nodes, 1 + m) after a time in which each node gains this variance over its width.
+        Implicit steps of two lengths are extrapolated."""
+
+        def stepped(state: np.ndarray, count: int) -> np.ndarray:
+            mass = count / variance
+            *factors, _ = dpttrf(mass + self._links[1:] + self._links[:-1], -self._links[1:-1])
+            for _ in range(count):
+                known = np.asfortranarray(state * mass[:, None])
+                known[_NODES, 0] += 1
+                state = dpttrs(*factors, known, overwrite_b=True)[0]
+            return state
+
+        return 2 * stepped(state, 4) - stepped(state, 2)
 
     def _implied(self, values: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """From the time values on both sides of each quote: its volatility (n,), and the

@@ -46,8 +46,9 @@ class SurfaceFit(NamedTuple):
 
 
 def fitted(smile: Smile) -> SurfaceFit:
-    """A run builds its market several times, so the latest fits are remembered."""
-    return _fitted(np.stack(smile).tobytes())
+    """A run builds its market several times, so the latest fits are remembered. Two ways of
+    reaching one forward differ only by rounding."""
+    return _fitted(np.stack(smile._replace(y=smile.y.round(12) + 0.0)).tobytes())
 
 
 @lru_cache(maxsize=512)

@@ -83,6 +83,22 @@ def looked_up(
 
 
 @Fused
+def coefficients(
+    price: Tensor,
+    onwards: Tensor,
+    floor: Tensor,
+    log_forward: Tensor,
+    spread: Tensor,
+    row: Tensor,
+    first: Tensor,
+    second: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """a and b from their tables, once the log of the pure price has moved `onwards`."""
+    place = _place((price - floor).clamp_min(1e-30).log() - log_forward + onwards, spread)
+    return interpolated(first, row, place, _WIDTH), interpolated(second, row, place, _WIDTH)
+
+
+@Fused
 def step(
     price: Tensor,
     dw: Tensor,

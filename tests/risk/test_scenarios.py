@@ -1,0 +1,59 @@
+"""Relative scenarios, and the change from today."""
+
+import pytest
+
+import lightning_fbsde as fbsde
+from benchmarks import oracles
+from lightning_fbsde import BlackScholes, Problem, Script, Vanilla
+from lightning_fbsde.problems.shifts import scenario
+from tests.helpers import SIGMAS, solve
+
+TWO = Problem(BlackScholes([100, 50], [0.2, {1: 0.3}]), Script(exercise="mean(S)"))
+
+
+def test_a_small_change_is_far_more_precise_than_either_price():
+    changes = [{"spot": "+1%"}, {"spot": 90, "volatility": "-50%"}]
+    problem = Problem(BlackScholes(100, 0.3, 0.05), Vanilla())
+    estimate = solve(problem, iterations=0, paths=8000, evaluation={"scenarios": changes}).estimate
+    today, *moved = (
+        oracles.vanilla(oracles.market(*market, 0.05), "call", 100).NPV()
+        for market in ((100, 0.3), (101, 0.3), (90, 0.15))
+    )
+    for each, true in zip(estimate.scenarios, moved, strict=True):
+        assert abs(each["change"] - (true - today)) <= SIGMAS * each["change_stderr"]
+    assert estimate.scenarios[0]["change_stderr"] < estimate.stderr / 10
+    assert estimate.scenarios[0]["changes"] == changes[0] and "a change of" in estimate.summary()
+
+
+def test_a_relative_change_moves_each_asset_and_each_point_of_a_curve():
+    moved = scenario(TWO, {"spot": ["-10%", 60], "volatility": "+10%"}).process
+    first, curve = moved.describe()["init_args"]["volatility"]
+    assert moved.spot == pytest.approx([90, 60])
+    assert [first, *curve.values()] == pytest.approx([0.22, 0.33])
+
+
+def test_a_relative_change_scales_a_smile_s_quotes():
+    market = fbsde.LocalVolatility(100, {1: {80: 0.25, 100: 0.2, 120: 0.18}})
+    moved = scenario(Problem(market, Vanilla()), {"quotes": "+20%"}).process
+    assert moved.calibrations()[0].quoted == pytest.approx([0.3, 0.24, 0.216])
+
+
+@pytest.mark.parametrize(
+    ("changes", "said"),
+    [
+        ({"spot": "10%"}, "has a sign"),
+        ({"spot": "-100%"}, "must be positive"),
+        ({"spot": ["+1%"] * 3}, "spot"),
+        ({"spots": "+1%"}, "has no spots"),
+    ],
+)
+def test_a_bad_relative_change_is_named(changes, said):
+    with pytest.raises(fbsde.SettingError, match=f"evaluation.scenarios.*{said}"):
+        scenario(TWO, changes)
+
+
+def test_one_spot_for_unlike_assets_gets_a_warning():
+    changes = [{"spot": 90}, {"spot": "-10%"}]
+    with pytest.warns(UserWarning, match="to the same one"):
+        found = solve(TWO, iterations=0, paths=2000, evaluation={"scenarios": changes}).estimate
+    assert [bool(each["warnings"]) for each in found.scenarios] == [True, False]
