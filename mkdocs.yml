@@ -58,6 +58,7 @@ nav:
   - How it works:
       - method.md
       - drivers.md
+      - greeks.md
       - interval.md
       - paper.md
       - benchmarks.md

@@ -166,8 +166,8 @@ class HedgedPaths:
         rows = later.unbind()
         for k, more, factor in reversed(list(zip(range(len(z)), added, kept, strict=True))):
             torch.addcmul(more, factor, rows[k + 1], out=rows[k])
-        *totals, mixing = _with_later(z, later[1:], share, a, b, *own)
-        return Response(later[0], *totals, mixing, share * unhedged)
+        growth, slope, bend, mixing = _with_later(z, later[1:], share, a, b, *own)
+        return Response(later[0], growth, slope, bend, mixing, share * unhedged)
 
     def by_correlation(self, response: Response, group: int) -> Tensor:
         """(B / group, assets, assets) the mean derivative in each pair's correlation, over so many

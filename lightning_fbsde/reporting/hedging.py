@@ -67,9 +67,10 @@ class HedgedHistory:
         table |= {f"choice_{name}": taken.astype(int) for name, taken in self.choices.items()}
         table |= {f"mode_{name}": values for name, values in self.mode.items()}
         table |= columns("exercise", self.exercise.astype(int)) | columns("pnl", self.pnl)
-        errors = [] if self.holdings_stderr is None else np.moveaxis(self.holdings_stderr, -1, 0)
-        for name, error in zip(self.names, errors, strict=False):
-            table |= columns(f"stderr_holding_{name}", error)
+        if self.holdings_stderr is not None:
+            errors = np.moveaxis(self.holdings_stderr, -1, 0)
+            for name, error in zip(self.names, errors, strict=False):
+                table |= columns(f"stderr_holding_{name}", error)
         return table
 
     def __repr__(self) -> str:

@@ -100,7 +100,8 @@ class Shifted(Effect):
     def samples(self, paths: HedgedPaths, group: int) -> Tensor:
         law, steps = paths.law, paths.x.new_tensor(self._steps)[:, None]
         moved = [(weight, _law(sampler, paths.prices)) for weight, sampler in self._terms]
-        slope, bend = (_combined([(w, each[i]) for w, each in moved]) for i in (0, 1))
+        slope = _combined([(weight, each.slope) for weight, each in moved])
+        bend = _combined([(weight, each.bend) for weight, each in moved])
         changes = (self._growth.to(paths.x), slope, bend)
         found = []
         for response in paths.responses:

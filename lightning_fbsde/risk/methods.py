@@ -128,7 +128,8 @@ class Methods:
             raise SettingError("the process has no traded asset")
         whole = self.price.y0.mean.new_zeros(3, len(self.exercised), *[self.assets] * axes)
         for i in assets if what != "correlation" else ():
-            whole[(..., *[i] * axes)] = torch.stack(self._difference(name, (i,)))
+            own = whole if axes == 1 else whole.diagonal(0, -2, -1)
+            own[..., i] = torch.stack(self._difference(name, (i,)))
         for i, j in combinations(assets, 2) if axes == 2 else ():
             whole[..., i, j] = whole[..., j, i] = torch.stack(self._difference(name, (i, j)))
         return Sensitivity(*whole)
@@ -150,6 +151,7 @@ class Methods:
         if (what, assets) not in self._shifts:
             entries = [1, self.assets, self.assets * (self.assets - 1) // 2][len(assets)]
             owners = [(each,) for each in assets] if what == "spot" else [assets]
-            first, *other = (Factor(self.context, what, each) for each in owners)
-            self._shifts[what, assets] = Shift(first, self.price, self.exercised, entries, *other)
+            first, *rest = (Factor(self.context, what, each) for each in owners)
+            other = rest[0] if rest else None
+            self._shifts[what, assets] = Shift(first, self.price, self.exercised, entries, other)
         return self._shifts[what, assets]
