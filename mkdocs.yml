@@ -60,6 +60,7 @@ nav:
       - drivers.md
       - greeks.md
       - interval.md
+      - sobol.md
       - paper.md
       - benchmarks.md
   - Notebooks:

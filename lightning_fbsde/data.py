@@ -157,7 +157,8 @@ class PathDataModule(LightningDataModule):
 
     def test_dataloader(self) -> "BatchStream":
         def batches() -> Iterator[Batch]:
-            for index, size in enumerate(self.batch_sizes(self.evaluation.max_paths)):
+            most = self._request().paths or self.evaluation.max_paths
+            for index, size in enumerate(self.batch_sizes(most)):
                 yield self.batch(Purpose.EVALUATE, index, size)
                 if self._request().enough():
                     return

@@ -87,4 +87,6 @@ def test_imports_point_down(layer):
 def test_solving_knows_no_particular_problem_and_no_reference(layer):
     particular = (".references", ".markets.", ".payoffs.")
     found = [name for name in imports(layer) if any(part in name for part in particular)]
-    assert [name for name in found if not re.search(r"\.(base|feedback|jumps)\.", name)] == []
+    assert [
+        name for name in found if not re.search(r"\.(base|feedback|jumps|risk_factors)\.", name)
+    ] == []

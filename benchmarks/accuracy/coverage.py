@@ -15,6 +15,7 @@ import torch
 import lightning_fbsde as fbsde
 from benchmarks import oracles
 from benchmarks.cases.sheets import (
+    ACCUMULATOR,
     BIASED,
     TERM_SHEETS,
     Sheet,
@@ -22,6 +23,7 @@ from benchmarks.cases.sheets import (
     hjb,
     part,
     problem,
+    script,
     stock,
     vanilla,
 )
@@ -52,6 +54,24 @@ def sheets() -> list[Sheet]:
             problem(market, vanilla("call", 170)),
             oracles.vanilla(known, "call", 170).NPV(),
             settings={"tolerance": 0.02},
+        ),
+        Sheet(
+            "call, on Sobol points",
+            problem(market, vanilla("call", 100)),
+            oracles.vanilla(known, "call", 100).NPV(),
+            settings={"tolerance": 2e-5, "points": "sobol"},
+        ),
+        Sheet(
+            "digital, on Sobol points",
+            problem(market, script("pay(1 if S > 100 else 0)")),
+            math.exp(-0.03) * statistics.NormalDist().cdf(0.01 / 0.2),
+            settings={"tolerance": 1e-4, "points": "sobol"},
+        ),
+        Sheet(
+            "accumulator, on Sobol points",
+            problem(stock(100, 0.25, 0.03), script(ACCUMULATOR, 12)),
+            oracles.accumulator(),
+            settings={"tolerance": 0.04, "points": "sobol"},
         ),
         Sheet("lookback", problem(stock(1, 1, 0.01), part("FloatingLookback")), 0.582817),
         listed["Asian call, two past fixings"],

@@ -47,6 +47,11 @@ def convertible(assets: int, **more: Any) -> dict[str, Any]:
     return problem(market, note, **more)
 
 
+def script(do: str, dates: Any = 1) -> dict[str, Any]:
+    return part("Script", events=[{"dates": dates, "do": do}])
+
+
+ACCUMULATOR = "if S >= 115:\n    stop()\nelse:\n    pay((S - 90) * (2 if S < 90 else 1))"
 DIVIDEND_CALL = problem(
     stock(2900, 0.2, cash_dividends={27 / 365: 40}), vanilla("call", 2800), 28 / 365
 )

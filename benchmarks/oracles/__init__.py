@@ -150,6 +150,21 @@ def stopped(
     return float(value[700])
 
 
+def accumulator(cells: int = 2400) -> float:
+    """`ACCUMULATOR` on twelve months, at a spot of 100, a volatility of 0.25 and a rate of 0.03.
+
+    By quadrature from date to date, on cells of the log price that end at the barrier.
+    """
+    edges = np.linspace(math.log(25), math.log(115), cells + 1)
+    middles, spread = (edges[1:] + edges[:-1]) / 2, 0.25 / 12**0.5
+    means = np.append(middles, math.log(100))[:, None] + (0.03 - 0.25**2 / 2) / 12
+    step = math.exp(-0.03 / 12) * np.diff(special.ndtr((edges - means) / spread))
+    paid, value = np.exp(middles) - 90, np.zeros(cells + 1)
+    for _ in range(12):
+        value = step @ (paid + paid.clip(max=0) + value[:-1])
+    return float(value[-1])
+
+
 def heston_vanilla(rate: float, *parameters: float) -> float:
     """A one-year call with spot and strike 100. parameters: v0, kappa, theta, xi and rho."""
     model = ql.HestonProcess(

@@ -41,7 +41,7 @@ def sample_diagnostics(measured: Measured) -> list[str]:
         return [f"{y0.paths} paths are too few to judge an error: raise evaluation.max_paths"]
     if paying < _FEWEST_REACHED:
         return [f"only {paying} of {y0.paths:,} paths paid anything: raise evaluation.max_paths"]
-    random = y0.variance.sqrt() > 1e-5 * y0.mean.abs()
+    random = square.mean.sqrt() > 1e-5 * y0.mean.abs()
     if (random & (square.stderr > _SHAKIEST_VARIANCE * square.mean)).any():
         return [
             "a few paths dominate the variance, so the standard error may be too small: raise "

@@ -59,7 +59,7 @@ class Estimate:
         delta: the holding of each asset that `z0` implies, where that has meaning.
         paths: how many paths were used.
         stopped_by: tolerance or max_paths.
-        residual_variance: the variance of one path's estimate.
+        residual_variance: the variance of one path's estimate, with the hedge.
         payoff_variance: the variance of the payoff at maturity, for comparison.
         trained_y0: the forward solver's parameter; under `model.paper`, what the algorithm returns.
         bias: the estimated size of the error that is not sampling noise.
@@ -81,6 +81,8 @@ class Estimate:
             `y` and `z` along paths.
         proven: for a problem with feedback, which of lower and upper are bounds by theory. With a
             control, the policy's side always is. The others are estimates.
+        points: random or sobol. With Sobol points, the errors come from independent scrambles.
+        hedged: whether the hedge served as a control variate on the price's paths.
     """
 
     y0: Values
@@ -112,6 +114,8 @@ class Estimate:
     delta_stderr: Rows | None = None
     solution_error: dict[str, Values] | None = None
     proven: list[str] | None = None
+    points: str = "random"
+    hedged: bool = True
 
     @staticmethod
     def pooled(runs: "Sequence[Estimate]") -> "Estimate":

@@ -15,6 +15,7 @@ from lightning_fbsde.estimation.bias.refinement import Refinement, effect_of_fin
 from lightning_fbsde.estimation.bias.stress import stressed
 from lightning_fbsde.estimation.bounds.nested_gap import nested_gap
 from lightning_fbsde.estimation.context import EvaluationContext
+from lightning_fbsde.estimation.designs.choice import Designs
 from lightning_fbsde.estimation.diagnostics import (
     driver_diagnostics,
     exercise_diagnostics,
@@ -95,7 +96,9 @@ class Estimator:
         self._lag_bias, self.gap = lag_bias(context), None
         if problem.nests and context.evaluation.dual_bound != "max_projection":
             self.gap = nested_gap(context, pilot())
-        self.context, self.source = context, context.refined(self.refinement.own_factor).source
+        own = context.refined(self.refinement.own_factor)
+        self.context, self.source, self._pilot = context, own.source, pilot
+        self.design = Designs(own, pilot).best()
         today = context.source.batch(Purpose.PILOT, 0, 2).features
         self._ended = today.alive is not None and not today.alive[0].any()
         self._random = not (self._ended or torch.equal(today.x[:, 0], today.x[:, 1]))
@@ -104,30 +107,26 @@ class Estimator:
         if problem.exercise.today and not self._ended:
             self._exercise = today.ended_today()[0].double()
             self._unbeatable = Stopping(today).unbeatable(slice(1))[0, 0]
-        self._audit = Audit(context.refined(self.refinement.own_factor))
-        self._centre: Tensor | None = None
-        self._tally, self._precise_at = context.tally(), 0
+        self._audit = Audit(self.design.context)
+        self._tally, self._precise_at = self.design.tally(), 0
         self.done = False
 
     def run(self) -> None:
         """Draw the batches here, where no Trainer does."""
-        source, evaluation = self.source, self.context.evaluation
-        for index, size in enumerate(source.sizes(evaluation.max_paths, self.context.size)):
-            self.update(source.batch(Purpose.EVALUATE, index, size))
+        for batch in self.design.batches(self.design.context.evaluation.max_paths):
+            self.update(batch)
             self.context.tick("scenario")
             if self.done:
                 break
 
     def update(self, batch: Batch) -> Moments:
         """Add a batch. Returns the moments of y0 so far, over all ranks."""
-        traits, refuted = self._audit.refuted(batch)
-        if refuted:
-            return self._begin_again(traits, refuted)
-        samples, evaluation = self.context.samples(batch), self.context.evaluation
-        y0 = samples.y0 if self.gap is None else samples.attained
-        if self._centre is None:
-            self._centre = y0.mean(0)
-        samples = samples._replace(y0=y0, square=(y0 - self._centre).double().square())
+        if self.design.hedged:  # Any other design runs our code alone, and no network.
+            traits, refuted = self._audit.refuted(batch)
+            if refuted:
+                return self._begin_again(traits, refuted)
+        samples, evaluation = self.design.samples(batch), self.design.context.evaluation
+        samples = samples if self.gap is None else samples._replace(y0=samples.attained)
         self.price = Price(
             self.context,
             self._tally.add(samples),
@@ -184,6 +183,7 @@ class Estimator:
         doubts, hedge_paths = self._diagnostics, context.evaluation.paths_for_hedge(y0.paths)
         wide, as_asked = width_diagnostics(price) if self._precise else ([], True)
         hedge = initial_hedge(self.for_hedge, hedge_paths)
+        left = self._tally.of_one_path if self.design.hedged else self._pilot().y0
         dual = "max_projection" if self.gap is None else "nested"
         return Estimate(
             y0=listed(y0.mean),
@@ -198,7 +198,7 @@ class Estimator:
             delta_stderr=listed(hedge.delta_stderr),
             paths=y0.paths,
             stopped_by="tolerance" if self._precise else "max_paths",
-            residual_variance=listed(price.sampled.y0.variance),
+            residual_variance=listed(left.variance),
             payoff_variance=listed(measured.payoff.variance),
             trained_y0=listed(self.trained_y0),
             bias=listed(price.bias),
@@ -208,6 +208,8 @@ class Estimator:
             driver_bound=one_sided,
             dual_bound=dual if measured.bounds else None,
             calibration=[fit.distances() for fit in problem.process.calibrations()] or None,
+            points="sobol" if self.design.dimension else "random",
+            hedged=self.design.hedged,
         )
 
     @cached_property
@@ -291,8 +293,7 @@ class Estimator:
         doubts += filter(None, [self.refinement.doubt])
         doubts += exercise_diagnostics(price)
         doubts += misfit_diagnostics(context, float(price.interval.diff().max()) / 2)
-        asked = context.evaluation.tolerance or context.evaluation.absolute_tolerance
-        if asked and not self._precise and price.y0.mean.all():
+        if context.evaluation.has_tolerance and not self._precise and price.y0.mean.all():
             worst = (price.largest_stderr / price.y0.mean.abs()).max()
             doubts.append(
                 f"evaluation.max_paths stopped the run at a standard error of {worst:.2g} of the "

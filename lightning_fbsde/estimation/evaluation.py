@@ -14,6 +14,7 @@ GREEKS = (
     *("dividend", "correlation", "cross_gamma", "quote_vega"),
 )
 DualBound = Literal["auto", "max_projection", "nested"]
+Points = Literal["auto", "random", "sobol"]
 _PATHS_AT_ONCE = 4096
 
 
@@ -23,7 +24,8 @@ class Evaluation:
 
     Args:
         tolerance: stop once the standard error is at most this fraction of the value.
-        max_paths: stop at this many paths, over all ranks, in any case.
+        max_paths: stop at this many paths, over all ranks, in any case. At its default, paths with
+            no hedge, which cost far less, may be up to 16 times as many.
         min_paths: never trust a standard error from fewer paths than this; by default it follows
             the tolerance.
         batch_size: paths at a time on each rank; by default, chosen from the memory they need.
@@ -44,6 +46,8 @@ class Evaluation:
             errors. `exposure` and `problem.region` also train so.
         cash_flows: work out each date's mean payment, its present value, and the chance that the
             contract ends then.
+        points: what drives the price's paths: random, sobol, or auto for scrambled Sobol points
+            where a pilot shows that they save work.
     """
 
     tolerance: float = 5e-4
@@ -60,6 +64,7 @@ class Evaluation:
     exposure: bool = False
     path_values: bool = False
     cash_flows: bool = False
+    points: Points = "auto"
 
     def __post_init__(self) -> None:
         number("evaluation.tolerance", self.tolerance, low=0)
@@ -69,6 +74,7 @@ class Evaluation:
         number("evaluation.absolute_tolerance", self.absolute_tolerance, low=0)
         number("evaluation.gap", self.gap or 0, low=0)
         choice("evaluation.dual_bound", self.dual_bound, get_args(DualBound))
+        choice("evaluation.points", self.points, get_args(Points))
         if as_list(self.greeks) is None:
             raise SettingError(
                 f"evaluation.greeks must be a list, such as [delta], got {self.greeks!r}"
@@ -97,6 +103,10 @@ class Evaluation:
     def wants_values(self, problem: Problem) -> bool:
         """Whether training must serve the values along paths, and not only today's."""
         return self.path_values or self.exposure or problem.region is not None
+
+    @property
+    def has_tolerance(self) -> bool:
+        return bool(self.tolerance or self.absolute_tolerance)
 
     @property
     def least_paths(self) -> int:

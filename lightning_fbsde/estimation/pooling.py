@@ -35,12 +35,14 @@ def pooled_fields(runs: Sequence[Any]) -> dict[str, Any]:
         fields["proven"] = [s for s in runs[0].proven if all(s in run.proven for run in runs)]
     if runs[0].scenarios:
         fields["scenarios"] = list(map(_scenario, zip(*column("scenarios"), strict=True)))
+    for name in ("dual_bound", "points"):
+        fields[name] = column(name)[0] if len(set(column(name))) == 1 else "mixed"
     return fields | {
+        "hedged": all(column("hedged")),
         "warnings": _each_once(column("warnings")),
         "trusted": all(column("trusted")),
         "bounds_hold": runs[0].bounds_hold and all(column("bounds_hold")),
         "refinement": min(column("refinement")),
-        "dual_bound": runs[0].dual_bound if len(set(column("dual_bound"))) == 1 else "mixed",
         "paths": sum(column("paths")),
         "stopped_by": "max_paths" if "max_paths" in column("stopped_by") else "tolerance",
     }

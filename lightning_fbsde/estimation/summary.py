@@ -43,7 +43,8 @@ def rows_of(fields: Mapping[str, Any]) -> dict[str, str]:
         y, z = (", ".join(f"{100 * each:.2g}%" for each in np.ravel(errors[k])) for k in "yz")
         rows["along paths"] = f"Y is off by about {y}, and Z by {z}"
     rows |= _risk(fields)
-    rows["paths"] = f"{fields['paths']:,} ({_STOPPED_BY[fields['stopped_by']]})"
+    kind = " on Sobol points" * (fields.get("points") == "sobol")
+    rows["paths"] = f"{fields['paths']:,}{kind} ({_STOPPED_BY[fields['stopped_by']]})"
     return rows
 
 

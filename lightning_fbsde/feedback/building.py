@@ -61,6 +61,8 @@ def require_suitable(source: Source, evaluation: Evaluation) -> int:
         raise SettingError(f"these networks are for paths with feedback, and {name} has none")
     for asked in [*evaluation.risk, *["path_values"] * evaluation.path_values]:
         raise problem.feedback_refusal(f"evaluation.{asked}")
+    if evaluation.points == "sobol":
+        raise problem.feedback_refusal("evaluation.points sobol")
     return check_problem(problem, source.sampler.grid, source.like)
 
 

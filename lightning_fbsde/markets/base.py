@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +16,9 @@ from lightning_fbsde.markets.smile.calibration import Calibration
 from lightning_fbsde.parts.component import Component
 from lightning_fbsde.settings import SettingError
 from lightning_fbsde.tensors import reciprocal_or_zero
+
+if TYPE_CHECKING:
+    from lightning_fbsde.markets.smile.replication import Replication
 
 Result = TypeVar("Result")
 
@@ -150,6 +153,10 @@ class Process(Component):
         """For each asset, how near it comes to the quotes that it is fitted to, if it has any."""
         return []
 
+    def replications(self, grid: TimeGrid) -> "list[Replication]":
+        """For each asset, how those quotes hedge its local volatility over the grid."""
+        return []
+
     def risk_factor_of(self, name: str, asset: int) -> RiskFactor:
         """An asset's `spot`, `volatility` or `dividend`, or the `rate`, as a Greek moves it.
 
@@ -268,6 +275,10 @@ class Market(Process):
         """That of each fine step from prices (F, assets, B), once their logs have moved `onwards`.
         None if the steps have no such law. It counts only on our own classes."""
         return None
+
+    def moneyness(self, grid: TimeGrid, prices: Tensor) -> Tensor:
+        """(F, assets, B) where prices of that shape lie among the knots of `replications`."""
+        raise NotImplementedError
 
     def log_growth(self, grid: TimeGrid, like: Tensor) -> Tensor:
         """(F+1, assets) or (F+1, 1): the log of each forward price over its spot."""

@@ -28,6 +28,7 @@ from lightning_fbsde.tensors import Constant, reciprocal_or_zero
 
 if TYPE_CHECKING:
     from lightning_fbsde.markets.smile.asset import FittedAsset
+    from lightning_fbsde.markets.smile.replication import Replication
 
 # A file, or {expiry: {strike: quote}}.
 Quoted = str | dict[Any, Any]
@@ -118,6 +119,11 @@ class LocalVolatility(Equities):
 
     def calibrations(self) -> list[Calibration]:
         return [fit.calibration for fit in self._fits]
+
+    def replications(self, grid: TimeGrid) -> "list[Replication]":
+        from lightning_fbsde.markets.smile.replication import replication  # SciPy is slow.
+
+        return [replication(fit, grid.dates) for fit in self._fits]
 
     def carry(self, like: Tensor) -> Tensor:
         return like.new_tensor(

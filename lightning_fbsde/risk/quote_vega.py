@@ -1,6 +1,6 @@
 """The vega of each quote of a smile: see `markets.smile.replication`."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.likelihood import HedgedPaths, grouped
-from lightning_fbsde.markets.local_volatility import LocalVolatility
+from lightning_fbsde.markets.base import Market
 from lightning_fbsde.risk.effects import Effect
 from lightning_fbsde.risk.factors import Factor, Sensitivity
 from lightning_fbsde.settings import SettingError
@@ -21,19 +21,17 @@ class QuoteVegas(Effect):
     """The entries are all quotes, asset by asset."""
 
     def __init__(self, context: EvaluationContext) -> None:
-        from lightning_fbsde.markets.smile.replication import replication  # SciPy is slow.
-
-        if not isinstance(market := context.problem.process, LocalVolatility):
+        market = context.problem.process
+        self._each = market.replications(context.sampler.simulated)
+        if not self._each:
             raise SettingError(f"{type(market).__name__} is fitted to no quotes")
-        dates, self.market = context.sampler.simulated.dates, market
-        self._each = [replication(fit, dates) for fit in market.fits]
-        self._counts = [len(fit.quotes.strike) for fit in market.fits]
+        self._counts = [len(each.strike) for each in self._each]
         scales = [Factor(context, "volatility", (i,)).scale for i in range(market.assets)]
         self.scales = torch.tensor(np.repeat(scales, self._counts))
 
     def labels(self) -> dict[str, Any]:
         """The `asset`, `expiry` and `strike` of each entry."""
-        quotes = [fit.quotes for fit in self.market.fits]
+        quotes = self._each
         return {
             "asset": np.repeat(np.arange(len(quotes)), self._counts).tolist(),
             "expiry": np.concatenate([each.expiry for each in quotes]).tolist(),
@@ -48,12 +46,10 @@ class QuoteVegas(Effect):
         )
         if paths.noise.uniform is not None:
             local += _between_dates(paths)
-        y, local = (
-            grouped(self.market.moneyness(paths.grid, paths.prices), group),
-            grouped(local, group),
-        )
+        y = grouped(cast(Market, paths.market).moneyness(paths.grid, paths.prices), group)
+        local = grouped(local, group)
         found = []
-        for asset, (knots, spans, weights, _) in enumerate(self._each):
+        for asset, (knots, spans, weights, *_) in enumerate(self._each):
             by_bump = []
             for own, shares in zip(knots, spans, strict=True):
                 first, last = np.flatnonzero(shares)[[0, -1]]

@@ -78,7 +78,10 @@ def _change(today: Estimator, other: Estimator) -> tuple[Tensor, Tensor, Tensor]
     change, noise = after.y0.mean - before.y0.mean, after.y0.stderr.hypot(before.y0.stderr)
     if not (before.exercised_today.any() or after.exercised_today.any()):
         context, tally = today.context, today.context.tally()
-        sizes = today.source.sizes(max(before.y0.paths, after.y0.paths), context.size)
+        # As much work as either price took, which may have had no hedge.
+        work = max(each.price.y0.paths * each.design.cost for each in (today, other))
+        paths = max(work // today.source.sampler.cost, context.evaluation.least_paths)
+        sizes = today.source.sizes(min(paths, context.evaluation.max_paths), context.size)
         for index, size in enumerate(sizes, _FIRST):
             first, second = (
                 context.samples(each.source.batch(Purpose.GREEKS, index, size)).attained

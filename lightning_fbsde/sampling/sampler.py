@@ -147,14 +147,23 @@ class Sampler:
         return JoinedBatch(self.in_pieces(size, seeds, like, own.assemble))
 
     def in_pieces(
-        self, size: int, seeds: list[int], like: Tensor, task: Callable[[Noise], Result]
+        self,
+        size: int,
+        seeds: list[int],
+        like: Tensor,
+        task: Callable[[Noise], Result],
+        placed: Callable[[Noise, int], Noise] | None = None,
     ) -> list[Result]:
-        """Draw the noise of `size` paths in pieces, and give each piece to `task` on one core."""
+        """Draw the noise of `size` paths in pieces, and give each piece to `task` on one core.
+
+        placed: changes a piece's noise first, given the row at which it starts.
+        """
         sizes = self._piece_sizes(size, len(seeds), like)
 
         @torch.no_grad()
         def piece(i: int) -> Result:
-            return task(self.noise(sizes[i], seeds[i], like))
+            noise = self.noise(sizes[i], seeds[i], like)
+            return task(noise if placed is None else placed(noise, sum(sizes[:i])))
 
         with full_precision(like.device):
             return in_parallel(piece, len(sizes))

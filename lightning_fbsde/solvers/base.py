@@ -153,11 +153,16 @@ class SigSolver(ModelBuilder):
 
         def draw(purpose: Purpose, index: int, size: int) -> Batch:
             if estimator and purpose == Purpose.EVALUATE:
-                return estimator.source.batch(purpose, index, size)
+                return estimator.design.batch(index, size)
             source = self._training if purpose == Purpose.TRAIN else self.source
             return source.batch(purpose, index, size)
 
-        return Request(draw, self._size, self._drawn, lambda: bool(estimator and estimator.done))
+        if estimator is None:
+            return Request(draw, self._size, self._drawn)
+        own = estimator.design.context
+        return Request(
+            draw, own.size, self._drawn, lambda: estimator.done, own.evaluation.max_paths
+        )
 
     def setup(self, stage: str) -> None:
         self._estimator = None

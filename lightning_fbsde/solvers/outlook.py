@@ -11,6 +11,7 @@ from lightning_fbsde.estimation.bias.driver import network_bias, step_bias
 from lightning_fbsde.estimation.bias.stress import compounded
 from lightning_fbsde.estimation.bounds.rare_gap import closer_gap
 from lightning_fbsde.estimation.context import EvaluationContext
+from lightning_fbsde.estimation.designs.choice import Designs
 from lightning_fbsde.estimation.diagnostics import trusted_driver_bias, trusted_gap
 from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.estimation.pathwise import Measured, gap_between
@@ -157,7 +158,26 @@ class Outlook:
             self.reviews[-1].paths / self.progress.variance_gain, 4 * context.evaluation.max_paths
         )
         dearer = 1 if context.problem.process.exact_steps else _BIASED_COST
-        return 0 if self._stalled("paths") else paths * dearer / self.cost
+        worth = 0 if self._stalled("paths") else paths * dearer / self.cost
+        # Twice the training would at best halve the paths.
+        needless = worth > self.reviews[-1].iteration and self._unhedged_paths < paths / 2
+        return 0 if needless else worth
+
+    @property
+    def _unhedged_paths(self) -> float:
+        """The work of a price on Sobol points with no hedge, in hedged paths. Infinite if that is
+        no option, or if more than the price gains from the hedge."""
+        context, evaluation = self.context, self.context.evaluation
+        if (
+            evaluation.points == "random"
+            or evaluation.risk
+            or not context.problem.traits.exact_steps
+        ):
+            return math.inf
+        found = Designs(context, lambda: self.pilot).unhedged()
+        return (
+            found[1].work / context.sampler.cost if found and found[1].shortfall == 1 else math.inf
+        )
 
     @property
     def _projected_gap(self) -> float:

@@ -25,12 +25,15 @@ class Replication(NamedTuple):
         spans: (periods, F) the share of each fine step that lies in each.
         weights: (m, n) from g to w.
         damped: (n, n) from w to what twice the damping would take from it.
+        expiry, strike: (n,) those of the quotes.
     """
 
     knots: list[np.ndarray]
     spans: np.ndarray
     weights: np.ndarray
     damped: np.ndarray
+    expiry: np.ndarray
+    strike: np.ndarray
 
 
 def replication(fit: FittedAsset, dates: np.ndarray) -> Replication:
@@ -62,4 +65,5 @@ def replication(fit: FittedAsset, dates: np.ndarray) -> Replication:
     edges = np.concatenate([[0], surface.expiries[: periods - 1], [np.inf]])[:, None]
     spans = np.diff(dates.clip(edges[:-1], edges[1:])) / np.diff(dates)
     weights = right.T * (sizes / (squares + least)) @ left.T
-    return Replication(knots, spans, weights, left * (3 * least / (squares + 4 * least)) @ left.T)
+    damped = left * (3 * least / (squares + 4 * least)) @ left.T
+    return Replication(knots, spans, weights, damped, quotes.expiry, quotes.strike)

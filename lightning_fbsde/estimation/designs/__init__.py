@@ -1,0 +1,1 @@
+"""How the paths that make the price are drawn and valued."""
