@@ -131,5 +131,5 @@ def test_both_bounds_of_a_bermudan_put():
 
 def test_feedback_refuses_them():
     problem = Problem(fbsde.UncertainVolatility(100, 0.1, 0.2), Vanilla("call", 100))
-    with pytest.raises(SettingError, match="evaluation.points"):
+    with pytest.raises(SettingError, match="points sobol"):
         fbsde.solve(problem, progress=False, **SOBOL)

@@ -59,7 +59,8 @@ class Designs:
         if (plain := Unhedged.of(self._context)) is None:
             return None
         design = plain.on_sobol_points(self._guide, Purpose.PILOT_ESTIMATE)
-        own, hedged = design.measured(self._paths), self._pilot().y0
+        paths = self._paths * plain.context.size // self._context.size  # For the same work.
+        own, hedged = design.measured(paths), self._pilot().y0
         apart = own.y0.plus(hedged, -1)
         slack = self._context.evaluation.largest_error(hedged.mean) + 1e-5 * hedged.mean.abs()
         if sample_diagnostics(own) or (apart.mean.abs() > 5 * apart.stderr + slack).any():
