@@ -131,7 +131,7 @@ class Run:
             estimates.append(self.cli.model.estimate)
         self._save(folder, result := pooled_result(results, found := list(filter(None, estimates))))
         if found and found[0].greeks:
-            rank_zero_only(write_risk)(Estimate.pooled(found), folder)
+            rank_zero_only(write_risk)(Estimate.pooled(found), folder, self.cli.model.problem.names)
         return result
 
     def _solve(self) -> Result:
@@ -220,7 +220,7 @@ class Run:
             save_figure(draw(of), join(folder, f"{name}.png"))
 
         if (estimate := solver.estimate) and estimate.greeks:
-            write_risk(estimate, folder)
+            write_risk(estimate, folder, solver.problem.names)
         if estimate and estimate.exposure:
             save("exposure", profile_columns(estimate.exposure), exposure_figure, estimate)
         if estimate and estimate.cash_flows:

@@ -20,7 +20,7 @@ from lightning_fbsde.problems.region import Region
 from lightning_fbsde.problems.statement import STEPS, SUBSTEPS, Statement
 from lightning_fbsde.problems.traits import Traits
 from lightning_fbsde.problems.trial import attempted
-from lightning_fbsde.settings import SettingError, count
+from lightning_fbsde.settings import SettingError, asset_names, count
 
 
 class Problem(Statement):
@@ -40,6 +40,7 @@ class Problem(Statement):
         day_count: actual/365, actual/360, 30/360 or actual/actual.
         region: {low, high}, each a number or one for each component of the state. Training covers
             starts in this box, for a solver's `solution`. The price is still for the stated start.
+        names: one for each of the process's assets, for scenarios and risk.csv.
 
     Examples:
         >>> from lightning_fbsde import BlackScholes, Vanilla
@@ -60,6 +61,7 @@ class Problem(Statement):
         holidays: str | list[str | dt.date] | None = None,
         day_count: str = "actual/365",
         region: dict[str, float | list[float]] | None = None,
+        names: list[str] | None = None,
     ) -> None:
         driver = Discounting() if driver is None else driver
         for part, base in ((process, Process), (payoff, Payoff), (driver, Driver)):
@@ -73,7 +75,7 @@ class Problem(Statement):
         self.today, self.maturity = calendar.today, calendar.maturity
         self.exercise = exercise_right(exercise_dates, exercised_by, calendar)
         self.exercise_dates, self.exercised_by = exercise_dates, self.exercise.by
-        self.traits = Traits(self)
+        self.traits, self.names = Traits(self), asset_names(names, process.assets)
         self.process = on_calendar(process, calendar)
         self.driver = copy.copy(resolved(driver, calendar))
         self.driver.process = self.process

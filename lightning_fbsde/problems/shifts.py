@@ -2,6 +2,7 @@
 
 import copy
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from lightning_fbsde.dates.schedule import resolved
@@ -28,7 +29,7 @@ def in_market(problem: Problem, process: Process) -> Problem:
 def scenario(problem: Problem, changes: dict[str, Any]) -> Problem:
     """The problem with some arguments of its process replaced."""
     name, process = "evaluation.scenarios", problem.process
-    moved = rebuilt(process, _absolute(process, changes), name)
+    moved = rebuilt(process, _absolute(problem, changes), name)
     if (moved.assets, moved.noise_size) != (process.assets, process.noise_size):
         raise SettingError(f"{name} cannot change the number of assets")
     twin = in_market(problem, moved)
@@ -36,20 +37,37 @@ def scenario(problem: Problem, changes: dict[str, Any]) -> Problem:
     return twin
 
 
-def _absolute(process: Process, changes: dict[str, Any]) -> dict[str, Any]:
-    """With today's values, moved, in the place of relative changes such as "-10%"."""
-    if not (relative := [name for name, value in changes.items() if _is_relative(value)]):
+def _absolute(problem: Problem, changes: dict[str, Any]) -> dict[str, Any]:
+    """With whole arguments in the place of relative changes and of changes by name."""
+    process = problem.process
+    if not (partial := [k for k, value in changes.items() if _is_partial(problem, k, value)]):
         return changes
     today = process.describe()["init_args"] | plain(type(process).held_fixed(process, ()))
     moved = {}
-    for name in (name for name in relative if name in today):
+    for name in (name for name in partial if name in today):
         setting, change, own = f"evaluation.scenarios: {name}", changes[name], today[name]
+        if isinstance(change, dict):
+            change = _by_asset(setting, change, problem.names, own)
         if isinstance(change, list):
             pairs = zip(each_asset(setting, own, len(change)), change, strict=True)
             moved[name] = [_scaled(setting, x, to) if _is_relative(to) else to for x, to in pairs]
         else:
             moved[name] = _scaled(setting, own, change)
     return changes | moved
+
+
+def _is_partial(problem: Problem, name: str, value: Any) -> bool:
+    """Whether a change needs today's value. Any other dictionary is a curve, or quotes."""
+    if isinstance(value, dict):
+        return name == "spot" or not value.keys().isdisjoint(problem.names)
+    return _is_relative(value)
+
+
+def _by_asset(setting: str, change: dict[Any, Any], names: Sequence[str], today: Any) -> list[Any]:
+    for name in (name for name in change if name not in names):
+        known = f"which has {', '.join(names)}" if names else "which is not set"
+        raise SettingError(f"{setting}: {name} is not in problem.names, {known}")
+    return list(map(change.get, names, each_asset(setting, today, len(names))))
 
 
 def _is_relative(value: Any) -> bool:
@@ -76,9 +94,8 @@ def with_file_contents(problem: Problem, changes: dict[str, Any]) -> dict[str, A
     process, kind = problem.process, type(problem.process)
     if kind.file_contents(process).keys().isdisjoint(changes):
         return changes
-    contents = kind.file_contents(
-        rebuilt(process, _absolute(process, changes), "evaluation.scenarios")
-    )
+    moved = rebuilt(process, _absolute(problem, changes), "evaluation.scenarios")
+    contents = kind.file_contents(moved)
     return {
         k: v if isinstance(v, str) and _is_relative(v) else contents.get(k, v)
         for k, v in changes.items()

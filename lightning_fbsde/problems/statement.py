@@ -34,6 +34,7 @@ class Statement(Component):
     exercise: Exercise
     maturity: float
     region: Region | None = None
+    names: tuple[str, ...] = ()
 
     @property
     def discount_rate(self) -> float | Curve | None:

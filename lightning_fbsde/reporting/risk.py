@@ -1,5 +1,6 @@
 """An estimate's Greeks as a table, and its vega by strike and expiry as a figure."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,15 @@ _MOST_PANELS = 6
 _CLEAR = 2
 
 
-def write_risk(estimate: Estimate, folder: Location) -> None:
+def write_risk(estimate: Estimate, folder: Location, names: Sequence[str] = ()) -> None:
     """risk.csv, and vega.png if there are quotes' vegas."""
-    write_table(join(folder, "risk.csv"), columns := risk_columns(estimate))
+    write_table(join(folder, "risk.csv"), columns := risk_columns(estimate, names))
     if "quote_vega" in columns["greek"]:
         save_figure(vega_figure(estimate), join(folder, "vega.png"))
 
 
-def risk_columns(estimate: Estimate) -> dict[str, Any]:
-    """Those of risk.csv. Assets count from 0, and a matrix gives each pair once."""
+def risk_columns(estimate: Estimate, names: Sequence[str] = ()) -> dict[str, Any]:
+    """Those of risk.csv. Assets with no names count from 0. A matrix gives each pair once."""
     rows: list[tuple[Any, ...]] = []
     numbers: list[np.ndarray] = []
     for name, greek in (estimate.greeks or {}).items():
@@ -44,6 +45,8 @@ def risk_columns(estimate: Estimate) -> dict[str, Any]:
             numbers.append(both[:, :, *place])
     value, stderr = np.reshape(numbers, (len(rows), 2, np.size(estimate.y0))).transpose(1, 0, 2)
     labels = {key: [row[i] for row in rows] for i, key in enumerate(_KEYS)}
+    for key in ("asset", "other") if names else ():
+        labels[key] = [None if each is None else names[each] for each in labels[key]]
     return labels | by_value("value", value) | by_value("stderr", stderr)
 
 

@@ -140,6 +140,7 @@ def require_same(saved: dict[str, Any], current: dict[str, Any], name: str = "ck
         "holidays": None,
         "day_count": "actual/365",
         "region": None,
+        "names": None,
         **saved["problem"]["init_args"],
     }
     saved = {**saved, "model": {**saved["model"], "init_args": settings}, "data": data}
@@ -148,7 +149,7 @@ def require_same(saved: dict[str, Any], current: dict[str, Any], name: str = "ck
         line
         for section in ("problem", "model", "data")
         for line in differences(saved[section], current[section], section)
-        if not line.startswith(("data.batch_size", "data.signature_backend"))
+        if not line.startswith(("data.batch_size", "data.signature_backend", "problem.names"))
     ]
     if found:
         raise SettingError(f"{name} is from a different problem or model: {'; '.join(found)}")

@@ -1,12 +1,15 @@
 """Relative scenarios, and the change from today."""
 
+import csv
+from pathlib import Path
+
 import pytest
 
 import lightning_fbsde as fbsde
 from benchmarks import oracles
 from lightning_fbsde import BlackScholes, Problem, Script, Vanilla
 from lightning_fbsde.problems.shifts import scenario
-from tests.helpers import SIGMAS, solve
+from tests.helpers import SIGMAS, run, solve
 
 TWO = Problem(BlackScholes([100, 50], [0.2, {1: 0.3}]), Script(exercise="mean(S)"))
 
@@ -30,6 +33,30 @@ def test_a_relative_change_moves_each_asset_and_each_point_of_a_curve():
     first, curve = moved.describe()["init_args"]["volatility"]
     assert moved.spot == pytest.approx([90, 60])
     assert [first, *curve.values()] == pytest.approx([0.22, 0.33])
+
+
+def test_a_change_by_name_leaves_the_other_assets():
+    named = Problem(TWO.process, Script(exercise="mean(S)"), names=["A", "B"])
+    moved = scenario(named, {"spot": {"B": "-10%"}, "volatility": {"A": {1: 0.4}}}).process
+    assert moved.spot == pytest.approx([100, 45])
+    assert moved.describe()["init_args"]["volatility"] == [{1: 0.4}, {1: 0.3}]
+    for problem in (named, TWO):
+        with pytest.raises(ValueError, match=r"spot: C is not in problem\.names"):
+            scenario(problem, {"spot": {"C": 90}})
+
+
+@pytest.mark.parametrize("names", [["A"], ["A", "A"], "AB", ["A", 1], ["A", ""]])
+def test_each_asset_has_one_name_of_its_own(names):
+    with pytest.raises(ValueError, match=r"problem\.names"):
+        Problem(TWO.process, Script(exercise="mean(S)"), names=names)
+
+
+def test_the_command_takes_names_and_puts_them_in_its_table():
+    asked = {"evaluation.greeks": "[correlation]", "evaluation.scenarios": "[{spot: {C: 1}}]"}
+    done = run("autocallable", **{"problem.names": "[A, B, C]"}, **asked)
+    assert done["scenarios"][0]["changes"] == {"spot": {"C": 1}} and done["scenarios"][0]["y0"] < 5
+    rows = csv.DictReader(Path("out/risk.csv").read_text().splitlines())
+    assert [row["asset"] + row["other"] for row in rows] == ["AB", "AC", "BC"]
 
 
 def test_a_relative_change_scales_a_smile_s_quotes():
