@@ -14,6 +14,7 @@ from lightning_fbsde.problems.calls import Shape, called, method_name
 from lightning_fbsde.problems.statement import Statement
 from lightning_fbsde.problems.trial import Trial
 from lightning_fbsde.settings import SettingError
+from lightning_fbsde.tensors import slopes
 
 
 def check_trial_feedback(trial: Trial) -> None:
@@ -84,12 +85,10 @@ def _hides_its_slope(function: Callable[[Tensor], Tensor], u: Tensor) -> bool:
     except SettingError:  # The policy may rest on a bound, beyond which it has no value.
         return False
     with torch.enable_grad():
-        k = u.new_zeros(len(u), 1, requires_grad=True)
-        total = along(k).sum()
-        slope = (
-            torch.autograd.grad(total, k, materialize_grads=True)[0] if total.requires_grad else k
-        )
+        places = [u.new_full((len(u), 1), k, requires_grad=True) for k in (-1, 0, 1)]
+        gradients = torch.cat([slopes(along(k).sum(), k)[0] for k in places], 1)
     rise, rounding = (right - left) / 2, 1e-5 * middle.abs().mean()
     straight = (right + left - 2 * middle).abs() <= 0.1 * rise.abs() + rounding
-    wrong = (rise - slope[:, 0].detach()).abs() > 0.3 * rise.abs() + 4 * rounding
+    # A curve that turns steeply in the middle only looks straight. Its gradients enclose its rise.
+    wrong = (rise - rise.clamp(*gradients.aminmax(dim=1))).abs() > 0.3 * rise.abs() + 4 * rounding
     return bool((straight & wrong).float().mean() > 0.1)

@@ -20,6 +20,7 @@ from lightning_fbsde.feedback.touches import Touches
 from lightning_fbsde.markets.correlation import Correlation
 from lightning_fbsde.markets.feedback import Motion
 from lightning_fbsde.parts.component import rebuild
+from lightning_fbsde.problems.feedback_checks import check_feedback
 from lightning_fbsde.solvers.rounds import Rounds
 from tests.helpers import ROOT, SIGMAS, assert_mean, run, trainer
 
@@ -434,6 +435,15 @@ def broken(method, function, base=Steered):
 def test_a_faulty_method_is_named(method, function, said):
     with pytest.raises(fbsde.SettingError, match=said):
         solved(fbsde.Problem(broken(method, function), NOTHING), steps=4)
+
+
+def test_a_steep_turn_is_no_hidden_slope():
+    process = broken("g", lambda self, t, x, a: 2 + (1e4 * (a - 5)).tanh())
+    x, a = torch.zeros(50, 1), torch.full((50, 1), 5.0)
+    check_feedback(fbsde.Problem(process, NOTHING), torch.tensor(0.0), x, a)
+    process = broken("g", lambda self, t, x, a: (100 * a).round())
+    with pytest.raises(fbsde.SettingError, match="another slope"):
+        check_feedback(fbsde.Problem(process, NOTHING), torch.tensor(0.0), x, a)
 
 
 def test_a_faulty_coupled_method_is_named():
