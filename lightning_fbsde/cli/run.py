@@ -80,6 +80,8 @@ class Run:
         )
         if config.evaluate_only and not (config.ckpt_path or config.weights_from):
             raise SettingError("evaluate_only needs ckpt_path or weights_from")
+        if config.history and config.evaluation.points == "auto":
+            config.evaluation.points = "random"  # Or training might stop short of a good hedge.
         self._reuse_weights()
         if self.checkpoint is not None:
             if config.runs > 1:

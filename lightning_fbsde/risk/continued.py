@@ -31,6 +31,15 @@ class Row(NamedTuple):
     charge: Tensor
     holdings_stderr: Tensor
 
+    @classmethod
+    def mean(cls, rows: "list[Row]") -> "Row":
+        """Of independent ones."""
+        each = cls(*map(torch.stack, zip(*rows, strict=True)))
+        return cls(*(part.mean(0) for part in each))._replace(
+            stderr=each.stderr.norm(dim=0) / len(rows),
+            holdings_stderr=each.holdings_stderr.norm(dim=0) / len(rows),
+        )
+
 
 def continued(model: Model, sampler: Sampler, x: Tensor, row: int, pairs: int, seed: int) -> Row:
     problem, grid, process = sampler.problem, sampler.grid, sampler.problem.process

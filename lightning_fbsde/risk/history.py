@@ -29,8 +29,12 @@ from lightning_fbsde.sampling.sampler import Sampler
 from lightning_fbsde.sampling.workers import in_parallel
 from lightning_fbsde.tensors import full_precision
 
-# Numbers to simulate in all, and the fewest and most pairs of continuations for one row.
+# Numbers to simulate in all, and the fewest and most pairs of continuations at a time.
 _WORK, _FEWEST, _MOST = 3e8, 16, 1024
+# Within that work, more are drawn until today's holdings have about this relative error.
+_USABLE = 0.03
+# Added to the seed for the pilot, and for each further round, so that nearby seeds share no paths.
+_PILOT, _APART = 1 << 31, 1_000_003
 
 
 @dataclass(frozen=True)
@@ -96,18 +100,22 @@ def hedge_along(
         valued = sorted(
             {*rows, *(n * grid.substeps for n in steps if n * grid.substeps < rows[-1])}
         )
-    pairs = int(
-        np.clip(_WORK / (2 * len(valued) * work), _FEWEST, max(min(_MOST, most // 2), _FEWEST))
-    )
-    pairs = max(pairs, 3 * problem.process.noise_size)
+    allowed = int(min(_WORK / (len(valued) * work), most) / 2)
+    pairs = max(min(allowed, _MOST), _FEWEST, 3 * problem.process.noise_size)
     with full_precision(like.device):
         warn_if_unseen(sampler, x[:, rows], like.new_tensor(t))
         if sampler.drift is not None:
             warnings.warn(f"history: {_STEERED}", stacklevel=2)
 
+        # On other paths than are reported.
+        today = continued(model, dense, x, valued[0], pairs, seed + _PILOT)
+        error = today.holdings_stderr.norm() / today.holdings.norm()
+        rounds = int(max(min((error.nan_to_num() / _USABLE) ** 2, allowed // pairs), 1))
+
         @torch.no_grad()
         def from_row(i: int) -> Row:
-            return continued(model, dense, x, valued[i], pairs, seed)
+            seeds = range(seed, seed + rounds * _APART, _APART)
+            return Row.mean([continued(model, dense, x, valued[i], pairs, s) for s in seeds])
 
         found = Row(*map(torch.stack, zip(*in_parallel(from_row, len(valued)), strict=True)))
         if problem.exercise.modes:

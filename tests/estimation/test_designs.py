@@ -1,5 +1,6 @@
 import math
 from dataclasses import replace
+from pathlib import Path
 from statistics import NormalDist
 
 import pytest
@@ -17,7 +18,7 @@ from lightning_fbsde.estimation.designs.unhedged import Unhedged
 from lightning_fbsde.estimation.pathwise import Samples
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.settings import SettingError
-from tests.helpers import SIGMAS, assert_brackets, assert_holds, solve
+from tests.helpers import SIGMAS, assert_brackets, assert_holds, run, solve
 
 MARKET = BlackScholes(100, 0.25, 0.03)
 KNOWN = oracles.market(100, 0.25, 0.03)
@@ -127,6 +128,12 @@ def test_both_bounds_of_a_bermudan_put():
     estimate = solve(put, evaluation=SOBOL).estimate
     assert estimate.points == "sobol"
     assert_brackets(estimate, oracles.stopped(36, 0.2, 0.06, lambda s: (40 - s).clip(0), 10, 1))
+
+
+def test_the_command_trains_the_hedge_for_a_history():
+    Path("prices.csv").write_text("date,S\n2027-01-04,1\n2027-02-04,1.1\n")
+    run(history="prices.csv")
+    assert "points: random" in Path("out/config.yaml").read_text()
 
 
 def test_feedback_refuses_them():

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import lightning_fbsde as fbsde
 from benchmarks import oracles
@@ -137,3 +138,15 @@ def test_a_word_that_may_change_a_price_is_refused(header, cell, cause):
     Path("h.csv").write_text(f"Date,{header}\n2027-01-04,36 USD\n2027-01-05,37\n2027-01-06,{cell}")
     with pytest.raises(fbsde.SettingError, match=cause):
         read_history("h.csv", 1)
+
+
+def test_a_digital_s_holdings_are_usable_and_lie_within_their_errors():
+    digital = fbsde.Script([{"dates": 1, "do": "pay(1 if S > 120 else 0)"}])
+    solver = solve(fbsde.Problem(fbsde.BlackScholes(100, 0.3), digital), iterations=5, paths=64)
+    t, prices = np.array([0, 0.33]), np.array([[100.0], [112.0]])
+    found = hedge_along(solver.model, solver.source.sampler, t, prices, most=100_000)
+    spread = 0.3 * (1 - t[:, None]) ** 0.5
+    true = norm.pdf(np.log(prices / 120) / spread - spread / 2) / (prices * spread)
+    errors = found.holdings_stderr[:, 0].numpy()
+    assert (abs(found.holdings[:, 0].numpy() - true) <= SIGMAS * errors).all()
+    assert (errors <= 0.04 * true).all()
