@@ -53,6 +53,8 @@ _GAP_SHARE = 0.05
 # This share of the price is well below the relative error of z0 at its most paths, on one noise.
 # That error grows like the root of the number of noises.
 _SLIGHT = 1e-3
+# A Greek's noise, times its scale, is about this many tolerances.
+_GREEK_NOISE = 2
 
 _UNEXPLORED = (
     "a class of the problem failed on extreme paths, so the interval does not cover a rare region "
@@ -225,19 +227,18 @@ class Estimator:
 
     @property
     def for_greeks(self) -> tuple[EvaluationContext, Tensor]:
-        """The same for a correction within the tolerance. Then (V,) what that grid leaves out."""
-        if self._slight(self.context.evaluation.largest_error(self.price.y0.mean)):
+        """The same for a correction within a Greek's noise. Then (V,) what that grid leaves out."""
+        if self._slight(_GREEK_NOISE * self.context.evaluation.largest_error(self.price.y0.mean)):
             return self.context, self._corrected
         return self.once_refined, self.refinement.beyond_first + 0 * self._corrected
 
     @property
     def _corrected(self) -> Tensor:
         sizes = (each.mean.abs() for each in self.refinement.corrections)
-        return sum(sizes, 0 * self.refinement.bias)
+        return sum(sizes, self.refinement.within_own + 0 * self.refinement.bias)
 
     def _slight(self, size: Tensor) -> bool:
-        moved = self._corrected + self.refinement.bias
-        return self.refinement.own_factor == 1 and bool((moved <= size).all())
+        return bool((self._corrected + self.refinement.bias <= size).all())
 
     @property
     def _precise(self) -> bool:

@@ -21,6 +21,8 @@ from lightning_fbsde.sampling.seeds import Purpose
 _GROUP = 16
 # The first batch index of the pilot, apart from the estimate's others.
 _PILOT = 48
+# The noise to aim for, in tolerances of a Greek's own size; but at most this far within `aim`.
+_OWN_SHARE, _TIGHTER = 25, 3
 
 
 class Entries(NamedTuple):
@@ -70,9 +72,7 @@ class OnePass:
         """(V, entries) for each Greek, from at most so many paths."""
         least = self.context.evaluation.least_paths
         for found in self.batches(Purpose.GREEKS, paths):
-            if all(
-                e.paths >= least and (e.noise <= self.aim(n, y0)).all() for n, e in found.items()
-            ):
+            if all(e.paths >= least and self._precise(n, e, y0) for n, e in found.items()):
                 break
         return {name: each.sensitivity(self.effects[name], y0) for name, each in found.items()}
 
@@ -103,6 +103,13 @@ class OnePass:
                 )
                 for name, *own in parts
             }
+
+    def _precise(self, name: str, found: Entries, y0: Tensor) -> bool:
+        """These paths are cheap, so a first-order Greek that is small gets more of them."""
+        aim, own = self.aim(name, y0), found.moments.mean[: found.values].abs()
+        if self.effects[name].order == 1:
+            aim = (_OWN_SHARE * self.context.evaluation.tolerance * own).clamp(aim / _TIGHTER, aim)
+        return bool((found.noise <= aim).all())
 
     def _task(self, group: int, thorough: bool, sampler: Sampler, noise: Noise) -> Tensor:
         """(B / group, C, n): each effect's entries, and then whether each guess was refuted."""

@@ -14,6 +14,7 @@ from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.designs.choice import Designs
 from lightning_fbsde.estimation.diagnostics import trusted_driver_bias, trusted_gap
 from lightning_fbsde.estimation.evaluation import Evaluation
+from lightning_fbsde.estimation.likelihood import obstacle
 from lightning_fbsde.estimation.pathwise import Measured, gap_between
 from lightning_fbsde.signatures.fading import FadingSignature
 
@@ -35,6 +36,8 @@ _CHOICES_WORTH, _CHOICES_EXCESS, _MODE_WORK = 350, 5, 3e8
 _STALLED, SOONEST_STALL = 0.85, 200
 # Differences need this many times the paths of a price, and a gap this many times as small.
 _GREEK_PATHS, _GREEK_GAP = 12, 5
+# The likelihood ratio aims higher, and takes the work of this many times as many.
+_RATIO_PATHS = 60
 # A scheme with a bias is also evaluated on finer grids, so its paths cost this many times as much.
 _BIASED_COST = 3
 # Until training has seen this many jumps, a pilot says little of how well they are hedged.
@@ -88,7 +91,10 @@ class Review(NamedTuple):
                 gap = gap + sum((*network_bias(tangent.networks), *compounded(context, 1))) / 2
                 aim = torch.minimum(aim, trusted_driver_bias(context, y0.mean) / 4)
             aim = torch.maximum(aim, step_bias(tangent) / (2 if tangent.networks else 1))
-        more, tighter = (_GREEK_PATHS, _GREEK_GAP) if evaluation.greeks else (1, 1)
+        more, tighter = 1, 1
+        if evaluation.greeks:
+            by_differences = obstacle(context.sampler, context.source.like)
+            more, tighter = _GREEK_PATHS if by_differences else _RATIO_PATHS, _GREEK_GAP
         excess = gap / aim.clamp(min=1e-300)
         return cls(iteration, more * float(paths.max()), tighter * float(excess.max()))
 

@@ -34,6 +34,7 @@ class Refinement(NamedTuple):
     factor: steps of the process for each fine step of the grid, at the finest.
     own_factor: the same for the estimate's own paths.
     beyond_first: (V,) the size of all that was corrected after the first refinement.
+        within_own: (V,) the size of the changes up to the estimate's own paths, with their errors.
     """
 
     bias: Tensor
@@ -42,6 +43,7 @@ class Refinement(NamedTuple):
     factor: int = 1
     own_factor: int = 1
     beyond_first: Tensor | float = 0.0
+    within_own: Tensor | float = 0.0
 
 
 def refine(
@@ -200,6 +202,7 @@ class _Ladder:
             RATIO ** len(self.levels),
             RATIO**plan.base,
             sum(sizes[1:]) + beyond.weight * sizes[-1],
+            sum(sizes[: plan.base]) + sum(lv.change.stderr for lv in self.levels[: plan.base]),
         )
 
     def _tail(self, changes: list[Moments]) -> Tail:
