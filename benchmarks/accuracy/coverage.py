@@ -47,7 +47,7 @@ def sheets() -> list[Sheet]:
             "put, 5 iterations",
             problem(market, vanilla("put", 100)),
             oracles.vanilla(known, "put", 100).NPV(),
-            settings={"max_steps": 5, "tolerance": 0.004},
+            settings={"max_steps": 5, "tolerance": 0.004, "points": "random"},
         ),
         Sheet(
             "call struck at 170",
