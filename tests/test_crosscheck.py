@@ -49,5 +49,6 @@ def test_the_first_random_term_sheets():
 
 
 @pytest.mark.parametrize("name", crosscheck.IDENTITIES)
+@pytest.mark.slow
 def test_an_identity(name):
     assert crosscheck.IDENTITIES[name](0, tolerance=0.01) <= SIGMAS - 1.96

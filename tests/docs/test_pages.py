@@ -44,6 +44,7 @@ def test_python(page, monkeypatch):
 
 
 @pages_with("yaml")
+@pytest.mark.slow
 def test_configs(page):
     for number, text in enumerate(blocks(page, "yaml")):
         if "problem" not in (given := yaml.safe_load(text)):

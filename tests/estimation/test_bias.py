@@ -107,6 +107,7 @@ def test_the_interval_reaches_american_exercise_from_few_dates():
 
 
 @pytest.mark.parametrize("iterations", [0, 100])
+@pytest.mark.slow
 def test_a_concave_driver_gives_an_upper_bound_for_any_weights(iterations):
     problem = Problem(BrownianMotion(3, 2**0.5), fbsde.LogSquaredNorm(), fbsde.QuadraticDriver(1))
     estimate, exact = (

@@ -73,6 +73,7 @@ def test_the_printed_error_reaches_both_ends(y0, below, above):
 
 
 @pytest.mark.parametrize("strength", [2, 6, 12, 20, 30])
+@pytest.mark.slow
 def test_a_driver_is_flagged_only_when_it_is_too_strong_for_the_training(strength):
     process = fbsde.BrownianMotion(20, 2**0.5)
     problem = Problem(process, fbsde.LogSquaredNorm(), fbsde.QuadraticDriver(strength / 2))

@@ -134,6 +134,7 @@ def test_an_extreme_counts_both_sides_of_a_jump():
 @pytest.mark.parametrize(
     ("barrier", "exercise"), [(85, None), ([80, 130], None), (85, "american")], ids=str
 )
+@pytest.mark.slow
 def test_barriers_match_finite_differences(barrier, exercise):
     market = part("Merton", spot=100, volatility=0.2, rate=0.04, dividend=0, **USUAL)
     terms = {"barrier": barrier, "direction": "down", "monitoring": "continuous", "rebate": 1}

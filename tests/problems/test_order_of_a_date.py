@@ -101,6 +101,7 @@ class OwnRate(fbsde.Driver):
 
 
 @pytest.mark.parametrize("driver", [fbsde.Discounting(0.08), OwnRate()], ids=["ours", "own"])
+@pytest.mark.slow
 def test_a_rebate_is_discounted_at_the_drivers_rate(driver):
     payoff = KnockOut("call", 1e5, 90, "down", rebate=10)
     rebate = Problem(BlackScholes(100, 0.25, 0.02), payoff, driver, 5)

@@ -28,6 +28,7 @@ def evaluated(solver, **settings):
     return fbsde.evaluate(solver.model, solver.data.sampler, evaluation)
 
 
+@pytest.mark.slow
 def test_greeks(solver):
     greeks, exact = (
         evaluated(solver, greeks=["delta", "gamma", "vega", "rho", "theta"]).greeks,

@@ -34,6 +34,7 @@ def front():
     return solve(problem, 250, 40, path_values=True), exact
 
 
+@pytest.mark.slow
 def test_the_solution_holds_over_the_region_on_and_between_dates(front):
     solver, exact = front
     assert_holds(solver.estimate, 0.505648)

@@ -59,6 +59,7 @@ def test_a_call_is_funded_at_the_borrowing_rate_and_a_put_at_the_lending_rate(ki
 
 
 @pytest.mark.parametrize("method", [ForwardSigSolver, BackwardSigSolver])
+@pytest.mark.slow
 def test_the_quadratic_driver_gives_the_certainty_equivalent(method):
     problem = Problem(BrownianMotion(), Line(2, 1), QuadraticDriver(0.5))
     assert_estimates(solve(problem, method, 150).estimate, 2 - 0.5 / 2, bias=1e-3)
@@ -81,6 +82,7 @@ def test_the_backward_solver_is_unbiased_under_a_driver_that_is_nonlinear_in_y()
 
 
 @pytest.mark.parametrize("method", [ForwardSigSolver, BackwardSigSolver])
+@pytest.mark.slow
 def test_a_strong_driver_moves_the_paths_and_a_checkpoint_keeps_that(method):
     """Its weights would have a variance of exp(36), and it takes W to -6."""
     problem = Problem(BrownianMotion(), Line(5, 1), QuadraticDriver(6))
@@ -96,6 +98,7 @@ def test_a_strong_driver_moves_the_paths_and_a_checkpoint_keeps_that(method):
 
 
 @pytest.mark.parametrize(("strength", "iterations"), [(3, 20), (4, 45), (6, 50), (6, 60), (8, 70)])
+@pytest.mark.slow
 def test_a_strong_driver_that_is_half_learned_says_so(strength, iterations):
     """Beside so large a value, the error is too small to be flagged for its size."""
     problem = Problem(BrownianMotion(), Line(100, 1), QuadraticDriver(strength))

@@ -48,6 +48,7 @@ def test_a_small_lookback_delta_is_as_accurate_as_a_large_one():
 
 
 @METHODS
+@pytest.mark.slow
 def test_the_papers_networks_learn_from_signatures_alone(method):
     estimate = solve(lookback(), method, 200, model=PAPER, steps=20, raw_path=True).estimate
     assert_estimates(estimate, 0.582817)

@@ -41,6 +41,7 @@ def test_a_network_prices_the_lookback_from_python(network):
 
 
 @pytest.mark.parametrize("given", [{}, {"model.network": "networks.CausalTransformer"}], ids=str)
+@pytest.mark.slow
 def test_and_from_a_config(given):
     sizes = {"trainer.max_steps": 60, "data.batch_size": 128, "evaluation.max_paths": 10**5}
     done = run(EXAMPLE, **sizes, **given, **{"evaluation.tolerance": 0.003})
@@ -156,6 +157,7 @@ def test_dropout_and_batch_statistics_are_for_training_alone(precision):
 
 
 @pytest.mark.parametrize("inner_paths", [0, 4])
+@pytest.mark.slow
 def test_a_value_network_with_memory_gets_the_nested_bound(inner_paths):
     model = {"value_network": Recurrent, "inner_paths": inner_paths, "optimiser": "soap"}
     options = {"steps": 8, "substeps": 1, "paths": 4000, "evaluation": {"dual_bound": "nested"}}

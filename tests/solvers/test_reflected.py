@@ -46,6 +46,7 @@ def sheet(payoff, driver, by="holder", dates=4):
         sheet(part("ReverseConvertible", **NOTE), FUNDING, "issuer"),
     ],
 )
+@pytest.mark.slow
 def test_the_interval_holds_on_every_side_trained_or_not(terms):
     exact, given = finite_differences.solve(terms, 600).price, Problem(**rebuild(terms))
     plain = finite_differences.solve({**terms, "driver": {}}, 600).price
