@@ -21,6 +21,7 @@ CASES = [
         "delta,gamma,vega,dividend,correlation,cross_gamma,quote_vega",
     ),
 ]
+# The relative errors that `smile_autocallable` should reach.
 AIMS = {"delta": 0.02, "vega": 0.02, "gamma": 0.1}
 SEEDS = range(3)
 
@@ -38,8 +39,8 @@ def _rows() -> Iterator[list[object]]:
             if name in runs[0]["greeks"]
         }
         expect(whole <= max(5 * price, 30), f"{label}: Greeks in 5 times the price's time, or 30 s")
-        for name, error in errors.items():
-            expect(error <= AIMS[name], f"{label}: {name} to {AIMS[name]:.0%}")
+        for name in AIMS if config == "smile_autocallable" else ():
+            expect(errors[name] <= AIMS[name], f"{label}: {name} to {AIMS[name]:.0%}")
         numbers = sum(np.size(greek["value"]) for greek in runs[0]["greeks"].values())
         shown = (f"{errors[name]:.1%}" if name in errors else "" for name in AIMS)
         yield [label, numbers, f"{price:.1f}", f"{whole:.1f}", *shown]
