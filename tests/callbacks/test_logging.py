@@ -10,6 +10,7 @@ def scalars(folder="out"):
     return {tag: [e.value for e in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
 
 
+@pytest.mark.slow
 def test_errors_against_the_closed_form_fall():
     run(**{"trainer.max_steps": 100, "trainer.val_check_interval": 10, "data.batch_size": 128})
     logged = scalars()

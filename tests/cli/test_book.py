@@ -64,6 +64,7 @@ def stamps(folder):
     }
 
 
+@pytest.mark.slow
 def test_a_row_gives_what_its_own_command_gives_in_any_order():
     rows = price(STRIKES, "--config=barrier")
     assert list(rows) == ["low", "middle", "high"]

@@ -100,6 +100,7 @@ def test_exact_schemes_have_no_bias(problem):
     assert (estimate.bias, estimate.refinement, estimate.trusted) == (0, 1, True)
 
 
+@pytest.mark.slow
 def test_the_interval_reaches_american_exercise_from_few_dates():
     problem = Problem(BlackScholes(36, 0.2, 0.06), Vanilla("put", 40), exercise_dates="american")
     estimate = solve(problem, iterations=200, steps=8).estimate

@@ -119,6 +119,7 @@ def test_fractional_brownian_motion_has_its_covariance(hurst):
     assert_mean((x[:, 7] - x[:, 4]).square(), (3 / 8) ** (2 * hurst))
 
 
+@pytest.mark.slow
 def test_ranked_inputs_ignore_the_assets_order_and_bound_the_max_call():
     problem = Problem(BlackScholes(100, 0.2, 0.05, 0.1, 5), fbsde.MaxCall(), None, 3, 9)
     model = {"ranks": 5, "inner_paths": 4}

@@ -103,6 +103,7 @@ def test_a_payoff_need_not_say_that_it_is_continuous():
     assert_holds(price(Problem(MARKET, put)), 14.2906)
 
 
+@pytest.mark.slow
 def test_nor_need_a_driver():
     income = driver(
         lambda t, x, y, z: x + 0 * y,
@@ -311,6 +312,7 @@ def test_a_claim_of_convexity_is_dropped_where_the_paths_refute_it():
     assert said(estimate, "Mine.f is convex") and estimate.driver_bound is None
 
 
+@pytest.mark.slow
 def test_values_that_read_each_other_between_the_trial_dates_are_found():
     coupled = driver(lambda t, x, y, z: y.flip(1) * between_trial_dates(t))
     problem = Problem(MARKET, Vanilla("call", [90, 110]), coupled)
@@ -321,6 +323,7 @@ def test_values_that_read_each_other_between_the_trial_dates_are_found():
 # Dates
 
 
+@pytest.mark.slow
 def test_a_barrier_on_the_grid_is_the_same_contract_with_american_exercise():
     barrier = KnockOut("call", 100, 95, monitoring="grid")
     problem = Problem(BlackScholes(100, 0.2, 0.02), barrier, exercise_dates="american")

@@ -149,6 +149,7 @@ def test_barriers_match_finite_differences(barrier, exercise):
     )
 
 
+@pytest.mark.slow
 def test_the_nested_bound_holds_under_rare_crashes():
     market = part("Merton", spot=100, volatility=0.15, rate=0.05, dividend=0, **CRASHES)
     sheet = {**american(market, "put", 100, 0.25), "exercise_dates": 4}
@@ -158,11 +159,13 @@ def test_the_nested_bound_holds_under_rare_crashes():
     assert estimate.upper.value < 1.05 * estimate.lower.value
 
 
+@pytest.mark.slow
 def test_a_driver_funds_the_stock_that_hedges_between_jumps():
     own = Problem(Merton(100, 0.2, 0.01, **USUAL), Vanilla(), FundingRates(0.06))
     assert_holds(solve(own).estimate, merton_call(0.2, 0.06, 1, **USUAL))
 
 
+@pytest.mark.slow
 def test_theta_loses_the_jumps_of_the_time_gone_by():
     own = Problem(Merton(100, 0.2, **jumps(3, -0.1, 0.15)), Vanilla())
     theta = solve(own, paths=60_000, evaluation={"greeks": ["theta"]}).estimate.greeks["theta"]

@@ -177,6 +177,7 @@ def test_a_barrier_matches_finite_differences_under_the_exact_local_volatility()
     assert_holds(solve(Problem(**rebuild(sheet)), substeps=4, iterations=60).estimate, exact)
 
 
+@pytest.mark.slow
 def test_greeks_keep_the_quotes_fixed_by_strike():
     """A quoted option's Greeks are then Black's, at its quote."""
     asked = {"greeks": ["delta", "vega", "rho"]}
@@ -191,6 +192,7 @@ def test_greeks_keep_the_quotes_fixed_by_strike():
         assert abs(value - true) < SIGMAS * stderr < 0.25 * abs(true)
 
 
+@pytest.mark.slow
 def test_a_funded_call_on_a_flat_smile_is_the_call_at_the_borrowing_rate():
     own = Problem(LocalVolatility(100, {1: {100: 0.2}}, 0.01), Vanilla(), FundingRates(0.06))
     exact = oracles.vanilla(oracles.market(100, 0.2, 0.06), "call", 100).NPV()

@@ -64,6 +64,7 @@ def test_the_time_integral_has_its_exact_law_on_any_grid(substeps):
     assert_mean(paths.integral(paths.x[..., 0])[:, -1] * paths.x[:, -1, 0], 1 / 2)
 
 
+@pytest.mark.slow
 def test_an_asian_on_two_substeps_has_no_visible_bias():
     paths = simulate(BlackScholes(100, 0.15, 0.05), 20, 2, size=400_000)
     average = paths.average(paths.x[..., 0])[:, -1]

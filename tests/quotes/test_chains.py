@@ -80,6 +80,7 @@ def test_prices_for_a_hundred_shares_are_refused():
         market([row[:9] for row in rows])
 
 
+@pytest.mark.slow
 def test_a_listed_put_costs_its_quote_and_its_greeks_hold_its_volatility():
     own = Problem(
         market(cboe(LISTED), "implied"), Vanilla("put", 90), None, PUT.expiry, today=TODAY

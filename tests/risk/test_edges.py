@@ -47,6 +47,7 @@ def test_a_hair_above_a_barrier():
     assert_within(estimate, delta=(0.7738, 0.04), gamma=(-0.0096, 0.05))
 
 
+@pytest.mark.slow
 def test_the_day_before_an_observation():
     payoff = fbsde.Autocallable([1 / 365, 0.5, 1], 1, 4, 0.8, 0.7, initial=100)
     problem = Problem(BlackScholes(99, 0.25, 0.03), payoff)

@@ -16,6 +16,7 @@ def initial(result):
     return result["contract"]["terms"]["initial"]
 
 
+@pytest.mark.slow
 def test_a_note_is_not_struck_again(monkeypatch):
     run("autocallable")
     reads, read = [], checkpoint.files.read

@@ -29,6 +29,7 @@ def assert_greek(greek, expected, precision):
     assert abs(value - expected) <= SIGMAS * stderr <= SIGMAS * precision * abs(expected)
 
 
+@pytest.mark.slow
 def test_the_greeks_of_a_call():
     problem = Problem(BlackScholes(100, 0.3, 0.05, 0.02), Vanilla("call", 110))
     greeks = solve(problem, evaluation={"greeks": ALL}).estimate.greeks
@@ -43,6 +44,7 @@ def test_delta_beside_a_barrier():
     assert_greek(greeks["delta"], (barrier(90.51) - barrier(90.49)) / 0.02, 0.05)
 
 
+@pytest.mark.slow
 def test_the_greeks_of_a_bermudan_put():
     problem = Problem(BlackScholes(36, 0.2, 0.06), Vanilla("put", 40), exercise_dates=5)
     greeks = solve(problem, iterations=150, evaluation={"greeks": ALL[:4]}).estimate.greeks
@@ -94,6 +96,7 @@ def test_scenarios_have_their_own_intervals():
         assert abs(each["y0"] - barrier(**given)) <= SIGMAS * each["stderr"] < 0.5
 
 
+@pytest.mark.slow
 def test_repricing_needs_no_training_and_leaves_the_earlier_run_alone(capsys):
     run("barrier", **{"trainer.max_steps": 60, "data.batch_size": 128})
     before = {file: file.read_bytes() for file in Path("out").rglob("*.*")}
@@ -119,6 +122,7 @@ def test_repricing_needs_no_training_and_leaves_the_earlier_run_alone(capsys):
     assert "25 steps there and 7 here" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_exposure_of_a_call():
     Path("call.yaml").write_text(
         "problem: {process: BlackScholes, payoff: Vanilla}\ndata: {steps: 4}"

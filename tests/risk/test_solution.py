@@ -120,6 +120,7 @@ def test_a_region_needs_the_backward_solver_and_the_state():
             solve(problem, 1, model=model)
 
 
+@pytest.mark.slow
 def test_a_bermudan_put_over_a_region_that_leaves_out_the_spot():
     region = {"low": 38, "high": 50}
     problem = Problem(

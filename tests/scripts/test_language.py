@@ -35,6 +35,7 @@ def at_maturity(text, **terms):
 
 
 @pytest.mark.filterwarnings("ignore:.*never runs")
+@pytest.mark.slow
 def test_the_compiler_agrees_with_python_on_random_scripts():
     x, faults, signs = prices(8), 0, 0
     for seed in range(100):
@@ -50,6 +51,7 @@ def test_the_compiler_agrees_with_python_on_random_scripts():
 
 @pytest.mark.filterwarnings("ignore:.*never runs")
 @pytest.mark.skipif(not program._built(), reason="needs a C compiler")
+@pytest.mark.slow
 def test_the_c_loop_agrees_with_torch(monkeypatch):
     x = prices(150, torch.float32)  # Two whole blocks of paths, and part of a third.
     problems = [

@@ -197,6 +197,7 @@ def test_one_right_in_a_script_is_worth_the_bermudan(name):
     assert halves[1] <= 0.02 * other.y0
 
 
+@pytest.mark.slow
 def test_a_run_lists_its_choices_and_is_repriced_with_another_strike(capsys):
     sheet = yaml.safe_load((ROOT / "examples" / "contracts" / "swing.yaml").read_text())
     sheet["problem"]["payoff"]["init_args"]["events"][0]["dates"] = 16

@@ -42,6 +42,7 @@ class IntegralAsRate(Driver):
         return -state * y
 
 
+@pytest.mark.slow
 def test_a_path_dependent_driver_matches_its_closed_form():
     problem = Problem(BrownianMotion(), Line(1, 0), IntegralAsRate())
     solver = solve(problem, ForwardSigSolver, 150, steps=20)

@@ -247,6 +247,7 @@ def test_a_nonlinear_system_is_trusted_once_it_is_learned(iterations, trusted):
     assert estimate.trusted == trusted
 
 
+@pytest.mark.slow
 def test_a_system_with_a_market_and_greeks():
     """Each call is discounted at 0.1 times the other, so their sum and difference are known."""
     problem = stated(

@@ -41,6 +41,7 @@ def test_lookback_price_and_delta(method):
         assert estimate.trained_y0 == pytest.approx(0.582817, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_small_lookback_delta_is_as_accurate_as_a_large_one():
     estimate = solve(lookback(volatility=0.1), iterations=150, hedge_paths=100_000).estimate
     exact = oracles.floating_lookback(oracles.market(1, 0.1, 0.01), "call").NPV()

@@ -26,6 +26,7 @@ def exact(dates=5):
     return oracles.bermudan_vanilla(oracles.market(*TERMS), "put", 40, dates)
 
 
+@pytest.mark.slow
 def test_bounds_on_a_put_whose_dates_are_a_subset_of_the_steps():
     estimate = solve(put(), iterations=200, hedge_paths=20_000).estimate
     lower, upper = estimate.lower, estimate.upper
@@ -38,6 +39,7 @@ def test_bounds_on_a_put_whose_dates_are_a_subset_of_the_steps():
     assert estimate.bounds_hold
 
 
+@pytest.mark.slow
 def test_untrained_and_random_networks_still_bracket_the_price():
     solver = solve(amerasian(), iterations=0, steps=20, paths=50_000)
     assert_brackets(solver.estimate, 5.049, 0.15)
@@ -50,6 +52,7 @@ def test_untrained_and_random_networks_still_bracket_the_price():
     assert_brackets(solver.estimate, 5.049, 0.15)
 
 
+@pytest.mark.slow
 def test_amerasian_basket():
     solver = solve(amerasian(5), iterations=150, steps=20, model={"embedding": "linear"})
     assert_brackets(solver.estimate, 3.1060)

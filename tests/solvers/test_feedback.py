@@ -328,6 +328,7 @@ def test_the_oracle_has_the_published_butterfly():
 # Coupled equations
 
 
+@pytest.mark.slow
 def test_a_diffusion_that_reads_y():
     problem = fbsde.Problem(**rebuild(cases.bender_zhang(2, 0.5)))
     solver = solved(problem, 100, 8)

@@ -78,6 +78,7 @@ def test_predict_estimates_hidden_noise_from_the_path_and_looks_no_further():
     torch.testing.assert_close(whole.y[:, 5], held, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_fading_narrows_the_bounds_on_a_rough_path():
     problem = Problem(FRACTIONAL, fbsde.StateValue(), exercise_dates=20)
     model = {"optimiser": "soap", "learning_rate": 0.05}

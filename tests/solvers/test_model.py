@@ -140,6 +140,7 @@ def test_a_training_step_on_another_device_creates_nothing_on_the_cpu(solver):
     assert record.operations == []
 
 
+@pytest.mark.slow
 def test_predictions_hedge_and_exercise_deep_in_the_money():
     problem = Problem(BlackScholes(36, 0.2, 0.06), Vanilla("put", 40), exercise_dates=5)
     solver = solve(problem, iterations=200, paths=100)

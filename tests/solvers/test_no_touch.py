@@ -47,6 +47,7 @@ def test_the_options_gain_nothing_on_average_in_any_market(market):
         assert_mean((gains * weight).transpose(0, 1), 0, bias=1e-6)
 
 
+@pytest.mark.slow
 def test_they_cut_the_noise_and_are_part_of_the_hedge():
     problem = Problem(BlackScholes(100, 0.2, 0.03), KnockOut(barrier=120, direction="up"))
     plain, hedged = (
