@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.estimation.evaluation import Evaluation
-from lightning_fbsde.estimation.moments import Moments, Tally, mapped
+from lightning_fbsde.estimation.moments import Moments, Tally, concatenated
 from lightning_fbsde.estimation.pathwise import Measured, Samples, pathwise
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.problems.problem import Problem
@@ -61,7 +61,7 @@ class EvaluationContext:
             return pathwise(self.model, pieces[i], doubts)
 
         with full_precision(self.source.like.device):
-            return _joined(in_parallel(piece, len(pieces)))
+            return concatenated(in_parallel(piece, len(pieces)))
 
     def listed(self, x: Tensor | None) -> Any:
         """(V, ...) as plain numbers, without the first axis unless Y is a vector."""
@@ -94,7 +94,7 @@ class EvaluationContext:
             task or (lambda sampler, noise: self.samples(sampler.assemble(noise))),
         )
         for index, batch in enumerate(self.source.sizes(paths, size or self.size), first):
-            yield tally.add(_joined(self.source.map(purpose, index, batch, task)))
+            yield tally.add(concatenated(self.source.map(purpose, index, batch, task)))
             self.tick(purpose.name.lower())
 
     def pilot_estimate(self, index: int = 0) -> Measured:
@@ -119,7 +119,3 @@ class EvaluationContext:
         return torch.maximum(self.evaluation.largest_error(y0.mean), at_cap).clamp(
             min=1e-6 * y0.mean.abs() + 1e-300
         )
-
-
-def _joined(pieces: list[Any]) -> Any:
-    return mapped(lambda *parts: torch.cat(parts), *pieces)

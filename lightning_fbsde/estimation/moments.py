@@ -110,3 +110,8 @@ def mapped(function: Callable[..., Any], *records: Any) -> Any:
     if isinstance(first, dict):
         return {key: mapped(function, *(each[key] for each in records)) for key in first}
     return type(first)(*(mapped(function, *fields) for fields in zip(*records, strict=True)))
+
+
+def concatenated(records: list[Any]) -> Any:
+    """One record with the samples of all."""
+    return mapped(lambda *parts: torch.cat(parts), *records)

@@ -5,13 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import ClassVar
 
-import torch
-
 from lightning_fbsde.contracts.paths import Paths
 from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.designs.base import Design
 from lightning_fbsde.estimation.evaluation import Evaluation
-from lightning_fbsde.estimation.moments import mapped
+from lightning_fbsde.estimation.moments import concatenated
 from lightning_fbsde.estimation.pathwise import Samples
 from lightning_fbsde.model.schemes.discounted import deflator
 from lightning_fbsde.problems.settlement import settle
@@ -73,8 +71,7 @@ class Unhedged(Design):
         return cls(context.using(sampler))
 
     def batch(self, index: int, size: int) -> Batch:
-        pieces = self.context.source.map(self.purpose, index, size, _paid)
-        paid = mapped(lambda *parts: torch.cat(parts), *pieces)
+        paid = concatenated(self.context.source.map(self.purpose, index, size, _paid))
         return PaidBatch(paid, partial(super().batch, index, size))
 
     def samples(self, batch: Batch) -> Samples:
