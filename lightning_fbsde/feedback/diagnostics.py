@@ -54,8 +54,7 @@ def doubts(interval: Interval, precise: bool) -> list[str]:
             said.append(
                 "the region in which exercise pays is finer than the grid: raise data.steps"
             )
-    asked = evaluation.tolerance or evaluation.absolute_tolerance
-    if asked and not precise and y0.all():
+    if evaluation.has_tolerance and not precise and y0.all():
         worst = (interval.stderr / y0.abs()).max()
         said.append(
             f"evaluation.max_paths stopped the run at a standard error of {worst:.2g} of the "

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.estimation.bias.levels import RATIO
-from lightning_fbsde.estimation.moments import Moments, mapped
+from lightning_fbsde.estimation.moments import Moments, concatenated
 from lightning_fbsde.estimation.pathwise import Measured, Samples
 from lightning_fbsde.feedback.context import FeedbackContext
 from lightning_fbsde.feedback.model import Outcome
@@ -45,7 +45,7 @@ class Base:
             return Samples(found.y0, found.unhedged, reached, bounds, None, found.thinning)
 
         found = self.context.map(Purpose.EVALUATE, 0, len(pieces), task)
-        samples = mapped(lambda *parts: torch.cat(parts), *found)
+        samples = concatenated(found)
         self._centre = samples.y0.mean(0) if self._centre is None else self._centre
         square = (samples.y0 - self._centre).double().square()
         self.measured = self._tally.add(samples._replace(square=square))
