@@ -130,8 +130,18 @@ def reachable(tensors: Sequence[Tensor], dtypes: Sequence[torch.dtype] = (torch.
         and x.is_cpu
         and x.dtype in dtypes
         and not (graph and x.requires_grad)
+        and _has_address(x)
         for x in tensors
     )
+
+
+def _has_address(x: Tensor) -> bool:
+    """It has none under `torch.vmap`."""
+    try:
+        x.data_ptr()
+    except RuntimeError:
+        return False
+    return True
 
 
 def longs(numbers: Sequence[int]) -> ctypes.Array:

@@ -27,6 +27,8 @@ class Correlation:
 
     def mixed(self, w: Tensor) -> Tensor:
         """(..., assets) times R."""
+        if self.root is not None and w.ndim > 2 and w.stride(1) == 1 != w.stride(-1):
+            return self.by_asset(w.movedim(1, -1)).movedim(-1, 1)  # Paths stay innermost.
         return w if self.root is None else w @ self.root.like(w)
 
     def unmixed(self, z: Tensor) -> Tensor:

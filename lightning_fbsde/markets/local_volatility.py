@@ -186,8 +186,7 @@ class LocalVolatility(Equities):
         piece = torch.searchsorted(starts, t[..., 0] * (1 + SAME_TIME / 2), right=True) - 1
         piece = piece[..., None] * self.assets + torch.arange(self.assets, device=x.device)
         onwards = growth[piece] * (starts[piece // self.assets] - t)
-        # Not the compiled loop, which cannot serve a driver under `torch.vmap`.
-        return steps.looked_up.formula(x, onwards, *(each[piece] for each in where), table)
+        return steps.looked_up(x, onwards, *(each[piece] for each in where), Table(table))
 
     def step_law(self, grid: TimeGrid, prices: Tensor, onwards: float = 0.0) -> StepLaw:
         *rest, a, b = self._tables(grid, prices)

@@ -18,7 +18,7 @@ from lightning_fbsde.model.outputs import DIRECTION_COEFFICIENTS, OutputLayout
 from lightning_fbsde.model.scaling import StepScaler
 from lightning_fbsde.model.settings import ModelSettings
 from lightning_fbsde.sampling.batch import Batch, Increments, PathFeatures
-from lightning_fbsde.tensors import dot, full_precision, joined, reciprocal_or_zero
+from lightning_fbsde.tensors import NARROW, dot, full_precision, joined, reciprocal_or_zero
 
 # Gives the polynomial terms about the spread of the kink, so that they learn at its pace.
 _SMOOTH_GAIN = 0.3
@@ -245,9 +245,12 @@ class Martingale(nn.Module):
         own, common = outputs.tensor_split([self.layout.ranks], -1)
         order = (
             features.order[:-1, :, None] if own.ndim == 4 else features.order[:-1, :, None, None]
-        )
+        ).expand_as(own)
         shared = (common / self.layout.loadings).expand(*own.shape[:-1], self.layout.loadings)
-        return shared.scatter_add(-1, order.expand_as(own), own)
+        if self.layout.loadings > NARROW:
+            return shared.scatter_add(-1, order, own)
+        shared, order, own = (each.movedim(1, -1) for each in (shared, order, own))
+        return shared.scatter_add(-2, order, own).movedim(-1, 1)
 
     def _exposure(self, features: PathFeatures, loadings: Tensor) -> Tensor:
         """(N, B, ..., loadings) -> their Z, (N, B, ..., noise)."""

@@ -21,6 +21,7 @@ from lightning_fbsde.settings import SettingError
 _RATIO_WORK, _DIFFERENCE_WORK = 2, 4
 # The most paths that the likelihood ratio simulates for one order.
 _RATIO_PATHS = 250_000
+_WORTH_TRYING = 0.5
 
 
 class Methods:
@@ -79,13 +80,15 @@ class Methods:
         for name, pilot in run.pilot().items():
             if name != "quote_vega" and self._prefers_differences(name, run, pilot):
                 del run.effects[name]
-        passes = max((each.passes for each in run.effects.values()), default=1)
-        paths = min(self.context.evaluation.max_paths, _RATIO_PATHS // passes)
-        for name, each in run.measured(y0, paths).items():
+        for name, each in run.measured(y0, self._most_paths(run)).items():
             shape = [-1] if name == "quote_vega" else [self.assets] * GREEK_OF[name].axes
             self.found[name] = Sensitivity(*(part.reshape(len(y0), *shape) for part in each))
         if both and (matrix := self.found.get("cross_gamma")):
             self.found["gamma"] = Sensitivity(*(part.diagonal(0, 1, 2) for part in matrix))
+
+    def _most_paths(self, run: OnePass) -> int:
+        passes = max((each.passes for each in run.effects.values()), default=1)
+        return min(self.context.evaluation.max_paths, _RATIO_PATHS // passes)
 
     def _effect(self, name: str) -> Effect:
         context, (what, order, axes) = self.context, GREEK_OF[name]
@@ -103,12 +106,12 @@ class Methods:
         return Shifted(context, what) if order == 1 else Curvatures(context, whole=axes == 2)
 
     def _prefers_differences(self, name: str, run: OnePass, pilot: Entries) -> bool:
-        """Whether they give its worst entry for less work. They are tried only if the likelihood
-        ratio would need more paths than the price took."""
+        """Whether they give its worst entry for less work. Trying them costs new markets and
+        paths, so it is done only if the likelihood ratio would need much of its allowance."""
         (what, order, axes), effect = GREEK_OF[name], run.effects[name]
         variance = pilot.noise.square() * pilot.paths
         needed = variance / run.aim(name, self.price.y0.mean).square().clamp(min=1e-300)
-        if needed.max() <= max(self.price.y0.paths, self.context.evaluation.least_paths):
+        if needed.max() <= _WORTH_TRYING * self._most_paths(run):
             return False
         value, entry = divmod(int(needed.argmax()), needed.shape[1])
         assets = {0: (), 1: (entry,), 2: tuple(sorted({*divmod(entry, self.assets)}))}[axes]

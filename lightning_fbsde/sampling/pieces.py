@@ -10,9 +10,10 @@ _LOOPED = 8
 
 def piece_sizes(paths: int, numbers: int, looped: bool, most: int) -> list[int]:
     """The paths of up to `most` pieces, one to a core. numbers: those that one path holds."""
-    chunks = paths * numbers / (CHUNK * (_LOOPED if looped else 1))
-    if chunks <= 0.5:
+    chunks = paths * numbers / CHUNK
+    if chunks <= (1 if looped else 0.5):
         return [paths]
+    chunks /= _LOOPED if looped else 1
     pieces = min(2 * math.ceil(chunks / 2), most, paths)  # Even, to share out evenly.
     return [paths // pieces + (piece < paths % pieces) for piece in range(pieces)]
 
