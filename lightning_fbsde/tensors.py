@@ -1,5 +1,6 @@
 """Small helpers for devices and precision."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import reduce
@@ -12,6 +13,8 @@ from torch import Tensor
 NARROW = 24
 # Sums of up to this many terms are faster one term at a time.
 _SHORT = 3
+# Two loops of short operations at once would spend their time handing over Python's own lock.
+ONE_LOOP = threading.RLock()
 
 
 Result = TypeVar("Result")

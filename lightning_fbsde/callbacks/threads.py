@@ -7,8 +7,9 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 
 from lightning_fbsde.sampling.workers import by_pieces_only
 
-# A training step with fewer increments than this is faster on one core.
-_WORTH_SHARING = 200_000
+# A training step with fewer increments than this is faster on one core. The networks' work on one
+# step of one path counts as the second number.
+_WORTH_SHARING, _NETWORKS = 200_000, 16
 
 
 class CoresByPiece(Callback):
@@ -20,7 +21,8 @@ class CoresByPiece(Callback):
 
     def setup(self, trainer: Any, pl_module: LightningModule, stage: str) -> None:
         data = trainer.datamodule
-        size = data.batch_size * data.sampler.grid.steps * data.sampler.problem.process.noise_size
+        noises = max(data.sampler.problem.process.noise_size, _NETWORKS)
+        size = data.batch_size * data.sampler.grid.steps * noises
         if stage != "fit" or size < _WORTH_SHARING:
             self._stack.enter_context(by_pieces_only())
 

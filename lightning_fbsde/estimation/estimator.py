@@ -182,9 +182,9 @@ class Estimator:
         elif (tangent := measured.tangent) and problem.traits.convexity:
             side = "lower" if problem.traits.convexity > 0 else "upper"
             one_sided = DriverBound(**vars(bound(tangent.value)), side=side)
-        doubts, hedge_paths = self._diagnostics, context.evaluation.paths_for_hedge(y0.paths)
+        doubts = self._diagnostics
         wide, as_asked = width_diagnostics(price) if self._precise else ([], True)
-        hedge = initial_hedge(self.for_hedge, hedge_paths)
+        hedge = initial_hedge(self.for_hedge, self.hedge_paths)
         left = self._tally.of_one_path if self.design.hedged else self._pilot().y0
         dual = "max_projection" if self.gap is None else "nested"
         return Estimate(
@@ -224,6 +224,12 @@ class Estimator:
         """A correction that the price barely shows is lost in the noise of z0."""
         share = _SLIGHT * math.sqrt(self.context.problem.process.noise_size)
         return self.context if self._slight(share * self.price.y0.mean.abs()) else self.once_refined
+
+    @property
+    def hedge_paths(self) -> int:
+        """Those for z0 follow the work of the price, whose own paths may cost less."""
+        paths = self.price.y0.paths * self.context.size // self.design.context.size
+        return self.context.evaluation.paths_for_hedge(paths)
 
     @property
     def for_greeks(self) -> tuple[EvaluationContext, Tensor]:

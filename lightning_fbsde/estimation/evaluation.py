@@ -30,7 +30,7 @@ class Evaluation:
             the tolerance.
         batch_size: paths at a time on each rank; by default, chosen from the memory they need.
         hedge_paths: further paths from which to estimate z0 and delta; 0 takes the network's.
-            By default, a quarter of the estimate's paths.
+            By default, a quarter of the estimate's work, in hedged paths.
         refine: shorten the process's steps until their bias is within the tolerance; if false,
             only measure it.
         absolute_tolerance: a standard error, in money, that is enough whatever the value.

@@ -13,12 +13,11 @@ from lightning_fbsde.kernels.compiler import addresses, has_compiler, kernel, lo
 from lightning_fbsde.kernels.table import Table
 from lightning_fbsde.kernels.tracing import Traced
 from lightning_fbsde.kernels.translation import AXES, Access, loop_source
+from lightning_fbsde.tensors import ONE_LOOP
 
 Argument = Tensor | float | Table
 _KINDS: dict[torch.dtype, Any] = {torch.float32: "float", torch.int32: "int"}
 _BUILDING = threading.Lock()
-# Two loops of short operations at once would spend their time handing over Python's own lock.
-_ONE_LOOP = threading.Lock()
 
 
 class Fused:
@@ -71,7 +70,7 @@ class Fused:
             if self._run([*path[:, :-1], *terms, *path[:, 1:]], axes):
                 return path
         states = [tuple(start)]
-        with _ONE_LOOP:
+        with ONE_LOOP:
             for row in zip(*terms, strict=True):
                 later = self.formula(*states[-1], *_with_tables(row, series))
                 states.append((later,) if self._traced.single else later)

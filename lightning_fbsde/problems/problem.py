@@ -137,7 +137,8 @@ class Problem(Statement):
     def steps_in_python(self) -> bool:
         """Whether X or Y needs a loop over time, which wants many paths at once."""
         form = self.driver_form
-        return self.process.steps_in_python or form.coupled or not form.vectorises
+        bounded = self.exercise.early and self.discount_rate is None  # See `Remainder.recursion`.
+        return self.process.steps_in_python or bounded or form.coupled or not form.vectorises
 
     @property
     def hides_noise(self) -> bool:

@@ -49,8 +49,8 @@ def steadier_hedge(estimate: Estimate, estimator: Estimator) -> dict[str, Any]:
     z0, error = (torch.tensor(each).norm() for each in (estimate.z0, estimate.z0_stderr))
     if error <= _USABLE * z0 or obstacle(context.sampler, context.source.like):
         return {}
-    paths = context.evaluation.paths_for_hedge(estimate.paths)
-    *_, found = OnePass(context, {"hedge": Holdings(context)}).batches(Purpose.HEDGE, paths, _FIRST)
+    run = OnePass(context, {"hedge": Holdings(context)})
+    *_, found = run.batches(Purpose.HEDGE, estimator.hedge_paths, _FIRST)
     if not found or found["hedge"].noise.chunk(2, 1)[0].norm() >= error:
         return {}
     own = found["hedge"]

@@ -19,9 +19,9 @@ from lightning_fbsde.settings import SettingError
 
 # The work of one path, in those of a price: of the likelihood ratio, and of one difference.
 _RATIO_WORK, _DIFFERENCE_WORK = 2, 4
-# The most paths that the likelihood ratio simulates for one order.
-_RATIO_PATHS = 250_000
-_WORTH_TRYING = 0.5
+# The most paths that the likelihood ratio simulates for one order, and the share of those from
+# which differences are tried too.
+_RATIO_PATHS, _WORTH_TRYING = 250_000, 0.25
 
 
 class Methods:

@@ -11,7 +11,7 @@ _LOOPED = 8
 def piece_sizes(paths: int, numbers: int, looped: bool, most: int) -> list[int]:
     """The paths of up to `most` pieces, one to a core. numbers: those that one path holds."""
     chunks = paths * numbers / CHUNK
-    if chunks <= (1 if looped else 0.5):
+    if chunks <= (1 if looped else 0.5):  # Too little to share between two cores.
         return [paths]
     chunks /= _LOOPED if looped else 1
     pieces = min(2 * math.ceil(chunks / 2), most, paths)  # Even, to share out evenly.

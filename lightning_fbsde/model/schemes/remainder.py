@@ -20,7 +20,7 @@ from lightning_fbsde.model.schemes.moves import Moves
 from lightning_fbsde.model.schemes.probe import FURTHEST, Probe
 from lightning_fbsde.model.strategies.base import Strategy
 from lightning_fbsde.sampling.batch import PathFeatures
-from lightning_fbsde.tensors import cached
+from lightning_fbsde.tensors import ONE_LOOP, cached
 
 
 @dataclass(frozen=True)
@@ -52,15 +52,16 @@ class Remainder:
         assert flows is not None and mean_z is not None
         ratio, spans = (step.log_discount + step.log_weight).exp(), step.dt.flatten().tolist()
         limit, y = FURTHEST * self.scale, strategy.decided(len(spans), self.features.terminal)
-        for n in reversed(range(len(spans))):
-            held = ratio[n] * (y + flows[n]) - martingale[n]
-            miss = (held - mean_y[n]).clamp(-limit, limit)
-            # Given the path so far, the mean of this is the Z of the Y that follows.
-            z = torch.addcmul(mean_z[n], miss[..., None], step.shock[n], value=1 / spans[n])
-            point = per_unit(mean_y[n] + miss, z, alive, n)
-            remainder = self.driver.one(n, *point) - step.start.part(n).at(*point)
-            remainder = (sign * remainder).nan_to_num(0).relu() * (sign * spans[n])
-            y = strategy.decided(n, held + (remainder if alive is None else remainder * alive[n]))
+        with ONE_LOOP:
+            for n in reversed(range(len(spans))):
+                held = ratio[n] * (y + flows[n]) - martingale[n]
+                miss = (held - mean_y[n]).clamp(-limit, limit)
+                # Given the path so far, the mean of this is the Z of the Y that follows.
+                z = torch.addcmul(mean_z[n], miss[..., None], step.shock[n], value=1 / spans[n])
+                point = per_unit(mean_y[n] + miss, z, alive, n)
+                left = self.driver.one(n, *point) - step.start.part(n).at(*point)
+                left = (sign * left).nan_to_num(0).relu() * (sign * spans[n])
+                y = strategy.decided(n, held + (left if alive is None else left * alive[n]))
         return y
 
     def parts(self, value: Tensor, rule: Strategy | None) -> Tangent[Tensor]:
