@@ -48,6 +48,7 @@ nav:
       - Option chains: quotes.md
       - Risk: risk.md
       - books.md
+      - portfolios.md
       - python.md
       - Your own equation: equations.md
       - Control and coupling: feedback.md

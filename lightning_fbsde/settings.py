@@ -102,20 +102,6 @@ def per_asset(name: str, value: Any, assets: int, low: float = -math.inf) -> lis
     return [number(name, item, low) for item in each_asset(name, value, assets)]
 
 
-def asset_names(names: Any, assets: int) -> tuple[str, ...]:
-    """`problem.names`; none if that is null."""
-    if names is None:
-        return ()
-    items = as_list(names) or []
-    if not (len(items) == assets and all(isinstance(each, str) and each for each in items)):
-        raise SettingError(
-            f"problem.names must list a name for each of the {assets} asset(s), got {names!r:.80}"
-        )
-    if len(set(items)) < assets:
-        raise SettingError(f"problem.names has {max(items, key=items.count)} more than once")
-    return tuple(items)
-
-
 def did_you_mean(name: str, known: Iterable[str], prefix: str = "") -> str:
     """A sentence to end an error with, if one of the known names is close; else nothing."""
     close = difflib.get_close_matches(name, list(known), 1)

@@ -47,6 +47,14 @@ def bare_trainer(**options: Any) -> Trainer:
     )
 
 
+def peak_bytes(command: list[str]) -> int:
+    """Run it. The figure is right on Linux."""
+    done = subprocess.run(
+        [sys.executable, "-c", _WITH_PEAK, *command], check=True, capture_output=True
+    )
+    return 1024 * int(done.stdout.split()[-1])
+
+
 def whole_run(config: str, problem: dict[str, Any] | None = None) -> dict[str, Any]:
     """The command's result, with its `time` to the answer and, on Linux, its `peak` bytes.
 
@@ -63,11 +71,6 @@ def whole_run(config: str, problem: dict[str, Any] | None = None) -> dict[str, A
         if problem:
             Path(folder, "given.json").write_text(json.dumps({"problem": problem}))
             command.append(f"{folder}/given.json")
-        done = subprocess.run(
-            [sys.executable, "-c", _WITH_PEAK, *command, *config.split()],
-            check=True,
-            capture_output=True,
-        )
+        peak = peak_bytes([*command, *config.split()])
         result = json.loads(Path(folder, "run", "result.json").read_text())
-    peak = 1024 * int(done.stdout.split()[-1])
     return {**result, "time": sum(result["seconds"].values()), "peak": peak}

@@ -15,12 +15,13 @@ from lightning_fbsde.io.run_folder import RESULT, default_folders
 from lightning_fbsde.reporting.results import Result
 from lightning_fbsde.settings import SettingError
 
-TABLE = "book.csv"
+TABLES = TABLE, TOTALS, RISK = "book.csv", "totals.csv", "risk.csv"
+_SETS = "netting_sets"
 _COMMAND, _TRADE, _REPLACED = "command.json", "trade.json", "replaced"
 _PLAIN = re.compile(r"[A-Za-z0-9]([\w.+ -]{0,78}\w)?", re.ASCII)
 # Our own files, and the names that Windows keeps for devices.
 _TAKEN = re.compile(
-    rf"{TABLE}|{_COMMAND}|{_REPLACED}|(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE
+    "|".join([*TABLES, _SETS, _COMMAND, _REPLACED, r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?"]), re.I
 )
 
 
@@ -32,7 +33,7 @@ class BookFolder:
     def claim(
         cls, output_dir: str | None, name: str, command: Any, held: ExitStack
     ) -> "BookFolder":
-        """A new folder, or that of the same book, whose old table is moved aside.
+        """A new folder, or that of the same book, whose old tables are moved aside.
 
         name: the name to use under runs/, with no `output_dir`. A folder there is taken up only by
             the same `command`, and only if it has trades left.
@@ -53,13 +54,28 @@ class BookFolder:
                 _require_same_book(output_dir, path, command["book"])
             else:
                 raise SettingError(f"output_dir {output_dir} is in use by a book that is running")
-            if files.is_file(table := files.join(path, TABLE)):
-                places = (files.join(path, TABLE.replace(".", f"~{n}.")) for n in count(1))
-                files.move(table, next(each for each in places if not files.is_file(each)))
+            for table in (each for each in TABLES if files.is_file(files.join(path, each))):
+                places = (files.join(path, table.replace(".", f"~{n}.")) for n in count(1))
+                aside = next(each for each in places if not files.is_file(each))
+                files.move(files.join(path, table), aside)
             _store(files.join(path, _COMMAND), command)
         except OSError as error:
             raise SettingError(f"output_dir: cannot create the run folder: {error}") from error
         return cls(path)
+
+    @classmethod
+    def at(cls, path: str) -> "BookFolder | None":
+        """None if that is not the folder of a book."""
+        folder = files.locate(path, "weights_from")
+        return cls(folder) if files.is_file(files.join(folder, _COMMAND)) else None
+
+    @property
+    def netting_sets(self) -> "BookFolder":
+        """It keeps their exposures as this keeps the trades."""
+        return BookFolder(files.join(self.path, _SETS))
+
+    def result(self, name: str) -> Result | None:
+        return _stored(files.join(self.of(name), RESULT))
 
     def close(self) -> None:
         """Record that no trade is left."""

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from lightning_fbsde.estimation.evaluation import GREEKS
+from lightning_fbsde.estimation.summary import with_error
 from lightning_fbsde.reporting.results import Result
 
 Line = dict[str, Any]
@@ -26,10 +27,10 @@ def failed(name: str, error: str) -> Line:
     return {"name": name, "trusted": False, "error": " ".join(error.split())}
 
 
-def in_columns(lines: list[Line], remarks: list[dict[str, str]]) -> list[Line]:
+def in_columns(lines: list[Line], remarks: list[dict[str, Any]]) -> list[Line]:
     """All with the same keys, in order. A Greek has columns if any trade asked for it.
 
-    remarks: each trade's cells that are carried through.
+    remarks: each trade's cells that are carried through, such as its quantity.
     """
     greeks = [column for column in _GREEK_COLUMNS if any(column in line for line in lines)]
     keys = ["name", "y0", "stderr", "ci95_low", "ci95_high", "trusted", *greeks]
@@ -47,3 +48,12 @@ def book_summary(lines: list[Line], reused: int = 0) -> str:
     parts += [f"{reused:,} reused from an earlier run"] * bool(reused)
     parts += [f"{doubted:,} NOT TRUSTED"] * bool(doubted) + [f"{errors:,} FAILED"] * bool(errors)
     return ", ".join(parts)
+
+
+def total_summary(line: Line) -> str:
+    """From one of totals.csv."""
+    parts = [f"{line['netting_set']}: {with_error(line['y0'], line['stderr'])}"]
+    for key in (key for key in ("cva", "dva") if line.get(key) is not None):
+        parts.append(f"{key} {with_error(line[key], line[f'{key}_stderr'])}")
+    flag = "NOT TRUSTED" if line["complete"] else "INCOMPLETE"
+    return ", ".join(parts + [flag] * (not line["trusted"]))

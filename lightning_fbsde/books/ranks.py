@@ -2,9 +2,10 @@
 
 import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
+from itertools import count
 from typing import Any
 
 import torch.distributed as dist
@@ -39,7 +40,7 @@ class Ranks:
     """
 
     def __init__(self) -> None:
-        self.rank, self.local_rank = 0, None
+        self.rank, self.local_rank, self._jobs = 0, None, count()
         self._store: Any = _OwnStore()
         self._group: Any = None
         if not launched() or (env := cluster()) is None:
@@ -68,20 +69,20 @@ class Ranks:
             raise SettingError(refusal)
         return answer
 
-    def share(self, rows: int) -> Iterator[int]:
-        """Each row goes to the first rank that is free."""
-        while (row := self._store.add("taken", 1) - 1) < rows:
-            yield row
+    def map(
+        self, task: Callable[[Any], Any], items: Sequence[Any], on_progress: Callable[[int], Any]
+    ) -> list[Any]:
+        """Each item goes to the first rank that is free. All get every plain result.
 
-    def report(self, row: int, line: Any) -> int:
-        """Returns how many rows all ranks have reported."""
-        self._store.set(f"line/{row}", json.dumps(line))
-        return self._store.add("reported", 1)
-
-    def lines(self, rows: int) -> list[Any]:
-        """What was reported of each row, once all ranks are done."""
+        on_progress: is told how many items all ranks have done.
+        """
+        job = next(self._jobs)
+        while (i := self._store.add(f"{job}/taken", 1) - 1) < len(items):
+            self._store.set(f"{job}/result/{i}", json.dumps(task(items[i])))
+            on_progress(self._store.add(f"{job}/done", 1))
         self._meet()
-        return [json.loads(self._store.get(f"line/{row}")) for row in range(rows)]
+        on_progress(len(items))
+        return [json.loads(self._store.get(f"{job}/result/{i}")) for i in range(len(items))]
 
     @contextmanager
     def alone(self) -> Iterator[None]:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from pytorch_lightning.utilities import rank_zero_only
 
-from lightning_fbsde.books.lines import book_summary
+from lightning_fbsde.books.lines import book_summary, total_summary
 from lightning_fbsde.callbacks.quiet import quiet_lightning
 from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.book.pricing import price_book
@@ -37,7 +37,7 @@ from lightning_fbsde.settings import Interrupted, NonFiniteError
 
 # Flags that answer at once, even with a book.
 _QUESTIONS = ("--print_config", "--version", "--list_configs")
-_MOST_ERRORS_SHOWN = 10
+_MOST_SHOWN = 10
 
 
 def command(argv: list[str]) -> int:
@@ -104,16 +104,17 @@ def _finished(result: Result, folder: files.Location) -> int:
 
 def _book(line: CommandLine) -> int:
     try:
-        rows, folder, reused = price_book(
+        rows, folder, reused, totals, _ = price_book(
             line, show=lambda read: _show(lines(labelled("book", read)))
         )
     except (Interrupted, KeyboardInterrupt) as stop:
         _say("Stopped. Run the same command again to go on from the trades that are done.")
         return int(stop.code or 1) if isinstance(stop, Interrupted) else 130
-    _show(lines([("trades", book_summary(rows, reused)), ("run folder", folder.path)]))
-    failures = [row for row in rows if row["error"]]
-    for row in failures[:_MOST_ERRORS_SHOWN]:
-        _say(f"error: {row['name']!r}: {row['error']}")
+    sums = labelled("totals", list(map(total_summary, totals[-_MOST_SHOWN:])))
+    _show(lines([("trades", book_summary(rows, reused)), *sums, ("run folder", folder.path)]))
+    failures = [row for row in (*rows, *totals) if row["error"]]
+    for row in failures[:_MOST_SHOWN]:
+        _say(f"error: {row['name'] if 'name' in row else row['netting_set']!r}: {row['error']}")
     return int(bool(failures))
 
 

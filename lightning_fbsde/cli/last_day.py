@@ -35,7 +35,7 @@ class LastDay:
             text = str(error).replace(f"{INSTANT:g} years from today", "which is today")
             raise SettingError(text) from error
         problem = cli.model.problem
-        value = paid_at_once(problem)
+        value = paid_at_once(problem, problem.traits.grids)
         if not value.isfinite().all():
             raise NonFiniteError("the payoff at today's prices is not finite")
 

@@ -109,7 +109,7 @@ class SolverCLI(LightningCLI):
         self.model, self.datamodule = self.config_init.model, self.config_init.data
         # What was read from files takes their place.
         self.config.evaluation.scenarios = self.datamodule.evaluation.scenarios
-        process = self.model.problem.process
+        process = self.model.problem.market
         for name, value in type(process).file_contents(process).items():
             if name in self.config.problem.process.init_args:
                 self.config.problem.process.init_args[name] = value

@@ -1,6 +1,7 @@
-"""Finding the files of quotes that settings name, beside their config or book."""
+"""Finding the files of quotes and of fixings that settings name, beside their config or book."""
 
 import math
+import re
 from contextlib import suppress
 from os.path import isfile
 from pathlib import Path
@@ -16,16 +17,21 @@ def with_quote_paths(key: str, value: Any, folder: Path) -> Any:
     """The setting, with the path from `folder` of each file that lies there."""
     if isinstance(value, list):
         return [with_quote_paths(key, item, folder) for item in value]
-    if key.rpartition(".")[2] != "quotes" and isinstance(value, dict):
+    last = key.rpartition(".")[2]
+    if last == "fixings" and isinstance(value, dict) and "file" in value:
+        return value | {"file": with_quote_paths(key, value["file"], folder)}
+    if last == "fixings" and isinstance(value, str) and isfile(folder / value):
+        return str((folder / value).resolve())  # A later day reads it again, from anywhere.
+    if last != "quotes" and isinstance(value, dict):
         return {name: with_quote_paths(str(name), item, folder) for name, item in value.items()}
-    if key.rpartition(".")[2] == "quotes" and isinstance(value, str) and isfile(folder / value):
+    if last == "quotes" and isinstance(value, str) and isfile(folder / value):
         return str(folder / value)
     return value
 
 
 def flag_with_quote_paths(key: str, text: str, folder: Path) -> str:
     """The same for a flag's value, which may spell out a list, a scenario or a whole process."""
-    if not ("quotes" in key + text and text.lstrip().startswith(("[", "{"))):
+    if not (re.search("quotes|fixings", key + text) and text.lstrip().startswith(("[", "{"))):
         return with_quote_paths(key, text, folder)
     require_small(key, text)
     with suppress(yaml.YAMLError):

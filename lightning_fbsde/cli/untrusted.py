@@ -28,7 +28,16 @@ _CLASSES = {
 _GROUPS = {"config", "problem", "data", "trainer", "evaluation", "init_args", "dict_kwargs"}
 _NAMED = {"strategy", "accelerator", "profiler"}
 # Anywhere but under these, text that could be imported is taken to be meant so.
-_NEVER_CODE = {*TEXT_KEYS, "default_root_dir", "quotes", "quote_columns", "symbol"}
+_NEVER_CODE = {
+    *TEXT_KEYS,
+    "default_root_dir",
+    "quotes",
+    "quote_columns",
+    "symbol",
+    "fixings",
+    "names",
+    "assets",
+}
 _IMPORTABLE = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)+")
 
 

@@ -46,6 +46,13 @@ def parse_time(name: str, value: Any) -> Moment:
     return value if isinstance(value, dt.date | Tenor) else number(name, value)
 
 
+def optional_date(name: str, value: Any) -> dt.date | None:
+    day = None if value is None else parse_time(name, value)
+    if not isinstance(day, dt.date | None):
+        raise SettingError(f"{name} must be a date as YYYY-MM-DD, got {value!r}")
+    return day
+
+
 def _parse_text(name: str, text: str) -> float | dt.datetime | Tenor:
     with suppress(ValueError):
         return float(text)
@@ -67,6 +74,7 @@ class Calendar:
         maturity: in years.
         last_day: the maturity's date, unless it was given in years.
         business_days: those to which a tenor's date rolls; None leaves it where it falls.
+        ages: whether the contract has a trade date of its own.
     """
 
     today: dt.date | None = None
@@ -74,13 +82,12 @@ class Calendar:
     last_day: dt.date | None = None
     business_days: BusinessDays | None = None
     day_count: str = "actual/365"
+    ages: bool = False
 
     @classmethod
     def read(cls, today: Any, maturity: Time, holidays: Any, day_count: str) -> "Calendar":
         """From the settings of a `Problem`."""
-        start = None if today is None else parse_time("problem.today", today)
-        if not isinstance(start, dt.date | None):
-            raise SettingError(f"problem.today must be a date as YYYY-MM-DD, got {today!r}")
+        start = optional_date("problem.today", today)
         self = cls(start, day_count=word("problem.day_count", day_count, tuple(DAY_COUNTS)))
         if holidays is not None:
             self = replace(self, business_days=BusinessDays.read(_listed(holidays)))
@@ -99,6 +106,19 @@ class Calendar:
             notice(f"{name} {maturity} is {years:g} years. For days, write {years:g}D")
         last_day = end if isinstance(end, dt.date) else None
         return replace(self, maturity=positive(name, years), last_day=last_day)
+
+    def seen_from(self, today: dt.date) -> "Calendar":
+        """The same dates on a later day. From the last one on, a day is left to solve over."""
+        later = replace(self, today=today, ages=True)
+        left = later.until(self.last_day) if self.last_day else self.maturity - self.until(today)
+        if self.final_day > today and left > 0:
+            return replace(later, maturity=left)
+        return replace(later, maturity=1 / self.days_in_year, last_day=None)
+
+    @property
+    def final_day(self) -> dt.date:
+        """The maturity's date, or the nearest."""
+        return self.last_day or self.nearest_day(self.maturity)
 
     @property
     def endless(self) -> "Calendar":

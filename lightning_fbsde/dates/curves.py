@@ -1,5 +1,6 @@
 """Market data by date: rate and volatility curves, and dividends."""
 
+import datetime as dt
 import math
 from functools import cached_property
 from itertools import pairwise
@@ -13,6 +14,7 @@ from lightning_fbsde.dates.calendar import (
     MOST_DATES,
     SAME_TIME,
     Calendar,
+    Moment,
     parse_time,
     plain_time,
 )
@@ -114,10 +116,16 @@ class VolatilityCurve(Curve):
 
 
 class Dividends(_ByDate):
-    """Amounts or fractions by which a price drops."""
+    """Amounts or fractions by which a price drops. Those of past dates are in the spot already."""
 
     def on(self, calendar: Calendar) -> "Dividends":
-        points = self._in_years(calendar)
+        def is_past(time: Moment) -> bool:
+            if not (isinstance(time, dt.date) and calendar.today):
+                return False
+            return time < calendar.today or (calendar.ages and time == calendar.today)
+
+        to_come = Dividends({t: v for t, v in self._given if not is_past(t)}, self.name)
+        points = to_come._in_years(calendar)
         if points and points[0][0] == 0:
             raise SettingError(f"{self.name}: one falls today; take it off problem.process.spot")
         if points and points[-1][0] > calendar.maturity:

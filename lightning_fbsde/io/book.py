@@ -15,6 +15,8 @@ from lightning_fbsde.settings import SettingError
 
 # The header is looked for in this many lines, since a title may come first.
 _MOST_TITLE_LINES = 20
+# Headers that may be written in any case.
+_OWN = ("name", "config", "quantity", "netting_set", "counterparty_spread", "own_spread")
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?", re.I)
 _REMARKS = re.compile(r"#.*|(remark|comment|note|description|memo)s?", re.I | re.S)
 
@@ -60,14 +62,15 @@ def read_book(
     width = max(len(header), min(map(len, rows)))  # Some programs end every row with a separator.
 
     def trade(row: list[str], cells: dict[str, str]) -> Trade:
-        name = cells.get("name", "")
+        # A row that cannot be read still leaves its netting set incomplete.
+        name, kept = cells.get("name", ""), {k: cells[k] for k in ["netting_set"] if cells.get(k)}
         if not name:
-            return Trade(name, {}, f"the row {separator.join(row)!r} has no name")
+            return Trade(name, kept, f"the row {separator.join(row)!r} has no name")
         if _TOTAL.fullmatch(name):
-            return Trade(name, {}, "this may be a sum of other rows: take it out, or rename it")
+            return Trade(name, kept, "this may be a sum of other rows: take it out, or rename it")
         if len(row) > width or any(c and not key for key, c in itertools.zip_longest(header, row)):
             advice = f"put a value that holds {separator!r} in quotes"
-            return Trade(name, {}, f"the row has a cell under no column: {advice}")
+            return Trade(name, kept, f"the row has a cell under no column: {advice}")
         try:
             filled = {key: cells[key] for key in columns if cells.get(key)}
             read = {k: marks.plain(k, v) if k in numeric else v for k, v in filled.items()}
@@ -75,7 +78,7 @@ def read_book(
             require_one_currency("the row", list(written.values()))
             return Trade(name, read, written=written)
         except SettingError as error:
-            return Trade(name, {}, str(error))
+            return Trade(name, kept, str(error))
 
     return columns, [
         replace(trade(row, cells), remarks={key: cells.get(key, "") for key in remarks})
@@ -122,7 +125,7 @@ def _table(text: str, path: str) -> tuple[str, list[str], list[list[str]]]:
     if len(rows) > MOST_ROWS:
         raise SettingError(f"book: {path} has more rows than the limit of {MOST_ROWS:,}")
     _require_unique(header, "column")
-    return separator, [c.lower() if c.lower() in ("name", "config") else c for c in header], rows
+    return separator, [c.lower() if c.lower() in _OWN else c for c in header], rows
 
 
 def _require_unique(texts: list[str], what: str) -> None:

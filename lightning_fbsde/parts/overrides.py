@@ -23,7 +23,7 @@ class Overridable:
 
     def proves(self, claim: str) -> bool:
         """Whether a flag, such as `martingale`, is one that we set, on code that is unchanged."""
-        shipped = next(cls for cls in type(self).__mro__ if _is_ours(cls))
+        shipped = next(cls for cls in type(self).__mro__ if is_ours(cls))
         return bool(getattr(shipped, claim) and getattr(self, claim)) and self.as_shipped
 
     def claims(self, claim: str) -> bool:
@@ -41,7 +41,7 @@ def _names(cls: type) -> tuple[set[str], set[str]]:
     ours: set[str] = set()
     replaced: set[str] = set()
     for base in reversed(cls.__mro__):
-        if _is_ours(base):
+        if is_ours(base):
             ours.update(_methods(vars(base)))
         else:
             replaced |= ours.intersection(vars(base))
@@ -54,5 +54,5 @@ def _methods(namespace: Mapping[str, Any]) -> Iterator[str]:
             yield name
 
 
-def _is_ours(cls: type) -> bool:
+def is_ours(cls: type) -> bool:
     return cls.__module__.partition(".")[0] == _PACKAGE

@@ -1,12 +1,13 @@
 """A contract on its last day, which is worth what it pays at today's prices."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from torch import Tensor
 
 from lightning_fbsde.contracts.menus import on_steps
 from lightning_fbsde.contracts.paths import Paths
-from lightning_fbsde.problems.problem import Problem
+from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.problems.settlement import Settlement, proceeds, settle
 from lightning_fbsde.problems.statement import Statement
 from lightning_fbsde.problems.trial import Trial, attempted
@@ -15,8 +16,8 @@ from lightning_fbsde.problems.trial import Trial, attempted
 INSTANT = 1e-24
 
 
-def paid_at_once(problem: Problem) -> Tensor:
-    """(V,) for a problem whose maturity is an `INSTANT`."""
+def paid_at_once(problem: Statement, grids: Sequence[TimeGrid]) -> Tensor:
+    """(V,) for a problem whose maturity is an `INSTANT`. grids: see `Traits`."""
 
     def paid(trial: Trial) -> Tensor:
         paths = trial.paths()
@@ -32,8 +33,7 @@ def paid_at_once(problem: Problem) -> Tensor:
             value = right.better(value, best[:, 0]) if best is not None and right.today else value
         return (value if due.today is None else value + due.today)[0]
 
-    grids = [problem.grid(1, 1), *problem.traits.grids]
-    return attempted(paid, problem, grids, 2).double() + 0.0  # Not -0.0.
+    return attempted(paid, problem, [problem.grid(1, 1), *grids], 2).double() + 0.0  # Not -0.0.
 
 
 def _chosen(problem: Statement, paths: Paths, due: Settlement) -> Tensor:

@@ -2,25 +2,34 @@
 
 import copy
 import datetime as dt
+from collections import UserDict
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from operator import attrgetter
+from typing import Any
 
-from lightning_fbsde.contracts.exercise import exercise_right
+from lightning_fbsde.contracts.exercise import Exercise, exercise_right
+from lightning_fbsde.contracts.fixings import Fixings
 from lightning_fbsde.contracts.payoffs.base import Payoff
-from lightning_fbsde.dates.calendar import Calendar, Time
+from lightning_fbsde.dates.calendar import Calendar, Time, optional_date
 from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.dates.layout import build_grid
 from lightning_fbsde.dates.schedule import Times, dated_in, resolved
 from lightning_fbsde.markets.base import Process
 from lightning_fbsde.markets.feedback import FeedbackProcess
 from lightning_fbsde.markets.jumps import Jumps
+from lightning_fbsde.markets.marginal import marginal
+from lightning_fbsde.problems.ageing import read_fixings, restated, settled
+from lightning_fbsde.problems.assets import Assets
 from lightning_fbsde.problems.drivers import Discounting, Driver
+from lightning_fbsde.problems.expiring import INSTANT, paid_at_once
 from lightning_fbsde.problems.feedback import first_state, on_calendar, with_feedback
 from lightning_fbsde.problems.region import Region
 from lightning_fbsde.problems.statement import STEPS, SUBSTEPS, Statement
 from lightning_fbsde.problems.traits import Traits
 from lightning_fbsde.problems.trial import attempted
-from lightning_fbsde.settings import SettingError, asset_names, count
+from lightning_fbsde.settings import SettingError, count
 
 
 class Problem(Statement):
@@ -41,6 +50,10 @@ class Problem(Statement):
         region: {low, high}, each a number or one for each component of the state. Training covers
             starts in this box, for a solver's `solution`. The price is still for the stated start.
         names: one for each of the process's assets, for scenarios and risk.csv.
+        assets: the names of those that the contract reads, in its order; by default, all.
+        start: the trade date, from which the contract's times run; by default, today.
+        fixings: a price history, on which the contract is replayed from its start: a CSV file, or
+            {date: prices}.
 
     Examples:
         >>> from lightning_fbsde import BlackScholes, Vanilla
@@ -48,6 +61,9 @@ class Problem(Statement):
         >>> put.discount_rate
         0.06
     """
+
+    replayed: list[str]
+    _fixings: Mapping[dt.date, list[float]] = {}
 
     def __init__(
         self,
@@ -62,6 +78,9 @@ class Problem(Statement):
         day_count: str = "actual/365",
         region: dict[str, float | list[float]] | None = None,
         names: list[str] | None = None,
+        assets: list[str] | str | None = None,
+        start: str | dt.date | None = None,
+        fixings: str | dict[Any, Any] | None = None,
     ) -> None:
         driver = Discounting() if driver is None else driver
         for part, base in ((process, Process), (payoff, Payoff), (driver, Driver)):
@@ -71,29 +90,90 @@ class Problem(Statement):
         count(f"{type(process).__name__}.noise_size", getattr(process, "noise_size", None))
         if not isinstance(process.jump_noise, Jumps | None):
             raise SettingError(f"{type(process).__name__}.jump_noise must be a Jumps, or None")
-        self.calendar = calendar = Calendar.read(today, maturity, holidays, day_count)
-        self.today, self.maturity = calendar.today, calendar.maturity
-        self.exercise = exercise_right(exercise_dates, exercised_by, calendar)
-        self.exercise_dates, self.exercised_by = exercise_dates, self.exercise.by
-        self.traits, self.names = Traits(self), asset_names(names, process.assets)
-        self.process = on_calendar(process, calendar)
-        self.driver = copy.copy(resolved(driver, calendar))
-        self.driver.process = self.process
-        self.payoff = resolved(payoff, calendar)
-        self.process.calibrations()  # Fits now, so that a fault in the quotes costs no training.
-        self.payoff.check(self.process)
-        self.driver.check(self.process)
-        unset = [name for name in payoff._init_args if getattr(self.payoff, name, None) is None]
-        self.payoff = self.payoff.fixed_for(self)
-        self.exercise = self.payoff.rights_beside(self.exercise)
-        # The payoff's arguments that were left null, and that `fixed_for` filled in.
-        self.terms_from_market = [n for n in unset if getattr(self.payoff, n, None) is not None]
+        self.selection = Assets.stated(names, assets, process.assets)
+        self.exercise_dates, self.names, self.replayed = exercise_dates, self.selection.names, []
+        own, self.start = (
+            marginal(process, self.selection.read),
+            optional_date("problem.start", start),
+        )
+        self._market = None if own is process else process
+        self.today = _today(today, self.start)
+        traded = Calendar.read(self.start or today, maturity, holidays, day_count)
+        right = exercise_right(exercise_dates, exercised_by, traded)
+        if self.start is None or self.today is None or self.start == self.today:
+            self._place(own, driver, replace(traded, ages=self.start is not None))
+            self._agree(resolved(payoff, traded), right)
+        else:
+            self._age(own, payoff, driver, right, traded, fixings)
         if region is not None:
             self.region = Region(region, self.process, len(self.start_state))
             self.require_restartable("problem.region")
         if isinstance(self.process, FeedbackProcess):
             self.process = self.driver.process = with_feedback(self, self.process)
             self.traits = Traits(self)
+
+    def _place(self, process: Process, driver: Driver, calendar: Calendar) -> None:
+        """Put the market and the driver on today's calendar."""
+        self.calendar, self.maturity, self.traits = calendar, calendar.maturity, Traits(self)
+        self.process = on_calendar(process, calendar)
+        self.driver = copy.copy(resolved(driver, calendar))
+        self.driver.process = self.process
+        self.process.calibrations()  # Fits now, so that a fault in the quotes costs no training.
+
+    def _agree(self, payoff: Payoff, right: Exercise) -> None:
+        """Take a contract whose times are in years from today."""
+        self.payoff, self.exercise, self.exercised_by = payoff, right, right.by
+        payoff.check(self.process)
+        self.driver.check(self.process)
+        unset = [name for name in payoff._init_args if getattr(payoff, name, None) is None]
+        self.payoff = payoff.fixed_for(self)
+        self.exercise = self.payoff.rights_beside(right)
+        # The payoff's arguments that were left null, and that `fixed_for` filled in.
+        self.terms_from_market = [n for n in unset if getattr(self.payoff, n, None) is not None]
+
+    def _age(
+        self,
+        process: Process,
+        payoff: Payoff,
+        driver: Driver,
+        right: Exercise,
+        traded: Calendar,
+        fixings: Any,
+    ) -> None:
+        """Take a contract from an earlier date, as its fixings have left it."""
+        assert self.start is not None and self.today is not None
+        if driver.has_state:
+            raise SettingError(f"problem.start: the past of {type(driver).__name__} is not known")
+        calendar, last_day = traded.seen_from(self.today), traded.final_day == self.today
+        self._place(process, driver, replace(calendar, maturity=INSTANT) if last_day else calendar)
+        resolved(payoff, traded).check(self.process)
+        spot, positive = self.start_prices, self.process.bridge_scale.positive
+        # Not a dict, which `frozen` would search for tensors on every batch.
+        self._fixings = UserDict(
+            read_fixings(fixings, self.selection, spot, self.start, self.today)
+        )
+        for day in (day for day, row in self._fixings.items() if positive and min(row) <= 0):
+            raise SettingError(f"problem.fixings: a price of {day} is not positive")
+        past = Fixings(traded, self.calendar, self._fixings, spot, positive, remarks=self.replayed)
+        self._agree(*restated(payoff, right, past))
+        if last_day:
+            paid, *others = paid_at_once(self, ()).tolist()
+            if others:
+                raise SettingError("problem.start: on its last day, price each value by itself")
+            self.replayed.append("The contract expires today, so its price is its payoff")
+            self._place(process, driver, calendar)
+            self._agree(settled([(paid, 0.0)], calendar), Exercise())
+
+    @property
+    def market(self) -> Process:
+        """The whole process as it was given, of which `process` has the contract's `assets`."""
+        return self.process if self._market is None else on_calendar(self._market, self.calendar)
+
+    def file_contents(self) -> dict[str, Any]:
+        def row(prices: list[float]) -> Any:
+            return dict(zip(self.names, prices, strict=True)) if self.names else prices
+
+        return {"fixings": {str(day): row(x) for day, x in self._fixings.items()} or None}
 
     def require_restartable(self, setting: str) -> None:
         """Raise `SettingError` unless the process can be started from any state."""
@@ -183,3 +263,10 @@ class Problem(Statement):
 
     def exercise_steps(self, grid: TimeGrid) -> list[int]:
         return self.exercise.steps(grid)
+
+
+def _today(today: Any, start: dt.date | None) -> dt.date | None:
+    day = optional_date("problem.today", today)
+    if start is not None and (day is None or day < start):
+        raise SettingError(f"problem.start is {start}, so set problem.today to that day or later")
+    return day

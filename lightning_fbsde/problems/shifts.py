@@ -7,6 +7,7 @@ from typing import Any
 
 from lightning_fbsde.dates.schedule import resolved
 from lightning_fbsde.markets.base import Process
+from lightning_fbsde.markets.marginal import marginal
 from lightning_fbsde.markets.risk_factors import rebuilt
 from lightning_fbsde.parts.component import changed, plain
 from lightning_fbsde.problems.problem import Problem
@@ -28,18 +29,18 @@ def in_market(problem: Problem, process: Process) -> Problem:
 
 def scenario(problem: Problem, changes: dict[str, Any]) -> Problem:
     """The problem with some arguments of its process replaced."""
-    name, process = "evaluation.scenarios", problem.process
+    name, process = "evaluation.scenarios", problem.market
     moved = rebuilt(process, _absolute(problem, changes), name)
     if (moved.assets, moved.noise_size) != (process.assets, process.noise_size):
         raise SettingError(f"{name} cannot change the number of assets")
-    twin = in_market(problem, moved)
+    twin = in_market(problem, marginal(moved, problem.selection.read))
     twin.driver.check(twin.process)
     return twin
 
 
 def _absolute(problem: Problem, changes: dict[str, Any]) -> dict[str, Any]:
     """With whole arguments in the place of relative changes and of changes by name."""
-    process = problem.process
+    process = problem.market
     if not (partial := [k for k, value in changes.items() if _is_partial(problem, k, value)]):
         return changes
     today = process.describe()["init_args"] | plain(type(process).held_fixed(process, ()))
@@ -47,7 +48,7 @@ def _absolute(problem: Problem, changes: dict[str, Any]) -> dict[str, Any]:
     for name in (name for name in partial if name in today):
         setting, change, own = f"evaluation.scenarios: {name}", changes[name], today[name]
         if isinstance(change, dict):
-            change = _by_asset(setting, change, problem.names, own)
+            change = _by_asset(setting, change, problem.selection.of_market, own)
         if isinstance(change, list):
             pairs = zip(each_asset(setting, own, len(change)), change, strict=True)
             moved[name] = [_scaled(setting, x, to) if _is_relative(to) else to for x, to in pairs]
@@ -59,7 +60,7 @@ def _absolute(problem: Problem, changes: dict[str, Any]) -> dict[str, Any]:
 def _is_partial(problem: Problem, name: str, value: Any) -> bool:
     """Whether a change needs today's value. Any other dictionary is a curve, or quotes."""
     if isinstance(value, dict):
-        return name == "spot" or not value.keys().isdisjoint(problem.names)
+        return name == "spot" or not value.keys().isdisjoint(problem.selection.of_market)
     return _is_relative(value)
 
 
@@ -91,7 +92,7 @@ def _scaled(setting: str, value: Any, change: Any) -> Any:
 
 def with_file_contents(problem: Problem, changes: dict[str, Any]) -> dict[str, Any]:
     """A scenario's changes, with what it reads in place of any file that it names."""
-    process, kind = problem.process, type(problem.process)
+    process, kind = problem.market, type(problem.process)
     if kind.file_contents(process).keys().isdisjoint(changes):
         return changes
     moved = rebuilt(process, _absolute(problem, changes), "evaluation.scenarios")

@@ -34,7 +34,6 @@ class Statement(Component):
     exercise: Exercise
     maturity: float
     region: Region | None = None
-    names: tuple[str, ...] = ()
 
     @property
     def discount_rate(self) -> float | Curve | None:

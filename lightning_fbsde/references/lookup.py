@@ -46,7 +46,7 @@ def reference(problem: Problem, grid: TimeGrid) -> Reference | None:
         given = [process.start * process.noise_size, 0, grid.maturity]
         total, integral, maturity = torch.tensor(given, dtype=torch.float64)
         return Reference(_quadratic(problem, total, integral, maturity).item(), "closed form")
-    return known_value(problem)
+    return None if problem.start else known_value(problem)
 
 
 def exact_solution(

@@ -26,6 +26,9 @@ def contract(problem: Problem) -> dict[str, Any]:
         "kind": terms.get("kind", payoff),
         "terms": terms,
         "today": plain(problem.today),
+        "start": plain(problem.start),
+        "replayed": problem.replayed,
+        "names": list(problem.names) or None,
         "maturity": problem.maturity,
         "day_count": problem.calendar.day_count,
         "holidays": problem.describe()["init_args"]["holidays"],
@@ -56,6 +59,7 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
     elif "choices" not in c:
         when += "; no early exercise"
     size = f"{c['assets']} {'asset' if problem.process.assets else 'component'}"
+    named = f" {_short(c['names'])}" if c["names"] else ""
     c["market"].pop("assets", None)
     if fits := problem.process.calibrations():
         sizes = [f"{len(fit.expiry)} at {len(set(fit.expiry))} expiries" for fit in fits]
@@ -68,7 +72,8 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
         *labelled("choices", _choice_lines(c)),
         ("dates", when),
         *(("", f"{name}: {_short(made)}") for name, made in c["schedules"].items()),
-        ("market", _line(f"{c['process']}, {size}{'s' * (c['assets'] > 1)}", c["market"])),
+        *labelled("past", [f"traded on {c['start']}", *c["replayed"]] if c["start"] else []),
+        ("market", _line(f"{c['process']}, {size}{'s' * (c['assets'] > 1)}{named}", c["market"])),
         *(row for fit in fits for row in labelled("quotes", fit.reading)),
     ]
     if c["driver"] != "Discounting" or any(c["driver_terms"].values()):

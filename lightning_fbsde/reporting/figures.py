@@ -148,7 +148,11 @@ def _draw_choices(axes: Any, price: np.ndarray, t: np.ndarray, taken: dict[str, 
 
 def exposure_figure(estimate: Estimate) -> Any:
     """The mean and the quantiles of the value by date. It needs `evaluation.exposure`."""
-    columns = _asked_for(estimate, "exposure")
+    return profile_figure(_asked_for(estimate, "exposure"))
+
+
+def profile_figure(columns: dict[str, Any], of: str = "") -> Any:
+    """The same from the columns of exposure.csv. of: the name of a netting set."""
     figure = blank_figure(figsize=(8, 4), layout="constrained")
     axes, t = figure.subplots(), columns["t"]
     axes.fill_between(
@@ -156,7 +160,8 @@ def exposure_figure(estimate: Estimate) -> Any:
     )
     axes.plot(t, columns["mean"], label="mean")
     axes.plot(t, columns["mean_positive"], "--", label="mean positive part")
-    axes.set(xlabel="years", ylabel="value", title="Exposure")
+    axes.set(xlabel="years", ylabel="value")
+    axes.set_title(f"Exposure of {of}" if of else "Exposure", parse_math=False)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 

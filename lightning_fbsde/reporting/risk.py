@@ -1,6 +1,6 @@
 """An estimate's Greeks as a table, and its vega by strike and expiry as a figure."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from lightning_fbsde.reporting.tables import by_value, write_table
 from lightning_fbsde.risk.factors import GREEK_OF
 from lightning_fbsde.settings import SettingError
 
-_KEYS = ("greek", "asset", "other", "expiry", "strike")
+KEYS = ("greek", "asset", "other", "expiry", "strike")
 _MOST_PANELS = 6
 # A quote's vega is drawn in full if it is this many errors from zero.
 _CLEAR = 2
@@ -27,27 +27,30 @@ def write_risk(estimate: Estimate, folder: Location, names: Sequence[str] = ()) 
 
 def risk_columns(estimate: Estimate, names: Sequence[str] = ()) -> dict[str, Any]:
     """Those of risk.csv. Assets with no names count from 0. A matrix gives each pair once."""
-    rows: list[tuple[Any, ...]] = []
-    numbers: list[np.ndarray] = []
-    for name, greek in (estimate.greeks or {}).items():
-        if greek["value"] is None:
-            continue
-        both = np.array([greek["value"], greek["stderr"]])
-        both = both if np.ndim(estimate.y0) else both[:, None]
-        for place in np.ndindex(both.shape[2:]):
-            if name == "quote_vega":
-                asset, *quote = (greek[key][place[0]] for key in ("asset", "expiry", "strike"))
-                rows.append((name, asset, None, *quote))
-            elif GREEK_OF[name].axes < 2 or place[0] + (name == "correlation") <= place[1]:
-                rows.append((name, *place, *[None] * (4 - len(place))))
-            else:
-                continue
-            numbers.append(both[:, :, *place])
-    value, stderr = np.reshape(numbers, (len(rows), 2, np.size(estimate.y0))).transpose(1, 0, 2)
-    labels = {key: [row[i] for row in rows] for i, key in enumerate(_KEYS)}
+    found = list(greek_rows(estimate.greeks or {}, np.ndim(estimate.y0) > 0))
+    numbers = np.reshape([each for _, each in found], (len(found), 2, np.size(estimate.y0)))
+    value, stderr = numbers.transpose(1, 0, 2)
+    labels = {key: [row[i] for row, _ in found] for i, key in enumerate(KEYS)}
     for key in ("asset", "other") if names else ():
         labels[key] = [None if each is None else names[each] for each in labels[key]]
     return labels | by_value("value", value) | by_value("stderr", stderr)
+
+
+def greek_rows(
+    greeks: Mapping[str, Any], vector: bool, fields: Sequence[str] = ("value", "stderr")
+) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
+    """Each entry's `KEYS`, and its numbers (fields, V). vector: whether Y has several values."""
+    for name, greek in greeks.items():
+        if greek["value"] is None:
+            continue
+        numbers = np.array([greek[field] for field in fields])
+        numbers = numbers if vector else numbers[:, None]
+        for place in np.ndindex(numbers.shape[2:]):
+            if name == "quote_vega":
+                asset, *quote = (greek[key][place[0]] for key in ("asset", "expiry", "strike"))
+                yield (name, asset, None, *quote), numbers[:, :, *place]
+            elif GREEK_OF[name].axes < 2 or place[0] + (name == "correlation") <= place[1]:
+                yield (name, *place, *[None] * (4 - len(place))), numbers[:, :, *place]
 
 
 def vega_figure(estimate: Estimate) -> Any:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,7 +46,8 @@ def scenario_samplers(sampler: Sampler, evaluation: Evaluation) -> list[Sampler]
 def scenarios(estimator: Estimator) -> list[dict[str, Any]]:
     """The entries of `Estimate.scenarios`."""
     context, found = estimator.context, []
-    evaluation, unlike = context.evaluation, len(set(context.problem.start_prices)) > 1
+    evaluation, problem = context.evaluation, context.problem
+    unlike = len({*problem.start_prices, *np.ravel(getattr(problem.market, "spot", ()))}) > 1
     samplers = scenario_samplers(context.sampler, evaluation)
     for changes, sampler in zip(evaluation.scenarios, samplers, strict=True):
         moved = context.using(context.model.adapt(sampler))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import clip_grad_norm_
 
+from lightning_fbsde.dates.history import as_history
 from lightning_fbsde.estimation.context import EvaluationContext
 from lightning_fbsde.estimation.estimator import Estimator
 from lightning_fbsde.estimation.pathwise import columns, pathwise
@@ -19,7 +20,7 @@ from lightning_fbsde.model.settings import ModelSettings, require_no_feedback
 from lightning_fbsde.model.strategies import foresight
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.reporting.hedging import HedgedHistory
-from lightning_fbsde.risk.dated_states import DatedStates, as_history, dated_states
+from lightning_fbsde.risk.dated_states import DatedStates, dated_states
 from lightning_fbsde.risk.history import hedge_along
 from lightning_fbsde.risk.prediction import Prediction, predict
 from lightning_fbsde.risk.requested import with_risk
@@ -32,6 +33,7 @@ from lightning_fbsde.solvers.backtracking import Backtracking
 from lightning_fbsde.solvers.budget import TrainingBudget, squares_wait
 from lightning_fbsde.solvers.building import ModelBuilder
 from lightning_fbsde.solvers.optimiser import optimiser, scheduled
+from lightning_fbsde.solvers.reuse import iterations_of
 from lightning_fbsde.tensors import reciprocal_or_zero
 
 
@@ -173,6 +175,8 @@ class SigSolver(ModelBuilder):
     def _begin_training(self, untrained: bool) -> None:
         self.backtracking = Backtracking()
         self.training_budget = TrainingBudget(1.0 if untrained else 0.3, optimiser=self.optimiser)
+        if self._earlier is not None and self.problem.start is not None:
+            self.training_budget.earlier = iterations_of(self._earlier)
 
     def training_step(self, batch: Batch, batch_idx: int = 0) -> dict[str, Any]:
         model = self.model
@@ -224,7 +228,9 @@ class SigSolver(ModelBuilder):
         budget, step, last = self.training_budget, self.global_step, self.trainer.max_steps
         if last < 0 and budget.due(step):
             with torch.no_grad():
-                budget.review(step, self._context(), self.data.batch_size)
+                budget.review(
+                    step, self.context(), self.data.batch_size, self.trainer.min_steps or 0
+                )
         steers = self.problem.discount_rate is None and self.architecture.sampling_drift
         if steers and not self.problem.exercise.modes and budget.may_steer(step, last):
             self._steer(budget.may_rescale(step, last))
@@ -234,6 +240,10 @@ class SigSolver(ModelBuilder):
         self._clipped = [
             [p for p in self.parameters() if (p in value) == own] for own in (False, True)
         ]
+        budget = self.training_budget
+        if budget.earlier and self.trainer.max_steps < 0 and self.global_step == 0:
+            with torch.no_grad():
+                budget.review_earlier(self.context(), self.data.batch_size)
         self._stop_at_the_end()
 
     def configure_optimizers(self) -> Any:
@@ -252,9 +262,10 @@ class SigSolver(ModelBuilder):
 
     def on_test_start(self) -> None:
         self.estimate = None
-        self._estimator = Estimator(replace(self._context(), tick=self._tick))
+        self._estimator = Estimator(replace(self.context(), tick=self._tick))
 
-    def _context(self) -> EvaluationContext:
+    def context(self) -> EvaluationContext:
+        """The model as it stands, on the data module's paths."""
         return EvaluationContext(
             self.model, self.source, self.data.evaluation, self._size, self.trained_y0
         )

@@ -31,12 +31,14 @@ class TrainingBudget:
     peak: scales the learning rate; it is lower for weights that are trained already.
     end: the last iteration, once it is known.
     optimiser: its name.
+    earlier: the iterations that the weights had on a trade's earlier days.
     """
 
     peak: float = 1.0
     end: int | None = None
     reviews: list[Review] = field(default_factory=list)
     optimiser: str = "adam"
+    earlier: int = 0
 
     def __post_init__(self) -> None:
         self.reviews = [Review(*each) for each in self.reviews]
@@ -45,10 +47,21 @@ class TrainingBudget:
         """The constructor's arguments, as a checkpoint can hold them."""
         return {**asdict(self), "reviews": [list(each) for each in self.reviews]}
 
-    def review(self, iteration: int, context: EvaluationContext, batch_size: int) -> None:
+    def review_earlier(self, context: EvaluationContext, batch_size: int) -> None:
+        """End at once, if `review` would have ended their own training with this much left."""
+        pilot, paths = context.pilot_estimate(PILOT), batch_size * context.source.world_size
+        annealed = PROGRESS[self.optimiser]._replace(variance_gain=1, gap_gain=1)
+        reviews = [Review.of(self.earlier, context, pilot)]
+        if Outlook(context, pilot, reviews, annealed, paths, _cost(paths)).worth <= self.earlier:
+            self.end = 0
+
+    def review(
+        self, iteration: int, context: EvaluationContext, batch_size: int, least: int = 0
+    ) -> None:
         """Look at fresh paths, and fix the end once the work left is no more than that so far.
 
         Doubling the training costs as much again, and can save no more than the work left.
+        least: the fewest iterations in all.
         """
         try:
             pilot, paths = context.pilot_estimate(PILOT), batch_size * context.source.world_size
@@ -59,10 +72,10 @@ class TrainingBudget:
             self.reviews.append(Review(iteration, math.inf, math.inf))
             return
         reviews = [*self.reviews, Review.of(iteration, context, pilot)]
-        cost = (1 + _ANNEALING) * _TRAINING_COST * paths
-        outlook = Outlook(context, pilot, reviews, PROGRESS[self.optimiser], paths, cost)
+        outlook = Outlook(context, pilot, reviews, PROGRESS[self.optimiser], paths, _cost(paths))
         if self.end is None:
-            self.reviews, anneal = reviews, outlook.worth <= iteration
+            long_enough = iteration * (1 + _ANNEALING) >= least
+            self.reviews, anneal = reviews, long_enough and outlook.worth <= iteration
         elif anneal := _narrowly_missed(outlook):
             self.reviews = reviews
         if anneal:
@@ -85,7 +98,7 @@ class TrainingBudget:
         """The learning rate, as a share of its peak."""
         full = PROGRESS[self.optimiser].full_rate
         rate = self.peak * min((iteration + 1) / _WARM_UP, math.sqrt(full / max(iteration, full)))
-        if self.end is None:
+        if self.end is None or not self.reviews:
             return rate
         return rate * min(max(self.end - iteration, 0) / (self.end - self.reviews[-1].iteration), 1)
 
@@ -99,6 +112,11 @@ class TrainingBudget:
         """Whether the networks' scales may follow the drift. Later that undoes what they learnt."""
         late = self.end is not None if max_steps < 0 else iteration * (1 + _ANNEALING) > max_steps
         return iteration < 2 * _STEERING_ROUND and not late
+
+
+def _cost(paths: int) -> float:
+    """That of an iteration on so many, in paths of the estimate."""
+    return (1 + _ANNEALING) * _TRAINING_COST * paths
 
 
 def _narrowly_missed(outlook: Outlook) -> bool:

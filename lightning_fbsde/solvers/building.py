@@ -4,9 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from pytorch_lightning.utilities import rank_zero_warn
 from torch import Tensor
 
 from lightning_fbsde.data import PathDataModule
+from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.model.settings import ModelSettings
 from lightning_fbsde.problems.problem import Problem
@@ -15,6 +17,7 @@ from lightning_fbsde.sampling.batch import Batch
 from lightning_fbsde.sampling.footprint import Footprint
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.source import Source
+from lightning_fbsde.settings import SettingError
 from lightning_fbsde.solvers import checkpoint as checkpoints
 from lightning_fbsde.solvers import reuse
 from lightning_fbsde.solvers.backtracking import Backtracking
@@ -90,9 +93,29 @@ class ModelBuilder(Solver):
         own = self.architecture.network or self.architecture.value_network
         if self._data is None and (own or self._earlier):
             weights = self._blank_model(self._source_of(data)).state_dict()  # Tries the networks.
-            if self._earlier:
-                reuse.require_same_shapes(self._earlier, self.describe(data), weights)
+            self._check_earlier(data, weights)
         return footprint
+
+    def _check_earlier(self, data: PathDataModule, weights: dict[str, Tensor]) -> None:
+        """A trade that ages can lose inputs or modes, and must not fail for that."""
+        if self._earlier is None:
+            return
+        try:
+            earlier = self._earlier_on(data.sampler.grid, weights)
+            reuse.require_same_shapes(earlier, self.describe(data), weights)
+        except SettingError as error:
+            if self.problem.start is None:
+                raise
+            rank_zero_warn(f"{error}. So this run starts without them")
+            self._earlier = None
+
+    def _earlier_on(self, grid: TimeGrid, weights: dict[str, Tensor]) -> dict[str, Any]:
+        assert self._earlier is not None
+        ages = (
+            self.problem.start is not None
+            and "model.inputs.scaler.mean" in self._earlier["state_dict"]
+        )
+        return reuse.on_steps_of(grid, self._earlier, weights) if ages else self._earlier
 
     def attach(self, data: PathDataModule, pilot: bool = True) -> None:
         data = self._with_kept_terms(data)
@@ -117,7 +140,8 @@ class ModelBuilder(Solver):
             y0 = self.model.fit(source.batch(Purpose.PILOT, 0, pilot))
         if self._earlier is not None:
             usual = replace(source, sampler=replace(source.sampler, covers=False))
-            self.model = reuse.best_start(self.model, self._earlier, usual, pilot)
+            earlier = self._earlier_on(source.sampler.grid, self.model.state_dict())
+            self.model = reuse.best_start(self.model, earlier, usual, pilot)
         self.start_at(y0)
 
     @torch.no_grad()

@@ -137,19 +137,19 @@ def require_same(saved: dict[str, Any], current: dict[str, Any], name: str = "ck
     settings = {key: value for key, value in settings.items() if key in stated}
     data = {"memory": None, **saved["data"]}
     terms = {
-        "holidays": None,
         "day_count": "actual/365",
-        "region": None,
-        "names": None,
+        **dict.fromkeys(("holidays", "region", "names", "assets", "start", "fixings")),
         **saved["problem"]["init_args"],
     }
     saved = {**saved, "model": {**saved["model"], "init_args": settings}, "data": data}
     saved["problem"] = {**saved["problem"], "init_args": terms}
+    # Names alone change nothing, unless they pick the assets.
+    idle = ("data.batch_size", "data.signature_backend", *["problem.names"] * (not terms["assets"]))
     found = [
         line
         for section in ("problem", "model", "data")
         for line in differences(saved[section], current[section], section)
-        if not line.startswith(("data.batch_size", "data.signature_backend", "problem.names"))
+        if not line.startswith(idle)
     ]
     if found:
         raise SettingError(f"{name} is from a different problem or model: {'; '.join(found)}")

@@ -1,12 +1,16 @@
 """Starting from the weights of an earlier run."""
 
 import copy
+import datetime as dt
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fbsde.dates.calendar import optional_date, parse_time
+from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.estimation.pathwise import pathwise
 from lightning_fbsde.model.model import Model
 from lightning_fbsde.parts.component import (
@@ -22,7 +26,7 @@ from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.sampling.seeds import Purpose
 from lightning_fbsde.sampling.source import Source
 from lightning_fbsde.settings import SettingError
-from lightning_fbsde.solvers.checkpoint import description, migrate_weights
+from lightning_fbsde.solvers.checkpoint import PROGRESS_KEY, description, migrate_weights
 
 
 def kept_terms(checkpoint: dict[str, Any], problem: Problem) -> dict[str, Any]:
@@ -35,10 +39,20 @@ def kept_terms(checkpoint: dict[str, Any], problem: Problem) -> dict[str, Any]:
         return {}
     try:
         parts = {
-            part: _rebuilt(saved[part], getattr(problem, part)) for part in ("process", "payoff")
+            "process": _rebuilt(saved["process"], problem.market),
+            "payoff": _rebuilt(saved["payoff"], problem.payoff),
         }
-        calendar = ("maturity", "today", "holidays", "day_count")
-        dates = {key: saved[key] for key in calendar if key in saved}
+        others = (
+            "maturity",
+            "today",
+            "holidays",
+            "day_count",
+            "names",
+            "assets",
+            "start",
+            "fixings",
+        )
+        dates = {key: saved[key] for key in others if key in saved}
         earlier = Problem(**parts, **dates).payoff
     except SettingError as error:
         raise SettingError(
@@ -53,6 +67,47 @@ def _rebuilt(saved: dict[str, Any], current: Component) -> Any:
     same = saved["class_path"] == class_path(type(current))
     require_own_classes(saved["init_args"] if same else saved, "the checkpoint")
     return changed(current, "it", rebuild(saved["init_args"])) if same else rebuild(saved)
+
+
+def moved_dates(checkpoint: dict[str, Any], problem: Problem) -> str | None:
+    """A warning, if `today` has moved and has taken the contract's dates with it."""
+    then = description(checkpoint)["problem"]["init_args"].get("today")
+    if problem.start or not (then and problem.today) or optional_date("", then) == problem.today:
+        return None
+    maturity = parse_time("", problem.describe()["init_args"]["maturity"])
+    times = [maturity, *(time for each in problem.schedules for time in each.placed)]
+    if all(isinstance(t, dt.date) for t in times) and not any(s.made for s in problem.schedules):
+        return None
+    return (
+        f"problem.today was {then} in weights_from, and the contract's dates have moved with it. "
+        f"For the same trade on a later day, set problem.start to {then}"
+    )
+
+
+def on_steps_of(
+    grid: TimeGrid, checkpoint: dict[str, Any], ours: dict[str, Tensor]
+) -> dict[str, Any]:
+    """The checkpoint, where each of the grid's steps has the weights of the earlier step that was
+    as far from the maturity. ours: those of a model on the grid."""
+    theirs = weights_of(checkpoint, ours)
+    count = len(theirs["inputs.scaler.mean"])
+    even = np.linspace(0, grid.maturity, count + 1)
+    dates = np.array(checkpoint.get(PROGRESS_KEY, {}).get("step_dates", even))
+    middles = (grid.step_dates[1:] + grid.step_dates[:-1]) / 2 + dates[-1] - grid.maturity
+    steps = np.searchsorted(dates[1:-1], middles)
+    steps[1:] = steps[1:].clip(min(1, count - 1))  # The first step has learnt from one state.
+
+    def moved(name: str, x: Tensor) -> Tensor:
+        by_step = x.ndim > 2 and len(x) == count and len(ours.get(name, ())) == grid.steps
+        return x[steps] if by_step else x
+
+    return checkpoint | {"state_dict": {f"model.{k}": moved(k, x) for k, x in theirs.items()}}
+
+
+def iterations_of(checkpoint: dict[str, Any]) -> int:
+    """All that its weights have had, on any day."""
+    earlier = checkpoint.get(PROGRESS_KEY, {}).get("pace", {}).get("earlier", 0)
+    return earlier + checkpoint["global_step"]
 
 
 def require_same_shapes(

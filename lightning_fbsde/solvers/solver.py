@@ -60,9 +60,10 @@ class Solver(StoredModel):
             return
         if not isinstance(data, PathDataModule):
             raise SettingError("give the trainer a PathDataModule, as in trainer.fit(solver, data)")
-        if stage == "fit" and self.trainer.global_step == 0:
-            self._begin_training(self._earlier is None and self._data is None)
+        new = self._data is None
         self.attach(data)
+        if stage == "fit" and self.trainer.global_step == 0:
+            self._begin_training(new and self._earlier is None)
 
     # Training
 

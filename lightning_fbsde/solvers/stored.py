@@ -86,6 +86,8 @@ class StoredModel(LightningModule, ABC):
             rank_zero_warn(
                 f"problem.payoff.{name} stays at {value}, as in weights_from: set it to change that"
             )
+        if moved := reuse.moved_dates(self._earlier, self.problem):
+            rank_zero_warn(moved)
 
     def _with_kept_terms(self, data: PathDataModule) -> PathDataModule:
         if not self.kept_terms or data.sampler.problem.describe() != self._as_given.describe():
@@ -124,6 +126,7 @@ class StoredModel(LightningModule, ABC):
         checkpoint[checkpoints.PROGRESS_KEY] = {
             "batches": self._drawn,
             "job": job,
+            "step_dates": self.grid.step_dates.tolist(),
             **self._progress(),
         }
         checkpoints.save_parts(checkpoint, self.problem)

@@ -50,7 +50,7 @@ def unhedged(context, seed=0):
     ],
 )
 def test_the_spread_of_the_scrambles_covers_the_truth(do, dates, value):
-    context = solve(script(do, dates), iterations=5, paths=64)._context()
+    context = solve(script(do, dates), iterations=5, paths=64).context()
     found = [unhedged(context, seed).measured(4096).y0 for seed in range(100)]
     held = sum(abs(float(each.mean) - value) <= 1.96 * float(each.stderr) for each in found)
     assert held >= 95 - SIGMAS * (100 * 0.05 * 0.95) ** 0.5
@@ -80,7 +80,7 @@ def test_batches_of_any_size_give_the_same_errors():
     ],
 )
 def test_plain_payments_have_the_mean_of_the_hedged_ones(problem):
-    context = solve(problem, iterations=0, paths=64)._context()
+    context = solve(problem, iterations=0, paths=64).context()
     apart = unhedged(context).measured(2**15).y0.plus(Design(context).measured(2**16).y0, -1)
     assert apart.mean.abs() <= SIGMAS * apart.stderr
 

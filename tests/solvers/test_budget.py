@@ -50,7 +50,7 @@ def test_training_goes_on_if_its_last_steps_leave_the_gap_too_wide(gap, extended
     budget = TrainingBudget(end=32, reviews=[[20, 1000, 1.5]])
     assert [step for step in range(21, 32) if budget.due(step)] == [31]
     with torch.no_grad():
-        budget.review(31, solver._context(), 128)
+        budget.review(31, solver.context(), 128)
     assert (not budget.over(32)) == (budget.rate(32) > 0) == extended
 
 
@@ -61,7 +61,7 @@ def test_inner_paths_do_not_excuse_a_wide_gap_under_a_nonlinear_driver(driver, e
     solver = solve(problem, iterations=0, paths=500, tolerance=0.002, model={"inner_paths": 2})
     budget = TrainingBudget()
     with torch.no_grad():
-        budget.review(190, solver._context(), 128)
+        budget.review(190, solver.context(), 128)
     assert (budget.end is not None) == ends
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from jsonargparse import ArgumentParser
 
 import lightning_fbsde
+from lightning_fbsde.books.positions import COLUMNS
 from lightning_fbsde.cli.book.trades import OWN_KEYS, Book
 from lightning_fbsde.cli.messages import arguments_of, options_of, unknown_setting
 from lightning_fbsde.cli.options import CLASS_SETTINGS
@@ -26,7 +27,7 @@ def require_settings(book: Book, parser: ArgumentParser) -> None:
     """
     if misplaced := [column for column in book.columns if column.rstrip("+") in _WHOLE_BOOK]:
         raise SettingError(f"book: {misplaced[0]} cannot be a column; it holds for the whole book")
-    known = [name for name in options_of(parser) if name not in _ACTIONS]
+    known = [name for name in options_of(parser) if name not in _ACTIONS] + [*COLUMNS]
     for setting, kind in CLASS_SETTINGS.items():
         known.append(f"{setting}.class_path")
         for name in lightning_fbsde.__all__:

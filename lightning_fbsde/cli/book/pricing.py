@@ -3,7 +3,7 @@
 import gc
 import json
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -13,14 +13,16 @@ from typing import Any, NamedTuple
 
 from pytorch_lightning.cli import LightningArgumentParser
 
-from lightning_fbsde.books.folder import TABLE, BookFolder
+from lightning_fbsde.books.folder import RISK, TABLE, TOTALS, BookFolder
 from lightning_fbsde.books.lines import Line, book_summary, failed, in_columns, priced
+from lightning_fbsde.books.positions import Position
 from lightning_fbsde.books.ranks import Ranks
 from lightning_fbsde.books.sources import digests, loaded_from, named_in
 from lightning_fbsde.callbacks.progress import progress_bar
 from lightning_fbsde.callbacks.quiet import quiet_lightning
 from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.book.columns import require_settings
+from lightning_fbsde.cli.book.portfolio import Portfolio, netting_sets, position_of
 from lightning_fbsde.cli.book.trades import Book
 from lightning_fbsde.cli.command_line import CommandLine
 from lightning_fbsde.cli.last_day import LastDay
@@ -41,6 +43,15 @@ class PricedBook(NamedTuple):
     lines: list[Line]
     folder: BookFolder
     reused: int
+    totals: list[Line]
+    risk: list[Line]
+
+
+class Rows(list[Line]):
+    """The rows of book.csv. Those of totals.csv and risk.csv are its `totals` and `risk`."""
+
+    totals: list[Line]
+    risk: list[Line]
 
 
 def solve_book(
@@ -49,7 +60,7 @@ def solve_book(
     output_dir: str | PathLike[str] | None = None,
     settings: Mapping[str, Any] | None = None,
     progress: bool = True,
-) -> list[dict[str, Any]]:
+) -> Rows:
     """Price a CSV of trades into a run folder, as the command's `--book` does.
 
     Args:
@@ -61,7 +72,8 @@ def solve_book(
 
     Returns:
         The rows of book.csv in order, each with its trade's `folder`. A trade that failed has an
-        `error`, and no price. If any failed or is not trusted, `UntrustedResult` is warned.
+        `error`, and no price. If any failed or is not trusted, `UntrustedResult` is warned. The
+        list also has the attributes `totals` and `risk`, with the rows of those files.
     """
     given = {"book": book, "config": config, "output_dir": output_dir}
     argv = [f"--{key}={value}" for key, value in given.items() if value is not None]
@@ -69,10 +81,14 @@ def solve_book(
         text = value if isinstance(value, str | PathLike) else json.dumps(plain(value))
         argv.append(f"--{key}={text}")
     with quiet_lightning():
-        lines, folder, _ = price_book(CommandLine.read(argv), progress)
+        lines, folder, _, totals, risk = price_book(CommandLine.read(argv), progress)
     if not all(line["trusted"] for line in lines):
         warnings.warn(f"{book}: {book_summary(lines)}", UntrustedResult, stacklevel=2)
-    return [{**line, "folder": str(folder.of(line["name"]))} for line in lines]
+    for each in (each for each in totals if each["error"]):
+        warnings.warn(f"{each['netting_set']}: {each['error']}", UntrustedResult, stacklevel=2)
+    rows = Rows({**line, "folder": str(folder.of(line["name"]))} for line in lines)
+    rows.totals, rows.risk = totals, risk
+    return rows
 
 
 def price_book(
@@ -82,6 +98,7 @@ def price_book(
     book, ranks = Book.read(line), Ranks()
     with ranks.alone():
         require_settings(book, parser := settings_parser())
+        sets = netting_sets(book, parser)
     show(book_reading(book.path, book.columns, book.trades))
     with ranks.alone(), ExitStack() as held:
         command = {
@@ -93,23 +110,42 @@ def price_book(
         folder = BookFolder(
             files.locate(ranks.by_first(lambda: str(BookFolder.claim(*claim).path)))
         )
-        desk, rows = _Desk(book, folder, parser, ranks.local_rank), len(book.trades)
         progress &= str(line.stated("trainer.enable_progress_bar")).lower() != "false"
-        with progress_bar(progress and ranks.rank == 0, desc="pricing", total=rows) as bar:
-            for row in ranks.share(rows):
-                bar.update(ranks.report(row, desk.line(book.trades[row])) - bar.n)
-            reports = ranks.lines(rows)
-            bar.update(rows - bar.n)
-        lines = in_columns(reports, [trade.remarks for trade in book.trades])
-        ranks.by_first(lambda: _write(lines, folder))
-    return PricedBook(lines, folder, sum(report.get("reused", 0) for report in reports))
+
+        def shared(name: str, task: Callable[[Any], Line], items: Sequence[Any]) -> list[Line]:
+            shown = progress and ranks.rank == 0 and bool(items)
+            with progress_bar(shown, desc=name, total=len(items)) as bar:
+                return ranks.map(task, items, lambda done: bar.update(done - bar.n))
+
+        reports = shared("pricing", _Desk(book, folder, parser, ranks.local_rank).line, book.trades)
+        lines = in_columns(reports, [_carried(book, trade) for trade in book.trades])
+        ranks.by_first(lambda: _write(folder, TABLE, lines))
+        portfolio, exposed = Portfolio(book, folder, lines), [s for s in sets if s.exposed]
+        credits = iter(shared("netting", portfolio.credit, exposed))
+        totals, risk = portfolio.totals(sets, [next(credits) if s.exposed else {} for s in sets])
+
+        def finish() -> None:
+            _write(folder, RISK, risk)
+            _write(folder, TOTALS, totals)
+            if not any(line["error"] for line in (*lines, *totals)):
+                folder.close()
+
+        ranks.by_first(finish)
+    reused = sum(report.get("reused", 0) for report in reports)
+    return PricedBook(lines, folder, reused, totals, risk)
 
 
-def _write(lines: list[Line], folder: BookFolder) -> None:
-    columns = {key: [line[key] for line in lines] for key in lines[0]}
-    write_table(files.join(folder.path, TABLE), columns)
-    if not any(columns["error"]):
-        folder.close()
+def _carried(book: Book, trade: Trade) -> Line:
+    """What book.csv repeats of a row."""
+    own = position_of(trade)._asdict()
+    return {
+        key: own[key] for key in ("quantity", "netting_set") if key in book.columns
+    } | trade.remarks
+
+
+def _write(folder: BookFolder, name: str, lines: list[Line]) -> None:
+    if lines:
+        write_table(files.join(folder.path, name), {k: [x[k] for x in lines] for k in lines[0]})
 
 
 @dataclass
@@ -123,6 +159,7 @@ class _Desk:
 
     def line(self, trade: Trade) -> Line:
         try:
+            Position.read(trade.cells)
             with files.recording() as read, self.book.arguments(trade) as arguments:
                 settings = [version("lightning-fbsde"), *arguments.import_paths, *arguments.argv]
                 if done := self.folder.finished(trade.name, settings):

@@ -1,8 +1,12 @@
 """Options on a time average."""
 
+import copy
+from typing import Self
+
 import torch
 from torch import Tensor
 
+from lightning_fbsde.contracts.fixings import Fixings
 from lightning_fbsde.contracts.paths import Paths
 from lightning_fbsde.contracts.payoffs.base import Edge, Kind, past_values
 from lightning_fbsde.contracts.payoffs.vanilla import Basket
@@ -25,6 +29,8 @@ class BasketAsian(Basket):
 
     windowed = True
     fixings: Schedule | None = None
+    # For a continuous average that began before today: the years since, and its value over those.
+    _elapsed, _so_far = 0.0, 0.0
 
     def __init__(
         self,
@@ -44,13 +50,35 @@ class BasketAsian(Basket):
         elif past:
             raise SettingError(f"{name} needs problem.payoff.fixings, the dates still to come")
 
+    def aged(self, past: Fixings) -> Self:
+        twin = copy.copy(self)
+        if self.fixings is not None:
+            fixed = self.level(past.fixed(self.fixings)).tolist()
+            twin.fixings, twin.past_fixings = (
+                past.remaining(self.fixings),
+                self.past_fixings + fixed,
+            )
+            past.remarks.append(f"{len(fixed)} of the average's fixings are past")
+        elif past.elapsed:
+            first = past.on(past.start, "a continuous average")
+            past.require_watched("continuous")
+            prices = torch.cat([past.watched("continuous")[1], first.new_tensor([past.spot])])
+            times = first.new_tensor([*(row.time for row in past.rows()), past.elapsed])
+            twin._elapsed = past.elapsed
+            twin._so_far = float(torch.trapezoid(self.level(prices), times)) / past.elapsed
+            past.remarks.append(f"The average so far is {twin._so_far:.6g}")
+        return twin
+
     def average(self, paths: Paths) -> Tensor:
         """(B, N+1) A at the step dates; the basket itself until the first fixing."""
 
         def compute() -> Tensor:
             level = self.level(paths.prices)
             if self.fixings is None:
-                return paths.average(level, "basket")
+                new = paths.average(level, "basket")
+                if not self._elapsed:
+                    return new
+                return new + (self._so_far - new) * (self._elapsed / (self._elapsed + paths.t))
             total = paths.running(level * paths.spread(self.fixings), "sum", name="fixings") + sum(
                 self.past_fixings
             )
@@ -69,7 +97,7 @@ class BasketAsian(Basket):
     def state(self, paths: Paths) -> Tensor:
         now, average = self.level(paths.at_steps(paths.prices)), self.average(paths)
         if self.fixings is None:
-            done = paths.t / paths.grid.maturity
+            done = (self._elapsed + paths.t) / (self._elapsed + paths.grid.maturity)
         else:
             done = self._fixed(paths, self.fixings) / (len(self.fixings) + len(self.past_fixings))
         # The final average if prices stay where they are.

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_fbsde.contracts.exercise import Exercise
+from lightning_fbsde.contracts.fixings import Fixings
 from lightning_fbsde.contracts.paths import Paths
 from lightning_fbsde.contracts.payoffs.base import (
     Edge,
@@ -17,6 +18,7 @@ from lightning_fbsde.contracts.payoffs.base import (
     Monitoring,
     ProblemTerms,
     monitoring_of,
+    still_watched,
     watched,
     watched_times,
     watches_today,
@@ -31,6 +33,8 @@ class _Barrier(Vanilla):
 
     # The right that can be used in the instant before a touch, if there is one.
     _escape: Exercise | None = None
+    # Whether it was touched before today.
+    _touched = False
 
     def __init__(
         self,
@@ -83,6 +87,17 @@ class _Barrier(Vanilla):
             twin.jumps_at_barrier = bool((there != self.rebate).any())
         return twin
 
+    def aged(self, past: Fixings) -> Self | None:
+        twin, (days, prices) = copy.copy(self), past.watched(self.monitoring)
+        rows = zip(days, prices[:, 0].tolist(), strict=True)
+        touches = [d for d, x in rows if any(s * (x - level) >= 0 for s, level in self._levels)]
+        if touches:
+            past.remarks.append(f"The barrier was touched on {touches[0]}")
+        else:
+            past.require_watched(self.monitoring)
+        twin.monitoring, twin._touched = still_watched(self.monitoring, past), bool(touches)
+        return None if touches and isinstance(self, KnockOut) else twin
+
     def _touches(self, paths: Paths, sign: int, level: float) -> Tensor:
         """(B, F+1) the chance that one level is touched in the fine step up to each date."""
 
@@ -103,10 +118,11 @@ class _Barrier(Vanilla):
 
     def survival(self, paths: Paths) -> Tensor:
         """(B, N+1) the chance that the barrier is still untouched."""
-        return paths.once(
+        survival = paths.once(
             (self, "survival"),
             lambda: paths.running(1 - self.touches(paths), "prod", name="survival"),
         )
+        return 0 * survival if self._touched else survival
 
     def alive(self, paths: Paths) -> Tensor:
         """(B, N+1) whether it may be."""
@@ -117,12 +133,12 @@ class _Barrier(Vanilla):
         return torch.stack([alive, *(alive * (price - level) for _, level in self._levels)], 2)
 
     def value_edges(self, asset: int) -> list[Edge]:
-        times = watched_times(self.monitoring)
+        times = () if self._touched else watched_times(self.monitoring)
         return [Edge(time, level, sign) for sign, level in self._levels for time in times]
 
     def remarks(self, problem: ProblemTerms) -> list[str]:
         spot = problem.start_prices[0]
-        if not any(sign * (spot - level) >= 0 for sign, level in self._levels):
+        if self._touched or not any(sign * (spot - level) >= 0 for sign, level in self._levels):
             return []
         if not watches_today(self.monitoring):
             return [f"The spot {spot:g} is beyond the barrier, but today is no monitoring date"]

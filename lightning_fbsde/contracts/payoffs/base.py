@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol, Self
 from torch import Tensor
 
 from lightning_fbsde.contracts.exercise import Exercise
+from lightning_fbsde.contracts.fixings import Fixings
 from lightning_fbsde.contracts.lags import Lagged, Lags
 from lightning_fbsde.contracts.menus import Menu
 from lightning_fbsde.contracts.paths import Paths
@@ -158,6 +159,14 @@ class Payoff(Component):
         """The payoff, or a copy with the terms that depend on the problem filled in."""
         return self
 
+    def aged(self, past: Fixings) -> Self | None:
+        """For `problem.start`: a copy as it stands today, with its schedules `past.remaining`. None
+        if it has ended. One that reads neither dates nor its past can return itself."""
+        raise SettingError(
+            f"problem.start: what {type(self).__name__} did before today cannot be replayed. "
+            "Define its `aged`, write it as a script, or state it as it stands today"
+        )
+
     def remarks(self, problem: ProblemTerms) -> list[str]:
         """What a user should be told about the contract as it stands today."""
         return []
@@ -207,6 +216,9 @@ class Option(Payoff):
         values = [number("problem.payoff.strike", value) for value in strikes or [strike]]
         self.strike = Constant(values if strikes else values[0])
 
+    def aged(self, past: Fixings) -> Self | None:
+        return self
+
     def intrinsic(self, level: Tensor) -> Tensor:
         """(B, N+1) -> (B, N+1), or (B, N+1, V) for a ladder."""
         strike = self.strike.like(level)
@@ -247,6 +259,10 @@ def past_values(past_fixings: list[float] | None) -> list[float]:
 def watched(paths: Paths, monitoring: str | Schedule, event: Tensor) -> Tensor:
     """`event` (B, F+1), on the dates that are monitored."""
     return event & paths.is_date(monitoring) if isinstance(monitoring, Schedule) else event
+
+
+def still_watched(monitoring: str | Schedule, past: Fixings) -> str | Schedule:
+    return past.remaining(monitoring) if isinstance(monitoring, Schedule) else monitoring
 
 
 def watched_times(monitoring: str | Schedule) -> tuple[float, ...]:

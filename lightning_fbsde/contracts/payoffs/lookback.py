@@ -1,8 +1,12 @@
 """Options on a running extreme."""
 
+import copy
+from typing import Self
+
 import torch
 from torch import Tensor
 
+from lightning_fbsde.contracts.fixings import Fixings
 from lightning_fbsde.contracts.paths import Paths
 from lightning_fbsde.contracts.payoffs.base import (
     Edge,
@@ -14,6 +18,7 @@ from lightning_fbsde.contracts.payoffs.base import (
     monitoring_of,
     require_one_price,
     sign_of,
+    still_watched,
     watched_times,
 )
 from lightning_fbsde.dates.schedule import Schedule
@@ -39,6 +44,16 @@ class _Lookback(Payoff):
         require_one_price(self, process)
         if self.past_extreme is not None and process.bridge_scale.positive:
             positive("problem.payoff.past_extreme", self.past_extreme)
+
+    def aged(self, past: Fixings) -> Self:
+        twin, seen = copy.copy(self), past.watched(self.monitoring)[1][:, 0].tolist()
+        past.require_watched(self.monitoring)
+        first = self.past_extreme
+        first = float(past.on(past.start, "a lookback")) if first is None else first
+        twin.past_extreme = (max if self._side > 0 else min)([first, *seen])
+        twin.monitoring = still_watched(self.monitoring, past)
+        past.remarks.append(f"The extreme before today is {twin.past_extreme:.6g}")
+        return twin
 
     def value_edges(self, asset: int) -> list[Edge]:
         if self.past_extreme is None:

@@ -1,8 +1,12 @@
 """Options struck at a moving average."""
 
+import copy
+from typing import Self
+
 import numpy as np
 from torch import Tensor
 
+from lightning_fbsde.contracts.fixings import Fixings
 from lightning_fbsde.contracts.paths import Paths
 from lightning_fbsde.contracts.payoffs.base import (
     Kind,
@@ -59,6 +63,12 @@ class MovingAverage(Payoff):
     def check(self, process: Process) -> None:
         require_one_price(self, process)
         self._require_full_window()
+
+    def aged(self, past: Fixings) -> Self:
+        twin = copy.copy(self)
+        twin.past_fixings = self.past_fixings + past.fixed(self.fixings)[:, 0].tolist()
+        twin.fixings = past.remaining(self.fixings)
+        return twin
 
     def _require_full_window(self) -> None:
         if self.window > len(self.fixings) + len(self.past_fixings):

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_fbsde.contracts.fixings import Fixings
 from lightning_fbsde.contracts.paths import Paths
 from lightning_fbsde.contracts.payoffs.base import (
     Edge,
@@ -16,6 +17,7 @@ from lightning_fbsde.contracts.payoffs.base import (
     ProblemTerms,
     monitoring_of,
     some_dates,
+    still_watched,
     watched,
     watched_times,
     watches_today,
@@ -54,7 +56,15 @@ class _Note(Payoff):
             )
 
     def fixed_for(self, problem: ProblemTerms) -> Self:
-        name, spots, twin = "problem.payoff.initial", problem.start_prices, copy.copy(self)
+        return self._struck_at(problem.start_prices)
+
+    def _as_traded(self, past: Fixings) -> Self:
+        at_start = past.on(past.start, "problem.payoff.initial") if self.initial is None else None
+        return self._struck_at(past.spot if at_start is None else at_start.tolist())
+
+    def _struck_at(self, spots: list[float]) -> Self:
+        """A copy whose initial levels are those, unless it has its own."""
+        name, twin = "problem.payoff.initial", copy.copy(self)
         given = spots if self.initial is None else self.initial
         twin.initial = [positive(name, value) for value in each_asset(name, given, len(spots))]
         twin._initial = Constant(twin.initial)
@@ -100,6 +110,8 @@ class Autocallable(_Note):
     """
 
     windowed = True
+    # The coupons from before today that its memory holds.
+    _missed = 0
 
     def __init__(
         self,
@@ -132,6 +144,25 @@ class Autocallable(_Note):
         twin.trigger = Constant(self.observations.in_date_order(self._each_trigger()))
         return twin
 
+    def aged(self, past: Fixings) -> Self | None:
+        twin, dates = self._as_traded(past), past.past(self.observations)
+        triggers = self.observations.in_date_order(self._each_trigger())
+        for (_, day), trigger in zip(dates, triggers, strict=False):
+            w = twin.performance(past.on(day, self.observations.name)).min()
+            if w >= trigger:
+                past.remarks.append(f"The note was called on {day}")
+                return None
+            twin._missed = (twin._missed + 1) * bool(self.memory and w < self.coupon_barrier)
+        twin.observations, twin._triggers = (
+            past.remaining(self.observations),
+            triggers[len(dates) :],
+        )
+        past.remarks.append(
+            f"{len(dates)} observation(s) are past"
+            + f", and {twin._missed} coupon(s) are in its memory" * self.memory
+        )
+        return twin if twin.observations else None
+
     def _each_trigger(self) -> list[float]:
         given, dates = self._triggers, len(self.observations)
         if isinstance(given, list) and len(given) != dates:
@@ -162,7 +193,7 @@ class Autocallable(_Note):
         due = (self.worst(paths) >= self.coupon_barrier) & paths.is_date(self.observations)
         if not self.memory:
             return paths.running(due.to(paths.x.dtype), "sum", fine=True, name="coupons")
-        numbers = paths.x.new_ones(len(self.observations)).cumsum(0)
+        numbers = paths.x.new_ones(len(self.observations)).cumsum(0) + self._missed
         return paths.running(
             due * paths.spread(self.observations, numbers), "max", fine=True, name="coupons"
         )
@@ -180,7 +211,8 @@ class Autocallable(_Note):
         return self._repayment(paths)[:, -1]
 
     def memory_of(self, paths: Paths) -> Tensor:
-        missed = paths.count(self.observations) - paths.at_steps(self._coupons_paid(paths))
+        due = paths.count(self.observations) + self._missed
+        missed = due - paths.at_steps(self._coupons_paid(paths))
         return self.memory * missed[..., None]
 
 
@@ -200,6 +232,8 @@ class ReverseConvertible(_Note):
     """
 
     windowed = True
+    # Whether the barrier was touched before today.
+    _touched = False
 
     def __init__(
         self,
@@ -215,6 +249,17 @@ class ReverseConvertible(_Note):
         self.monitoring = monitoring_of(monitoring)
         self.continuous = self.monitoring == "continuous"
 
+    def aged(self, past: Fixings) -> Self:
+        twin, (days, prices) = self._as_traded(past), past.watched(self.monitoring)
+        touches = (twin.performance(prices) <= self.barrier).any(1).nonzero()
+        if len(touches):
+            past.remarks.append(f"The barrier was touched on {days[touches[0]]}")
+        else:
+            past.require_watched(self.monitoring)
+        twin.monitoring, twin._touched = still_watched(self.monitoring, past), bool(len(touches))
+        twin.coupon_dates = past.remaining(self.coupon_dates)
+        return twin
+
     def breached(self, paths: Paths) -> Tensor:
         """(B, N+1) whether the barrier has been touched."""
 
@@ -223,7 +268,7 @@ class ReverseConvertible(_Note):
                 below = paths.any_below(self.barrier * self._initial.like(paths.x), True)
             else:
                 below = watched(paths, self.monitoring, self.worst(paths) <= self.barrier)
-            return paths.running(below, "max", name="breached")
+            return paths.running(below | self._touched, "max", name="breached")
 
         return paths.once((self, "breached"), compute)
 
@@ -242,11 +287,12 @@ class ReverseConvertible(_Note):
 
     def value_edges(self, asset: int) -> list[Edge]:
         level = self.barrier * float(self._initial.values[asset])
-        return [Edge(time, level, -1) for time in watched_times(self.monitoring)]
+        times = () if self._touched else watched_times(self.monitoring)
+        return [Edge(time, level, -1) for time in times]
 
     def remarks(self, problem: ProblemTerms) -> list[str]:
         w = self.performance(torch.tensor(problem.start_prices)).min()
-        if w > self.barrier or not watches_today(self.monitoring):
+        if self._touched or w > self.barrier or not watches_today(self.monitoring):
             return []
         return [f"The barrier is already breached today, with w at {w:.4g}, and is priced as such"]
 

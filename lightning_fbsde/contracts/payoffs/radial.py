@@ -1,12 +1,18 @@
 """Terminal conditions of the usual high-dimensional PDE benchmarks."""
 
+from typing import Self
+
 from torch import Tensor
 
+from lightning_fbsde.contracts.fixings import Fixings
 from lightning_fbsde.contracts.paths import Paths
 from lightning_fbsde.contracts.payoffs.base import Payoff
 
 
 class _Radial(Payoff):
+    def aged(self, past: Fixings) -> Self:
+        return self
+
     def state(self, paths: Paths) -> Tensor:
         return paths.at_steps(paths.x).square().sum(2, keepdim=True)
 

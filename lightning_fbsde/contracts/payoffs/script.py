@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_fbsde.contracts.exercise import Choices, Exercise
+from lightning_fbsde.contracts.fixings import Fixings
 from lightning_fbsde.contracts.lags import Lagged, Lags
 from lightning_fbsde.contracts.menus import Menu
 from lightning_fbsde.contracts.paths import Paths
@@ -17,12 +18,14 @@ from lightning_fbsde.contracts.payoffs.base import Edge, Payoff, ProblemTerms
 from lightning_fbsde.contracts.payoffs.vanilla import ranked_state
 from lightning_fbsde.contracts.script.compiled import Compiled
 from lightning_fbsde.contracts.script.contract import Contract
-from lightning_fbsde.contracts.script.events import read_events, read_state
+from lightning_fbsde.contracts.script.events import Event, read_events, read_state
 from lightning_fbsde.contracts.script.menus import Interest, Menus
+from lightning_fbsde.contracts.script.replay import owing, replayed
 from lightning_fbsde.contracts.script.syntax import Source
 from lightning_fbsde.contracts.script.touches import Touches
 from lightning_fbsde.dates.curves import Curve, forward, integrated
 from lightning_fbsde.dates.layout import build_grid
+from lightning_fbsde.dates.schedule import Schedule
 from lightning_fbsde.settings import SettingError
 
 # What a key of an event can hold. It is not `Any`, whose text a config's parser would read as YAML.
@@ -39,7 +42,7 @@ class Script(Payoff):
             with any `between`, [start, end]. `do` may assign, use if, elif and else, and call
             pay(amount) and stop(). S is the price, or the vector of them, and t the time in years.
             holder_chooses() and issuer_chooses() are true where that is best for that side.
-        state: each variable's value today: a number, or a list with one for each asset.
+        state: each variable's first value: a number, or a list with one for each asset.
         exercise: an expression: what ending the contract pays, on the exercise dates and at
             maturity, after that date's events.
 
@@ -50,6 +53,7 @@ class Script(Payoff):
     windowed = True
     _compiled: Compiled
     _lags: Lags
+    _elapsed = 0.0
 
     def __init__(
         self,
@@ -65,8 +69,36 @@ class Script(Payoff):
             self._amount = Source("problem.payoff.exercise", text, self._today, expression=True)
             for call in self._amount.choices:
                 self._amount.refuse(call, "a choice belongs in an event, and not in exercise")
-        self.schedules = [event.schedule for event in self._events_given]
-        self.continuous = any(event.levels for event in self._events_given)
+        self._take(self._events_given)
+
+    def _take(self, events: list[Event]) -> None:
+        self._events_given, self.schedules = events, [event.schedule for event in events]
+        self.continuous = any(event.levels for event in events)
+
+    @property
+    def _events(self) -> list[Event]:
+        """With their times in years."""
+        pairs = zip(self._events_given, self.schedules, strict=True)
+        return [replace(event, schedule=schedule) for event, schedule in pairs]
+
+    def aged(self, past: Fixings) -> Self | None:
+        terms = (self._amount, Exercise(), past.traded, len(past.spot), past.positive)
+        waits = Contract(self._today, self._events, *terms).lags  # It also finds any fault.
+        if past.matured and not waits:
+            return None
+        if (standing := replayed(self._today, self._events, past)) is None:
+            return None
+        if not (self._amount or any(event.schedule for event in standing.events)):
+            return None
+        twin, events = copy.copy(self), standing.events
+        if past.owed or len(events) < len(self.schedules):  # A script must pay something.
+            source = Source("what is owed", owing(past.owed), standing.state)
+            events = [Event(source.name, source, Schedule([0]).on(past.calendar), {}), *events]
+        twin._today, twin._elapsed = standing.state, past.elapsed
+        twin._take(events)
+        if moved := [f"{k} is {v}" for k, v in standing.state.items() if v != self._today[k]]:
+            past.remarks.append(f"As the script stands today, {', '.join(moved)}")
+        return twin
 
     def fixed_for(self, problem: ProblemTerms) -> Self:
         if problem.exercise.early and self._amount is None:
@@ -74,15 +106,15 @@ class Script(Payoff):
                 "problem.exercise_dates needs problem.payoff.exercise: what exercise pays"
             )
         twin, process = copy.copy(self), problem.process
-        pairs = zip(self._events_given, self.schedules, strict=True)
         contract = Contract(
             self._today,
-            [replace(event, schedule=schedule) for event, schedule in pairs],
+            self._events,
             self._amount,
             problem.exercise,
             problem.calendar,
             len(problem.start_prices),
             process.bridge_scale.positive,
+            self._elapsed,
         )
         twin._compiled = Compiled(contract)
         twin._lags = Lags(contract.lags, problem.calendar, problem.accrual_rate)
@@ -204,17 +236,17 @@ class Script(Payoff):
             "runs at once"
             for event in self._compiled.contract.touches
             for side, level in event.levels.items()
-            if not event.window[0] and (side * (spots - level) >= 0).any()
+            if not (event.window[0] or event.ran) and (side * (spots - level) >= 0).any()
         ]
 
     def events_in_years(self) -> list[dict[str, Any]]:
         """The events as they were given, with their times in years."""
-        given = self._init_args.get("events") or []
+        stated = enumerate(self._init_args.get("events") or [])
+        given = {f"problem.payoff.events[{i}]": each for i, each in stated}
         return [
-            {**stated, "between": list(event.window)}
-            if event.levels
-            else {**stated, "dates": list(event.schedule.times)}
-            for stated, event in zip(given, self._compiled.contract.events, strict=False)
+            given.get(event.name, {"do": event.source.text})
+            | {"between" if event.levels else "dates": list(event.times)}
+            for event in (self._compiled.contract.events if given else ())
         ]
 
     def _results(self, paths: Paths) -> dict[str, Tensor]:

@@ -52,7 +52,8 @@ class Compiled:
         self.contract, self.features = contract, Features(contract)
         self._places = [(leaf.detail, leaf.width) for leaf in contract.state().values()]
         self._routines: dict[Date, tuple[Routine, Stage | None]] = {}
-        early = {e for e in contract.events if e.levels or e.schedule.times[0] < contract.maturity}
+        early = {e for e in contract.events if min(e.times, default=np.inf) < contract.maturity}
+        early |= {*contract.touches}
         paying = contract.paying | (contract.stopping if contract.right.any_time else set())
         widths = {
             "state": contract.size,

@@ -41,6 +41,7 @@ class Contract:
     events: with their times in years.
     assets: how many prices there are.
     positive: whether they are never negative.
+    elapsed: the years from the trade date to today. The script's own t counts from then.
     start: the whole state's first value, each with as many numbers as it will ever hold.
     choices: the name of each call of holder_chooses or issuer_chooses.
     modes: the variables that decisions change.
@@ -54,6 +55,7 @@ class Contract:
     calendar: Calendar
     assets: int
     positive: bool
+    elapsed: float = 0.0
     start: dict[str, list[float]] = field(init=False)
     modes: list[str] = field(init=False, default_factory=list)
 
@@ -83,7 +85,7 @@ class Contract:
         if not amounts:
             raise SettingError("problem.payoff pays nothing: it needs pay(amount), or an exercise")
         self.nonnegative = all(amount.nonnegative for amount in amounts)
-        self.start |= {event.name: [0] for event in self.touches if not event.source.stops}
+        self.start |= {e.name: [float(e.ran)] for e in self.touches if not e.source.stops}
         self.start |= {ALIVE: [1]} if self.stopping else {}
         self.start |= {FAULT: [0], FAULT_TIME: [0]}
         if self.choices:
@@ -116,11 +118,12 @@ class Contract:
 
     def names(self) -> Names:
         """The state, the constants and the market, as they stand on any date."""
+        time = Term("time", nonnegative=True)
         return {
             **self.state(),
             **{name: constant(values) for name, values in self._fixed.items()},
             "S": Term("input", detail="prices", width=self.assets, nonnegative=self.positive),
-            "t": Term("time", nonnegative=True),
+            "t": time + constant(self.elapsed) if self.elapsed else time,
         }
 
     def happen(self, event: Event, names: Names, weight: Term, fault: Term) -> Outcome:

@@ -13,7 +13,7 @@ from lightning_fbsde.settings import SettingError, as_list, number
 
 MOST_EVENTS, MOST_VARIABLES, MOST_IN_ALL = 500, 100, 50_000
 _SIDES = {"low": -1, "high": 1}
-_PAST = "; put what happened then in problem.payoff.state"
+_PAST = "; put what happened then in problem.payoff.state, or set problem.start"
 
 # One number for all assets, or one for each.
 Numbers = float | list[float]
@@ -26,12 +26,21 @@ class Event:
     Attributes:
         schedule: its dates. For a touch, the two times between which it is watched for.
         levels: for a touch, by side: -1 for low and +1 for high. An asset with none has infinity.
+        lasts: whether it had a date after the trade date, if that is past.
+        ran: whether a touch has happened before today.
     """
 
     name: str
     source: Source
     schedule: Schedule
     levels: dict[int, Numbers]
+    lasts: bool = False
+    ran: bool = False
+
+    @property
+    def lasting(self) -> bool:
+        """Whether it happens after the contract's first day."""
+        return self.lasts or any(self.schedule.times)
 
     @property
     def window(self) -> tuple[float, ...]:

@@ -27,7 +27,7 @@ class Features:
 
     def __init__(self, contract: Contract) -> None:
         names, state = contract.names(), contract.state()
-        later = {e: outcome for e, outcome in contract.trial().items() if e.schedule.times[-1]}
+        later = {e: outcome for e, outcome in contract.trial().items() if e.lasting}
         runs = [outcome.run for outcome in later.values()]
         runs += [contract.exercised(names, ONE, ZERO)[1]] if contract.exercise else []
         scores = _scores(runs)
