@@ -63,7 +63,8 @@ class LastCheckpoint(Checkpoint):
         signalled, self._previous = self._signalled(trainer), None
         if signalled or trainer.global_step % self.every == 0:
             if trainer.is_global_zero and files.is_file(self.path):
-                self._previous = files.read(self.path)
+                with files.recording():  # It is none of the run's sources.
+                    self._previous = files.read(self.path)
             self._save(trainer)
         if signalled:
             raise Interrupted(128 + (self._signal or signal.SIGTERM))

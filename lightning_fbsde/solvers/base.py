@@ -240,10 +240,12 @@ class SigSolver(ModelBuilder):
         self._clipped = [
             [p for p in self.parameters() if (p in value) == own] for own in (False, True)
         ]
-        budget = self.training_budget
-        if budget.earlier and self.trainer.max_steps < 0 and self.global_step == 0:
-            with torch.no_grad():
-                budget.review_earlier(self.context(), self.data.batch_size)
+        budget, loop = self.training_budget, self.trainer.fit_loop.epoch_loop
+        if budget.earlier >= (loop.min_steps or 1) and loop.max_steps < 0:
+            loop.min_steps = None  # Earlier days count towards it.
+            if self.global_step == 0:
+                with torch.no_grad():
+                    budget.review_earlier(self.context(), self.data.batch_size)
         self._stop_at_the_end()
 
     def configure_optimizers(self) -> Any:

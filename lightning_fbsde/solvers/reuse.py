@@ -98,7 +98,7 @@ def on_steps_of(
     steps[1:] = steps[1:].clip(min(1, count - 1))  # The first step has learnt from one state.
 
     def moved(name: str, x: Tensor) -> Tensor:
-        by_step = x.ndim > 2 and len(x) == count and len(ours.get(name, ())) == grid.steps
+        by_step = x.ndim > 1 and len(x) == count and len(ours.get(name, ())) == grid.steps
         return x[steps] if by_step else x
 
     return checkpoint | {"state_dict": {f"model.{k}": moved(k, x) for k, x in theirs.items()}}

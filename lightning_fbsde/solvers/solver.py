@@ -69,6 +69,8 @@ class Solver(StoredModel):
 
     def on_fit_start(self) -> None:
         self.estimate = None
+        if self.trainer.max_steps < 0:  # `min_steps` asks for a whole epoch, and ours never ends.
+            self.trainer.fit_loop.min_epochs = 0
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         self._stop_at_the_end()

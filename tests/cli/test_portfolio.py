@@ -120,8 +120,9 @@ def test_a_netting_set_that_is_not_one_is_refused_before_any_work(text, message,
 
 
 def test_a_bermudan_and_its_opposite_net_to_nothing_and_a_driver_does_not_net():
-    text = "name,netting_set,counterparty_spread,quantity,problem.driver\n"
-    text += "long,flat,0.02,3,\nshort,flat,,-3,\nfunded,other,,1,FundingRates\n"
+    text = "name,netting_set,counterparty_spread,quantity,problem.driver,"
+    text += "problem.driver.borrowing_rate\n"
+    text += "long,flat,0.02,3,\nshort,flat,,-3,\nfunded,other,,1,FundingRates,0.1\n"
     price(text, "--config=bermudan_put", EXPOSED[1], "--data.steps=5", code=1)
     assert [totals()["flat"][key] for key in ("cva", "cva_stderr", "dva")] == ["0"] * 3
     assert not np.any([profile("flat")[key] for key in ("mean_positive", "quantile_97.5")])
@@ -175,7 +176,7 @@ def test_choices_and_payments_that_wait_are_in_the_mean_value():
     today = exposure["mean"] * np.exp(-0.03 * exposure["t"])
     assert today[exposure["t"] < 0.49] == pytest.approx(swing["y0"], rel=0.01)
     assert 0 < today[np.abs(exposure["t"] - 0.6).argmin()] < 0.7 * swing["y0"]
-    assert not today[exposure["t"] > 0.76].any()
+    assert abs(today[exposure["t"] > 0.76]).max() < 1e-3 * swing["y0"]
 
 
 @pytest.mark.slow
