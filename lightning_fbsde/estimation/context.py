@@ -53,6 +53,12 @@ class EvaluationContext:
     def refined(self, refinement: int) -> "EvaluationContext":
         return self.using(replace(self.sampler, refinement=refinement))
 
+    def with_sampled_touches(self) -> "EvaluationContext":
+        """Each path has touched a barrier or not, and holds no chance of it. The hedge stays."""
+        options = self.source.batch(Purpose.PILOT, 0, 2).features.no_touch
+        problem, barriers = self.problem.with_sampled_touches(), options.levels if options else ()
+        return self.using(replace(self.sampler, problem=problem, barriers=barriers))
+
     def samples(self, batch: Batch, doubts: bool = True) -> Samples:
         pieces = batch.pieces
 

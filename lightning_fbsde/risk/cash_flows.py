@@ -56,7 +56,7 @@ def cash_flows(estimator: Estimator) -> tuple[dict[str, Any], list[str]]:
     """
     context, problem = estimator.once_refined, estimator.context.problem
     if problem.exercise.modes:  # Only a contract that is alive takes a choice.
-        context = context.using(replace(context.sampler, problem=problem.with_sampled_touches()))
+        context = context.with_sampled_touches()
     task = partial(_by_date, context.model, estimator.price.exercised_today)
     found = _measured(context, task)
     if context.sampler.drift is not None:  # Only the present values have weights that undo it.

@@ -29,8 +29,8 @@ def exposure(estimator: Estimator) -> tuple[dict[str, Any], list[str]]:
     """
     context, price = estimator.context, estimator.price
     model, grid = context.model, context.sampler.grid
-    problem = context.problem.with_sampled_touches()  # As a quantile needs.
-    sampler = replace(context.sampler, problem=problem, drift=None)
+    sampler = replace(context.with_sampled_touches().sampler, drift=None)  # As a quantile needs.
+    problem = sampler.problem
     source = replace(context.source, sampler=sampler, rank=0, world_size=1)
 
     def task(sampler: Sampler, noise: Noise) -> tuple[Tensor, Tensor]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -98,9 +97,9 @@ def _require_netting(name: str, context: EvaluationContext, terms: dict[str, obj
 
 def _sampled(context: EvaluationContext) -> EvaluationContext:
     """Each path has touched a barrier or not, on steps that leave little bias."""
-    sampler = replace(context.sampler, problem=context.problem.with_sampled_touches())
     rough = context.problem.traits.continuous or not context.problem.traits.exact_steps
-    return context.using(replace(sampler, refinement=RATIO if rough else 1).on(context.source.like))
+    context = context.with_sampled_touches().refined(RATIO if rough else 1)
+    return context.using(context.sampler.on(context.source.like))
 
 
 @torch.no_grad()

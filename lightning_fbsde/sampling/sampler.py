@@ -73,6 +73,7 @@ class Sampler:
             starts there and jumps, so that the networks still find the state in it.
         drift: what is added to W, under a strong driver.
         no_touch: whether the model hedges with options on the payoff's barriers.
+        barriers: their levels, for a payoff that samples its touches, and so does not show them.
         covers: whether its paths are `covering`, which only suits training.
     """
 
@@ -88,6 +89,7 @@ class Sampler:
     drift: SamplingDrift | None = None
     no_touch: bool = False
     covers: bool = False
+    barriers: tuple[tuple[int, float], ...] = ()
 
     @property
     def simulated(self) -> TimeGrid:
@@ -309,7 +311,8 @@ class Sampler:
 
     def _no_touch(self, levels: dict[int, float]) -> NoTouch | None:
         market = cast(Market, self.problem.process)
-        return NoTouch(market, tuple(sorted(levels.items()))) if self.no_touch and levels else None
+        barriers = tuple(sorted(levels.items())) or self.barriers
+        return NoTouch(market, barriers) if self.no_touch and barriers else None
 
     def shown(self, finer: Paths) -> Paths:
         """Paths on the simulated grid, as the payoff gets them. A user's class is shown its own
