@@ -31,6 +31,8 @@ MARKET = {
     "evaluation": {"greeks": ["delta", "vega", "rho", "dividend", "correlation"], "exposure": True},
 }
 SIZES, MOST_SECONDS, MOST_BYTES = (10, 100), 600, 2e9
+RANKS = 2
+_TORCHRUN = f"-m torch.distributed.run --nproc_per_node={RANKS} --master_addr=127.0.0.1 -m".split()
 # Each ten trades: the payoff, its assets and its terms.
 _MIX: list[tuple[str, int, dict[str, Any]]] = [
     ("Vanilla", 1, {"payoff.kind": "call"}),
@@ -57,7 +59,7 @@ def trades(count: int) -> Iterator[dict[str, Any]]:
         stated["assets"] = f"[{', '.join(random.choice(NAMES, assets, replace=False))}]"
         yield {
             "name": f"trade_{n}",
-            "netting_set": "europeans" if european else "others",
+            "netting_set": "europeans" if european else f"others_{n % 3}",
             "counterparty_spread": SPREAD,
             "quantity": random.choice([-2, -1, 1, 2, 3]),
             **{f"problem.{key}": value for key, value in stated.items()},
@@ -77,17 +79,17 @@ def measure() -> str:
             paths = {"book": "trades.csv", "config": "market.yaml", "output_dir": "out"}
             flags = [f"--{key}={folder / path}" for key, path in paths.items()]
             started = time.perf_counter()
-            peak = peak_bytes([sys.executable, "-m", "lightning_fbsde", *flags])
+            peak = RANKS * peak_bytes([sys.executable, *_TORCHRUN, "lightning_fbsde", *flags])
             per_trade.append((seconds := time.perf_counter() - started) / count)
-            europeans, others, whole = _rows(folder / "out" / "totals.csv")
+            europeans, *_, whole = _rows(folder / "out" / "totals.csv")
             exact, worst = _by_formula(book, folder / "out")
         expect(seconds <= MOST_SECONDS and peak <= MOST_BYTES, f"{count} trades: time and memory")
         expect(abs(float(europeans["cva"]) / exact - 1) <= 0.01, f"{count} trades: cva within 1%")
         expect(whole["trusted"] == "true", f"{count} trades: all are trusted")
-        cvas = ("{:.4f} ± {:.1g}".format(*_cva(each)) for each in (others, europeans))
+        cvas = ("{:.4f} ± {:.1g}".format(*_cva(each)) for each in (whole, europeans))
         rows.append([count, f"{seconds:.0f}", f"{peak / 1e9:.1f}", *cvas, f"{exact:.4f}", worst])
     expect(per_trade[1] <= 1.2 * per_trade[0], "a book's time is linear in its trades")
-    header = ["trades", "seconds", "GB", "cva, others", "cva, Europeans", "by formula"]
+    header = ["trades", "seconds", "GB", "cva, all", "cva, Europeans", "by formula"]
     return table([*header, "worst date"], rows)
 
 
