@@ -130,7 +130,8 @@ def _sum(terms: Sequence[Term]) -> tuple[float, float]:
 
 
 def _under(trade: Priced, changes: dict[str, Any]) -> dict[str, Any] | None:
-    return next((s for s in _result(trade).get("scenarios") or () if s["changes"] == changes), None)
+    own = _result(trade).get("scenarios") or ()  # An earlier release's have no `change`.
+    return next((each for each in own if each["changes"] == changes and "change" in each), None)
 
 
 def _margins(trade: Priced, result: Result) -> np.ndarray:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pytorch_lightning.utilities import rank_zero_only
 
 from lightning_fbsde.books.lines import book_summary, total_summary
+from lightning_fbsde.books.positions import COLUMNS
 from lightning_fbsde.callbacks.quiet import quiet_lightning
 from lightning_fbsde.cli.arguments import Arguments
 from lightning_fbsde.cli.book.pricing import price_book
@@ -110,7 +111,8 @@ def _book(line: CommandLine) -> int:
     except (Interrupted, KeyboardInterrupt) as stop:
         _say("Stopped. Run the same command again to go on from the trades that are done.")
         return int(stop.code or 1) if isinstance(stop, Interrupted) else 130
-    sums = labelled("totals", list(map(total_summary, totals[-_MOST_SHOWN:])))
+    held = not rows[0].keys().isdisjoint(COLUMNS)  # Independent trades have no sum worth showing.
+    sums = labelled("totals", list(map(total_summary, totals[-_MOST_SHOWN:] * held)))
     _show(lines([("trades", book_summary(rows, reused)), *sums, ("run folder", folder.path)]))
     failures = [row for row in (*rows, *totals) if row["error"]]
     for row in failures[:_MOST_SHOWN]:

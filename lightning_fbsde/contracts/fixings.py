@@ -42,6 +42,10 @@ class Fixings:
     owed: list[tuple[float, float]] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        for day in (day for day, row in self.prices.items() if self.positive and min(row) <= 0):
+            raise SettingError(f"problem.fixings: a price of {day} is not positive")
+
     @property
     def start(self) -> dt.date:
         return cast(dt.date, self.traded.today)
@@ -144,7 +148,8 @@ class Fixings:
 
     def _day(self, time: float) -> dt.date:
         """That of a time with no date: the nearest or, if that was shut, the last one before."""
-        day = self.traded.nearest_day(time)
+        last = time == self.traded.maturity
+        day = self.traded.final_day if last else self.traded.nearest_day(time)
         if day >= self.today or day in self.prices or day in self._business_days:
             return day
         return max(next(self._business_days.after(day, -1)), self.start)

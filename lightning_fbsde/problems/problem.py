@@ -29,7 +29,7 @@ from lightning_fbsde.problems.region import Region
 from lightning_fbsde.problems.statement import STEPS, SUBSTEPS, Statement
 from lightning_fbsde.problems.traits import Traits
 from lightning_fbsde.problems.trial import attempted
-from lightning_fbsde.settings import SettingError, count
+from lightning_fbsde.settings import SettingError, count, notice
 
 
 class Problem(Statement):
@@ -54,6 +54,10 @@ class Problem(Statement):
         start: the trade date, from which the contract's times run; by default, today.
         fixings: a price history, on which the contract is replayed from its start: a CSV file, or
             {date: prices}.
+
+    Attributes:
+        process: that of the contract's `assets` alone.
+        replayed: what the replay from its start found, in sentences.
 
     Examples:
         >>> from lightning_fbsde import BlackScholes, Vanilla
@@ -92,12 +96,12 @@ class Problem(Statement):
             raise SettingError(f"{type(process).__name__}.jump_noise must be a Jumps, or None")
         self.selection = Assets.stated(names, assets, process.assets)
         self.exercise_dates, self.names, self.replayed = exercise_dates, self.selection.names, []
-        own, self.start = (
-            marginal(process, self.selection.read),
-            optional_date("problem.start", start),
-        )
+        own = marginal(process, self.selection.read)
         self._market = None if own is process else process
+        self.start = optional_date("problem.start", start)
         self.today = _today(today, self.start)
+        if fixings is not None and self.start is None:
+            notice("problem.fixings is not read: with no problem.start, the contract starts today")
         traded = Calendar.read(self.start or today, maturity, holidays, day_count)
         right = exercise_right(exercise_dates, exercised_by, traded)
         if self.start is None or self.today is None or self.start == self.today:
@@ -148,13 +152,9 @@ class Problem(Statement):
         self._place(process, driver, replace(calendar, maturity=INSTANT) if last_day else calendar)
         resolved(payoff, traded).check(self.process)
         spot, positive = self.start_prices, self.process.bridge_scale.positive
-        # Not a dict, which `frozen` would search for tensors on every batch.
-        self._fixings = UserDict(
-            read_fixings(fixings, self.selection, spot, self.start, self.today)
-        )
-        for day in (day for day, row in self._fixings.items() if positive and min(row) <= 0):
-            raise SettingError(f"problem.fixings: a price of {day} is not positive")
-        past = Fixings(traded, self.calendar, self._fixings, spot, positive, remarks=self.replayed)
+        prices = read_fixings(fixings, self.selection, spot, self.start, self.today)
+        past = Fixings(traded, self.calendar, prices, spot, positive, remarks=self.replayed)
+        self._fixings = UserDict(prices)  # `frozen` would search a dict for tensors on every batch.
         self._agree(*restated(payoff, right, past))
         if last_day:
             paid, *others = paid_at_once(self, ()).tolist()

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,7 +46,8 @@ def scenarios(estimator: Estimator) -> list[dict[str, Any]]:
     """The entries of `Estimate.scenarios`."""
     context, found = estimator.context, []
     evaluation, problem = context.evaluation, context.problem
-    unlike = len({*problem.start_prices, *np.ravel(getattr(problem.market, "spot", ()))}) > 1
+    whole = problem.market is problem.process  # Else it is one of ours, which has a `spot`.
+    unlike = len({*(problem.start_prices if whole else vars(problem.market)["spot"])}) > 1
     samplers = scenario_samplers(context.sampler, evaluation)
     for changes, sampler in zip(evaluation.scenarios, samplers, strict=True):
         moved = context.using(context.model.adapt(sampler))

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.helpers import QUICK, ROOT, TRAIN, flags, result, run_process
+from tests.helpers import QUICK, ROOT, SIGMAS, TRAIN, flags, result, run_process
 
 SPY = """
 import torch
@@ -109,6 +109,8 @@ def test_ranks_share_weights_decisions_and_side_calculations_but_no_paths():
     paced = {"trainer.max_steps": -1, "data.steps": 4, "evaluation.max_paths": 4000}
     investor = ROOT / "examples" / "feedback" / "investor.yaml"
     runs["control"] = [f"--config={investor}", *flags({**TWO, **paced})]
+    sobol = {"evaluation.points": "sobol", "evaluation.max_paths": 20_000}
+    runs["sobol"] = ["--config=asian_fixings", *flags({**TWO, **sobol})]
     for folder in runs:
         Path(folder).mkdir(exist_ok=True)
     path = os.pathsep.join([os.environ.get("PYTHONPATH", str(ROOT)), str(ROOT)])
@@ -121,6 +123,10 @@ def test_ranks_share_weights_decisions_and_side_calculations_but_no_paths():
     first, second = (torch.load(f"own/rank{rank}.pt")["weights"] for rank in (0, 1))
     learned = [name for name in first if ".network." in name and "running_" not in name]
     assert learned and all(torch.equal(first[name], second[name]) for name in learned)
+
+    asian = result("sobol/out")
+    assert abs(asian["y0"] - asian["reference"]) < SIGMAS * asian["stderr"] < 0.05
+    assert asian["points"] == "sobol" and asian["world_size"] == 2
 
     bond = result("choices/out")
     assert bond["ci95"][0] - 2 * bond["stderr"] < 106.5975 < bond["ci95"][1] + 2 * bond["stderr"]

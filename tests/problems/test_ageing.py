@@ -25,7 +25,7 @@ from lightning_fbsde import (
 from lightning_fbsde.parts.component import rebuild
 from lightning_fbsde.problems.settlement import settle
 from lightning_fbsde.problems.trial import Trial
-from tests.helpers import SIGMAS, result, run
+from tests.helpers import ROOT, SIGMAS, result, run
 
 START, TODAY, END = "2027-01-04", "2027-07-07", "2028-01-04"
 QUARTERS = ["2027-04-05", "2027-07-06", "2027-10-04", END]
@@ -230,6 +230,11 @@ def test_what_cannot_be_replayed_is_refused(payoff, more, message):
         aged(payoff, **more)
 
 
+def test_fixings_with_no_start_are_said_to_be_idle():
+    with pytest.warns(UserWarning, match="problem.fixings is not read"):
+        Problem(MARKET, Vanilla(), fixings={START: 100})
+
+
 def test_a_gap_only_warns_where_it_may_be_a_holiday():
     with pytest.warns(UserWarning, match="no price on 130 weekday.s. from 2027-01-05"):
         aged(KnockIn(), fixings={START: 100, "2027-03-01": 99}, holidays=None)
@@ -272,6 +277,12 @@ def test_yesterday_s_weights_serve_though_dates_have_passed(capsys):
     assert reused["residual_variance"] < 1.5 * fresh["residual_variance"]
     assert run(None, "next", **later | {"problem.today": "2027-04-07"}, weights_from="reused")
     assert result("next")["steps"] == 0
+
+
+def test_weights_of_an_earlier_release_take_other_steps_once_the_trade_has_a_start(capsys):
+    dates = {"problem.today": START, "problem.start": START, "data.steps": 8}
+    run(None, weights_from=ROOT / "tests/fixtures/format_3/asian/last.ckpt", **dates)
+    assert "starts without them" not in capsys.readouterr().err
 
 
 def test_moving_today_with_no_start_warns_that_the_dates_moved(capsys):

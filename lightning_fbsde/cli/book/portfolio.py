@@ -92,8 +92,10 @@ class Portfolio:
             return {}
         try:
             found = self._credit(netting, trades)
-        except (SettingError, NonFiniteError) as error:
-            return {"error": " ".join(f"there is no exposure: {error}".split())}
+        except Exception as error:  # As for a trade, it must not cost the others.
+            known = isinstance(error, SettingError | NonFiniteError)
+            why = str(error) if known else f"{type(error).__name__}: {error}"
+            return {"error": " ".join(f"there is no exposure: {why}".split())}
         folder, table = sets.of(netting.name), found.pop("exposure")
         write_table(files.join(folder, "exposure.csv"), table)
         save_figure(profile_figure(table, netting.name), files.join(folder, "exposure.png"))
