@@ -30,9 +30,10 @@ class Effect(ABC):
     step: the least shift of a difference in it, which sets the error of rounding.
     curved: the share of a value that its differences may miss.
     direct: whether the contract's payments read the factor, beside the paths.
+    ample: the noise that is enough whatever the price, in tolerances of its own size.
     """
 
-    order, passes = 1, 1
+    order, passes, ample = 1, 1, 6
     scales: Tensor
     step, curved, direct = math.inf, 0.0, False
 
@@ -69,6 +70,7 @@ class Shifted(Effect):
     ) -> None:
         self.context, self.what, process = context, what, context.problem.process
         self._per_asset = what not in ("rate", "time")
+        self.ample //= 1 + (what == "spot")  # Delta is traded on.
         each = [(i,) for i in range(process.assets)] if self._per_asset else [()]
         self._factors = [Factor(context, what, assets) for assets in each]
         steps = steps or _steps(self._factors)

@@ -105,10 +105,12 @@ class OnePass:
             }
 
     def _precise(self, name: str, found: Entries, y0: Tensor) -> bool:
-        """These paths are cheap, so a first-order Greek that is small gets more of them."""
-        aim, own = self.aim(name, y0), found.moments.mean[: found.values].abs()
-        if self.effects[name].order == 1:
-            aim = (_OWN_SHARE * self.context.evaluation.tolerance * own).clamp(aim / _TIGHTER, aim)
+        """These paths are cheap, so a first-order Greek that is small gets more of them. One that
+        is large beside the price gets fewer."""
+        aim, effect = self.aim(name, y0), self.effects[name]
+        own = self.context.evaluation.tolerance * found.moments.mean[: found.values].abs()
+        if effect.order == 1:
+            aim = (_OWN_SHARE * own).clamp(aim / _TIGHTER, aim).maximum(effect.ample * own)
         return bool((found.noise <= aim).all())
 
     def _task(self, group: int, thorough: bool, sampler: Sampler, noise: Noise) -> Tensor:

@@ -16,6 +16,7 @@ from lightning_fbsde.estimation.diagnostics import trusted_driver_bias, trusted_
 from lightning_fbsde.estimation.evaluation import Evaluation
 from lightning_fbsde.estimation.likelihood import obstacle
 from lightning_fbsde.estimation.pathwise import Measured, gap_between
+from lightning_fbsde.risk.factors import GREEK_OF
 from lightning_fbsde.signatures.fading import FadingSignature
 
 # A pilot estimate of its own, apart from those of the estimate.
@@ -91,10 +92,7 @@ class Review(NamedTuple):
                 gap = gap + sum((*network_bias(tangent.networks), *compounded(context, 1))) / 2
                 aim = torch.minimum(aim, trusted_driver_bias(context, y0.mean) / 4)
             aim = torch.maximum(aim, step_bias(tangent) / (2 if tangent.networks else 1))
-        more, tighter = 1, 1
-        if evaluation.greeks:
-            by_differences = obstacle(context.sampler, context.source.like)
-            more, tighter = _GREEK_PATHS if by_differences else _RATIO_PATHS, _GREEK_GAP
+        more, tighter = (_greek_paths(context, pilot), _GREEK_GAP) if evaluation.greeks else (1, 1)
         excess = gap / aim.clamp(min=1e-300)
         return cls(iteration, more * float(paths.max()), tighter * float(excess.max()))
 
@@ -102,6 +100,17 @@ class Review(NamedTuple):
         """Whether the gap would never meet its aim, if it fell like 1 / iterations."""
         far = self.excess * self.iteration > MOST_WORTH * progress.gap_gain
         return far and SOONEST_STALL <= self.iteration < MOST_WORTH
+
+
+def _greek_paths(context: EvaluationContext, pilot: Measured) -> float:
+    """The work of the Greeks, over that of the price."""
+    if obstacle(context.sampler, context.source.like):
+        return _GREEK_PATHS
+    if any(GREEK_OF[name].order > 1 for name in context.evaluation.greeks):
+        return _RATIO_PATHS
+    # First-order Greeks go with the payoff's spread, and need only be precise beside themselves.
+    spread = float((pilot.payoff.variance / pilot.y0.mean.square()).nan_to_num(1).min())
+    return max(_RATIO_PATHS / max(spread, 1), _GREEK_PATHS)
 
 
 @dataclass(frozen=True)
