@@ -1,7 +1,7 @@
 """What a forward process must provide."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
@@ -156,6 +156,24 @@ class Process(Component):
     def replications(self, grid: TimeGrid) -> "list[Replication]":
         """For each asset, how those quotes hedge its local volatility over the grid."""
         return []
+
+    def marginal(self, assets: Sequence[int]) -> "Process":
+        """The process of some of its assets, in that order."""
+        if not self.is_whole(assets):
+            raise SettingError(
+                f"problem.assets: the assets of {type(self).__name__} cannot be taken apart. Leave "
+                "it out, and have the payoff pick its own"
+            )
+        return self
+
+    def marginal_noise(self, assets: Sequence[int]) -> Tensor:
+        """(noise, the marginal's noise) with orthonormal columns. W times this drives the
+        `marginal` along the same paths."""
+        Process.marginal(self, assets)
+        return torch.eye(self.noise_size, dtype=torch.float64)
+
+    def is_whole(self, assets: Sequence[int]) -> bool:
+        return list(assets) == list(range(self.assets))
 
     def risk_factor_of(self, name: str, asset: int) -> RiskFactor:
         """An asset's `spot`, `volatility` or `dividend`, or the `rate`, as a Greek moves it.

@@ -1,6 +1,6 @@
 """What our markets share: a rate, dividends of every kind, and jumps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,8 +16,18 @@ from lightning_fbsde.dates.curves import (
 )
 from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.dates.schedule import dated_in
-from lightning_fbsde.markets.base import Market, accumulate
-from lightning_fbsde.settings import SettingError, count, each_asset, first_length, positive
+from lightning_fbsde.markets.base import Market, Process, accumulate
+from lightning_fbsde.markets.correlation import Correlation
+from lightning_fbsde.parts.component import changed
+from lightning_fbsde.parts.overrides import is_ours
+from lightning_fbsde.settings import (
+    SettingError,
+    as_list,
+    count,
+    each_asset,
+    first_length,
+    positive,
+)
 from lightning_fbsde.tensors import Constant
 
 # What stands for a price of zero, as a fraction of the spot, so that its log is finite.
@@ -66,6 +76,29 @@ class Equities(Market):
         if value is not None and not isinstance(value, dict):
             raise SettingError(f"{name} must be {{time: amount}}, got {value!r}")
         return self._dividend_kind(value, name, low=0) if value else None
+
+    def marginal(self, assets: Sequence[int]) -> Process:
+        if self.is_whole(assets) or not (is_ours(type(self)) and self.as_shipped):
+            return super().marginal(assets)
+
+        def picked(value: Any) -> Any:
+            """Each list of ours has an entry for each asset, as each row of a matrix does."""
+            items = as_list(value)
+            return value if items is None else [picked(items[i]) for i in assets]
+
+        terms = {name: picked(value) for name, value in self._rebuild.arguments.items()}
+        terms["spot"] = [each_asset("", self._init_args["spot"], self.assets)[i] for i in assets]
+        return changed(
+            self, "problem.assets", terms | {"assets": None} if "assets" in terms else terms
+        )
+
+    def marginal_noise(self, assets: Sequence[int]) -> Tensor:
+        if self.is_whole(assets):
+            return super().marginal_noise(assets)
+        root = Correlation(self._init_args["correlation"], self.assets).root
+        mixing = root.values if root else torch.eye(self.assets, dtype=torch.float64)
+        left, _, right = torch.linalg.svd(mixing[:, list(assets)], full_matrices=False)
+        return left @ right
 
     @property
     def jump_times(self) -> tuple[float, ...]:

@@ -16,7 +16,7 @@ from lightning_fbsde.problems.trial import Trial, attempted
 INSTANT = 1e-24
 
 
-def paid_at_once(problem: Statement, grids: Sequence[TimeGrid]) -> Tensor:
+def paid_at_once(problem: Statement, grids: Sequence[TimeGrid] = ()) -> Tensor:
     """(V,) for a problem whose maturity is an `INSTANT`. grids: see `Traits`."""
 
     def paid(trial: Trial) -> Tensor:

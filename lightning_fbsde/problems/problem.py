@@ -19,7 +19,6 @@ from lightning_fbsde.dates.schedule import Times, dated_in, resolved
 from lightning_fbsde.markets.base import Process
 from lightning_fbsde.markets.feedback import FeedbackProcess
 from lightning_fbsde.markets.jumps import Jumps
-from lightning_fbsde.markets.marginal import marginal
 from lightning_fbsde.problems.ageing import read_fixings, restated, settled
 from lightning_fbsde.problems.assets import Assets
 from lightning_fbsde.problems.drivers import Discounting, Driver
@@ -96,7 +95,7 @@ class Problem(Statement):
             raise SettingError(f"{type(process).__name__}.jump_noise must be a Jumps, or None")
         self.selection = Assets.stated(names, assets, process.assets)
         self.exercise_dates, self.names, self.replayed = exercise_dates, self.selection.names, []
-        own = marginal(process, self.selection.read)
+        own = process if assets is None else process.marginal(self.selection.read)
         self._market = None if own is process else process
         self.start = optional_date("problem.start", start)
         self.today = _today(today, self.start)
@@ -157,7 +156,7 @@ class Problem(Statement):
         self._fixings = UserDict(prices)  # `frozen` would search a dict for tensors on every batch.
         self._agree(*restated(payoff, right, past))
         if last_day:
-            paid, *others = paid_at_once(self, ()).tolist()
+            paid, *others = paid_at_once(self).tolist()
             if others:
                 raise SettingError("problem.start: on its last day, price each value by itself")
             self.replayed.append("The contract expires today, so its price is its payoff")

@@ -7,7 +7,6 @@ from typing import Any
 
 from lightning_fbsde.dates.schedule import resolved
 from lightning_fbsde.markets.base import Process
-from lightning_fbsde.markets.marginal import marginal
 from lightning_fbsde.markets.risk_factors import rebuilt
 from lightning_fbsde.parts.component import changed, plain
 from lightning_fbsde.problems.problem import Problem
@@ -33,7 +32,8 @@ def scenario(problem: Problem, changes: dict[str, Any]) -> Problem:
     moved = rebuilt(process, _absolute(problem, changes), name)
     if (moved.assets, moved.noise_size) != (process.assets, process.noise_size):
         raise SettingError(f"{name} cannot change the number of assets")
-    twin = in_market(problem, marginal(moved, problem.selection.read))
+    whole = process is problem.process
+    twin = in_market(problem, moved if whole else moved.marginal(problem.selection.read))
     twin.driver.check(twin.process)
     return twin
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from lightning_fbsde.dates.grid import TimeGrid
 from lightning_fbsde.markets.base import Process
 from lightning_fbsde.markets.jumps import Arrivals
-from lightning_fbsde.markets.marginal import is_whole, marginal_noise
 from lightning_fbsde.problems.problem import Problem
 from lightning_fbsde.sampling.draws import normals, uniforms
 from lightning_fbsde.sampling.noise import Noise
@@ -61,7 +60,7 @@ class MarketPaths:
         assets, size = problem.selection.read, self.w.shape[2]
         seed = np.random.SeedSequence([self.seed, *assets]).generate_state(1)
         generator = torch.Generator().manual_seed(int(seed[0]))
-        w = marginal_noise(self.market, assets).T.to(self.w) @ self.w
+        w = self.market.marginal_noise(assets).T.to(self.w) @ self.w
         ours, theirs = self.grid.dates, grid.dates
         both = np.union1d(ours[: np.searchsorted(ours, theirs[-1]) + 1], theirs)
         free = _summed(_increments(both, w.shape[1], size, w, generator))
@@ -81,7 +80,7 @@ class MarketPaths:
         if self.arrivals is None:
             return None
         own, assets = self.arrivals.kept(self.arrivals.time < problem.maturity), problem.selection
-        if is_whole(self.market, assets.read):
+        if self.market.is_whole(assets.read):
             return own
         places = own.source.new_full((own.sources,), -1)
         places[list(assets.read)] = torch.arange(len(assets.read))

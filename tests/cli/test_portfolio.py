@@ -82,6 +82,7 @@ def test_totals_sum_prices_greeks_by_name_and_scenarios():
     assert found["all", "correlation", "A", "B"] == pytest.approx(-3 * correlation)
 
 
+@pytest.mark.slow
 def test_errors_cancel_only_for_the_same_trade_and_shrink_only_across_seeds():
     text = (
         "name,netting_set,quantity,seed_everything\na,same,2,\nb,same,-2,\nc,apart,1,1\nd,apart,1,2"
@@ -92,6 +93,7 @@ def test_errors_cancel_only_for_the_same_trade_and_shrink_only_across_seeds():
     assert float(totals()["apart"]["stderr"]) == pytest.approx(apart)
 
 
+@pytest.mark.slow
 def test_a_failed_row_leaves_its_totals_incomplete_and_a_new_quantity_prices_nothing(capsys):
     text = "name,netting_set,quantity,problem.assets\na,good,1,A\nb,bad,1,A\nc,bad,1,D\nd,,ten,A\n"
     book = price(text, *EXPOSED[:1], "--evaluation.greeks=[delta]", code=1)
@@ -119,6 +121,7 @@ def test_a_netting_set_that_is_not_one_is_refused_before_any_work(text, message,
     assert message in capsys.readouterr().err and not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_a_bermudan_and_its_opposite_net_to_nothing_and_a_driver_does_not_net():
     text = "name,netting_set,counterparty_spread,quantity,problem.driver,"
     text += "problem.driver.borrowing_rate\n"

@@ -24,14 +24,14 @@ def solver():
 @pytest.fixture(scope="module")
 def gaps(solver):
     """Each path's gap, as a share of the price."""
-    context = solver._context()
+    context = solver.context()
     samples = context.samples(context.source.batch(Purpose.VALIDATE, 1, 200_000))
     return ((samples.bounds.dual - samples.bounds.rule) / samples.y0.mean()).double()
 
 
 def asking(solver, tolerance):
     evaluation = fbsde.Evaluation(tolerance, gap=1e-6, hedge_paths=0)
-    return replace(solver._context(), evaluation=evaluation, size=4096)
+    return replace(solver.context(), evaluation=evaluation, size=4096)
 
 
 def tolerance_that_trusts(gap):
