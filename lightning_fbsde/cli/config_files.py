@@ -101,7 +101,8 @@ def clean(name: str, value: Any) -> Any:
         return value
     require_small(name, value)
     text = value.strip().replace("\N{MINUS SIGN}", "-")
-    if _PERCENT.fullmatch(text) and ".quotes." not in name:
+    # Quotes may be in percent, and a scenario's change may be relative.
+    if _PERCENT.fullmatch(text) and not (".quotes." in name or "evaluation.scenarios" in name):
         raise SettingError(f"{name}: {value} has a percent sign; write a fraction, as 0.05 for 5%")
     if _COMMA.fullmatch(text):
         raise SettingError(

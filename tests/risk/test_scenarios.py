@@ -84,3 +84,8 @@ def test_one_spot_for_unlike_assets_gets_a_warning():
     with pytest.warns(UserWarning, match="to the same one"):
         found = solve(TWO, iterations=0, paths=2000, evaluation={"scenarios": changes}).estimate
     assert [bool(each["warnings"]) for each in found.scenarios] == [True, False]
+
+
+def test_a_run_with_a_relative_change_repeats_from_its_config():
+    first = run("barrier", **{"evaluation.scenarios": '[{"spot": "-5%"}]'})
+    assert run("out/config.yaml", "again")["scenarios"] == first["scenarios"]
