@@ -107,6 +107,21 @@ def test_a_failed_row_leaves_its_totals_incomplete_and_a_new_quantity_prices_not
     assert float(totals()["all"]["y0"]) == pytest.approx(5 * float(book["a"]["y0"]))
 
 
+@pytest.mark.parametrize("cells", ["n/a,1", "0.02,(80)"])
+def test_the_book_has_no_cva_while_a_set_lacks_its_own(cells):
+    price(f"name,netting_set,counterparty_spread,quantity\na,bank,{cells}", *EXPOSED, code=1)
+    assert [row["cva"] for row in totals().values()] == ["", ""]
+
+
+def test_a_set_whose_trades_expire_today_has_no_credit_risk():
+    text = "name,netting_set,counterparty_spread,problem.assets,problem.payoff.strike\n"
+    dates = {"start": "2027-01-04", "today": "2027-02-04", "maturity": "2027-02-04"}
+    stated = [f"--problem.{key}={day}" for key, day in dates.items()]
+    price(text + "a,bank,0.02,A,90", *EXPOSED, *stated)
+    for row in totals().values():
+        assert (float(row["y0"]), row["cva"], row["dva"], row["error"]) == (10, "0", "0", "")
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -90,8 +90,11 @@ class Portfolio:
         sets.clear(netting.name)
         if not total(netting.name, trades)["complete"]:
             return {}
+        if not (holdings := self._holdings(netting, trades)):
+            return dict.fromkeys(_CREDIT, 0.0)
         try:
-            found = self._credit(netting, trades)
+            with warnings.catch_warnings(action="ignore"), quiet_lightning(), by_pieces_only():
+                found = credit(netted(holdings), **netting.spreads)
         except Exception as error:  # As for a trade, it must not cost the others.
             known = isinstance(error, SettingError | NonFiniteError)
             why = str(error) if known else f"{type(error).__name__}: {error}"
@@ -110,8 +113,9 @@ class Portfolio:
         whole = self._priced(self.book.trades)
         by_name, scenarios = {each.name: each for each in whole}, scenarios_of(whole)
         groups = {s.name: [by_name[trade.name] for trade in s.trades] for s in sets} | {ALL: whole}
-        # A set with no exposure has no credit to add, unless it has a spread.
-        needed = [c for s, c in zip(sets, credits, strict=True) if c or any(s.spreads.values())]
+        # A failed row may be the one that states its set's spread.
+        pairs = zip(sets, credits, strict=True)
+        needed = [own for s, own in pairs if s.exposed or any(s.spreads.values())]
         known = all("cva" in each for each in needed)
         overall = {key: sum(each[key] for each in needed) for key in _CREDIT if known}
         columns = _CREDIT * any(each.exposed for each in sets)
@@ -130,7 +134,8 @@ class Portfolio:
 
         return list(map(priced, trades))
 
-    def _credit(self, netting: NettingSet, trades: list[Priced]) -> dict[str, Any]:
+    def _holdings(self, netting: NettingSet, trades: list[Priced]) -> list[Holding]:
+        """Those that run on after today."""
         rows, holdings = {trade.name: trade for trade in netting.trades}, []
         for name, quantity, result, _ in summable(trades):
             if result and (maturity := result["contract"]["maturity"]):
@@ -139,10 +144,7 @@ class Portfolio:
                 dates = [maturity, *(rights if isinstance(rights, list) else ())]
                 opened = partial(self._opened, rows[name])
                 holdings.append(Holding(name, quantity, opened, result["y0"], max(doubt, 0), dates))
-        if not holdings:
-            raise SettingError("all of its trades expire today")
-        with warnings.catch_warnings(action="ignore"), quiet_lightning(), by_pieces_only():
-            return credit(netted(holdings), **netting.spreads)
+        return holdings
 
     @contextmanager
     def _opened(self, trade: Trade) -> Iterator[EvaluationContext]:
