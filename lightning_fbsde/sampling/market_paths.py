@@ -20,7 +20,7 @@ from lightning_fbsde.sampling.source import Source
 
 _PATHS, _BATCH = 2**15, 2**10
 # The most of the market's W that is kept at once.
-_MOST_NUMBERS = 2**26
+_MOST_NUMBERS = 2**25
 
 
 @dataclass(frozen=True)
