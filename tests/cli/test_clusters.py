@@ -88,12 +88,10 @@ def test_a_books_rank_takes_a_gpu_that_it_can_see(monkeypatch, visible, index):
 def test_a_book_needs_no_store_of_torchs(monkeypatch):
     monkeypatch.delattr(torch.distributed, "HashStore")
     Path("book.csv").write_text("name,problem.process.spot\na,1\nb,2\n")
-    rows = fbsde.solve_book(
-        "book.csv",
-        "lookback",
-        settings={**QUICK, "evaluation.tolerance": 0, "evaluation.max_paths": 1000},
-    )
-    assert rows[1]["y0"] == pytest.approx(2 * rows[0]["y0"], rel=1e-3)
+    # SOAP magnifies rounding, by an amount that depends on the processor.
+    exact = {"model.optimiser": "adam", "evaluation.tolerance": 0, "evaluation.max_paths": 1000}
+    rows = fbsde.solve_book("book.csv", "lookback", settings={**QUICK, **exact})
+    assert rows[1]["y0"] == pytest.approx(2 * rows[0]["y0"], rel=1e-4)
 
 
 def test_apples_gpu_is_refused_with_the_remedy():
