@@ -39,6 +39,8 @@ def test_python(page, monkeypatch):
         put = oracles.bermudan_vanilla(oracles.market(36, 0.2, 0.06), "put", 40, 10).NPV()
         # The value is that of the learned rule, which may lose the gap of four tolerances.
         assert abs(module.hedged.value[0] - put) < SIGMAS * module.hedged.stderr[0] + 0.008 * put
+    elif page.name == "portfolios.md":
+        assert list(module.problem.payoff.past_fixings) == [92, 97]
     else:
         assert module.solver.estimate.trusted
 

@@ -31,7 +31,7 @@ def solve(problem, iterations, steps=20, **more):
 @pytest.fixture(scope="module")
 def front():
     problem, _, exact, _ = from_gallery("fisher_kpp")
-    return solve(problem, 250, 40, path_values=True), exact
+    return solve(problem, 400, 40, path_values=True), exact
 
 
 @pytest.mark.slow
@@ -203,7 +203,7 @@ def test_a_users_solution_is_logged_from_a_config():
 @pytest.mark.parametrize("name", GALLERY)
 def test_the_gallery_runs_from_its_configs(name):
     brief = {
-        "trainer.max_steps": 60,
+        "trainer.max_steps": 120,
         "data.steps": 50,
         "evaluation.max_paths": 2000,
         "data.batch_size": 64,
