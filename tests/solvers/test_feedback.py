@@ -66,6 +66,7 @@ def solved(problem, iterations=80, steps=10, tolerance=0.003, **evaluation):
 def assert_covers(estimate, true, width, trusted=True):
     """width: the most that the interval may reach to each side, as a share of the value."""
     (low, high), more = np.transpose(estimate.ci95), (SIGMAS - 1.96) * np.array(estimate.stderr)
+    more = more + 5e-7 * np.abs(true)  # No interval covers rounding in float32.
     assert np.all((low - more <= true) & (true <= high + more)), estimate
     assert np.all(high - low <= 2 * width * np.abs(true)), estimate
     assert trusted is None or estimate.trusted == trusted, estimate.warnings
