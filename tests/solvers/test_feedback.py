@@ -66,7 +66,6 @@ def solved(problem, iterations=80, steps=10, tolerance=0.003, **evaluation):
 def assert_covers(estimate, true, width, trusted=True):
     """width: the most that the interval may reach to each side, as a share of the value."""
     (low, high), more = np.transpose(estimate.ci95), (SIGMAS - 1.96) * np.array(estimate.stderr)
-    more = more + 5e-7 * np.abs(true)  # No interval covers rounding in float32.
     assert np.all((low - more <= true) & (true <= high + more)), estimate
     assert np.all(high - low <= 2 * width * np.abs(true)), estimate
     assert trusted is None or estimate.trusted == trusted, estimate.warnings
@@ -205,9 +204,9 @@ def test_without_steps_the_value_is_that_of_continuous_time():
 @pytest.mark.slow
 def test_a_control_finds_its_own_unit_and_keeps_to_its_bounds():
     problem = fbsde.Problem(Steered(1e4, noise=0, steps=8), NOTHING)
-    assert_covers(
-        solved(problem, 150, None).estimate, 1e8 * (riccati(8)[0] - riccati(8, 0)[0]), 0.005
-    )
+    # With no noise, the policy's bound is the true value, to within rounding in float32.
+    true = 1e8 * (riccati(8)[0] - riccati(8, 0)[0])
+    assert_covers(solved(problem, 150, None).estimate, true * (1 - 5e-7), 0.005)
     free = Steered(0.0, 0, 0, minimise=False, low=-1, high=0.5, rate=0.1)
     solver = solved(fbsde.Problem(free, fbsde.StateValue()), absolute_tolerance=0.002)
     assert_covers(solver.estimate, 0.5 * math.exp(-0.1), 0.01)
